@@ -1,0 +1,1 @@
+"""Data, models and scripts shared by the tutorials, benchmarks and tests. Not installed."""

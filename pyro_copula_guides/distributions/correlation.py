@@ -1,0 +1,109 @@
+"""Correlation matrices, known only through their products with vectors."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+class Correlation(ABC):
+    """An m-by-m correlation matrix ``R = M M'``, where ``M`` mixes independent noise.
+
+    Vectors lie along the last dimension and may be batched; the matrix itself is not.
+    """
+
+    #: The number of independent normals that :meth:`mix` takes.
+    noise_dim: int
+    #: The length of each row of ``M`` before it is normalised; its diagonal entry is then 1.
+    row_norms: Tensor
+
+    @abstractmethod
+    def mix(self, noise: Tensor) -> Tensor:
+        """``M noise``, which has correlation ``R`` for standard normal noise."""
+
+    @abstractmethod
+    def mix_transposed(self, x: Tensor) -> Tensor:
+        """``M' x``."""
+
+    @abstractmethod
+    def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``inv(R) x`` and ``x' inv(R) x``."""
+
+    @abstractmethod
+    def half_log_det(self) -> Tensor:
+        """``log(det(R)) / 2``."""
+
+    @abstractmethod
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of ``inv(R)``."""
+
+    def root(self, x: Tensor) -> Tensor:
+        """``A x`` for a square ``A`` with ``A A' = R``."""
+        return self.mix(x)
+
+    def root_transposed(self, x: Tensor) -> Tensor:
+        """``A' x`` for the ``A`` of :meth:`root`."""
+        return self.mix_transposed(x)
+
+
+class IndependentCorrelation(Correlation):
+    """The identity matrix.
+
+    :param like: A vector that gives the size, dtype and device.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.noise_dim = like.shape[-1]
+        self.row_norms = like.new_ones(()).expand(self.noise_dim)
+
+    def mix(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def mix_transposed(self, x: Tensor) -> Tensor:
+        return x
+
+    def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x, x.square().sum(-1)
+
+    def half_log_det(self) -> Tensor:
+        return self.row_norms.new_zeros(())
+
+    def precision_diagonal(self) -> Tensor:
+        return self.row_norms
+
+
+class DenseCorrelation(Correlation):
+    """Any correlation matrix: that of ``(I + L)(I + L)'``.
+
+    :param lower: An m-by-m matrix. ``L`` is its part below the diagonal; the rest is ignored.
+    """
+
+    def __init__(self, lower: Tensor) -> None:
+        if lower.dim() != 2 or lower.shape[0] != lower.shape[1]:
+            raise ValueError(f"lower must be one square matrix, but has shape {lower.shape}.")
+        self.noise_dim = lower.shape[0]
+        eye = torch.eye(self.noise_dim, dtype=lower.dtype, device=lower.device)
+        self._triangle = lower.tril(-1) + eye
+        self.row_norms = self._triangle.square().sum(-1).sqrt()
+
+    def mix(self, noise: Tensor) -> Tensor:
+        return noise @ self._triangle.mT / self.row_norms
+
+    def mix_transposed(self, x: Tensor) -> Tensor:
+        return (x / self.row_norms) @ self._triangle
+
+    def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # Substitution can amplify rounding errors row by row, so it runs in float64.
+        triangle = self._triangle.double()
+        columns = (x * self.row_norms).reshape(-1, self.noise_dim).mT.double()
+        white = torch.linalg.solve_triangular(triangle, columns, upper=False)
+        solved = torch.linalg.solve_triangular(triangle.mT, white, upper=True)
+        quadratic = white.square().sum(0).reshape(x.shape[:-1])
+        return solved.mT.reshape(x.shape).to(x.dtype) * self.row_norms, quadratic.to(x.dtype)
+
+    def half_log_det(self) -> Tensor:
+        return -self.row_norms.log().sum()
+
+    def precision_diagonal(self) -> Tensor:
+        inverse = torch.linalg.solve_triangular(self._triangle, self.row_norms.diag(), upper=False)
+        return inverse.square().sum(0)

@@ -1,0 +1,8 @@
+"""The autoguides: a model's latent sites as one vector with a copula distribution."""
+
+from .base import AutoCopula
+from .gaussian import AutoGaussianCopula
+from .initialization import init_to_typical
+from .skew_normal import AutoSkewNormalCopula
+
+__all__ = ["AutoCopula", "AutoGaussianCopula", "AutoSkewNormalCopula", "init_to_typical"]

@@ -1,0 +1,134 @@
+"""Latent sites to one unconstrained vector, and back."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions import Delta, constraints
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.distributions.kl import register_kl
+
+from .supports import bijection, core_support
+
+
+class LatentSite:
+    """One latent site's slice of the vector, and its bijection."""
+
+    def __init__(self, site: dict[str, Any]) -> None:
+        fn = site["fn"]
+        self.name: str = site["name"]
+        self.support = core_support(fn.support)
+        self.is_real = isinstance(self.support, type(constraints.real))
+        self.transform = bijection(self.support)
+        self.batch_dim = len(fn.batch_shape)
+        self.event_dim = len(fn.event_shape)
+        self.shape = torch.Size(self.transform.inverse_shape(site["value"].shape))
+        self.frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+
+    @property
+    def kind(self) -> str:
+        """Which ends are bounded, or "joint" if the bijection is not elementwise."""
+        ends = [end for end in ("lower", "upper") if hasattr(self.support, f"{end}_bound")]
+        return "real" if self.is_real else " and ".join(ends) or "joint"
+
+    def constrain(self, x: Tensor) -> Tensor:
+        # Bounds given as data may be wider than the guide's dtype.
+        return x if self.is_real else self.transform(x).to(x.dtype)
+
+    def log_det(self, x: Tensor, value: Tensor) -> Tensor:
+        """The bijection's log-Jacobian, in the site's batch shape."""
+        batch_dim = value.dim() - self.event_dim
+        if self.is_real:
+            return value.new_zeros(value.shape[:batch_dim])
+        log_det = self.transform.log_abs_det_jacobian(x, value)
+        return sum_rightmost(log_det, log_det.dim() - batch_dim).to(x.dtype)
+
+
+class Layout:
+    """The order, shapes and plates of a prototype trace's latent sites."""
+
+    def __init__(self, prototype: poutine.Trace) -> None:
+        self.sites = [LatentSite(site) for _, site in prototype.iter_stochastic_nodes()]
+        self.sizes = [site.shape.numel() for site in self.sites]
+        # Blocked, so that no subsample site is replayed over the model's own indices.
+        with poutine.block():
+            self.plates = {
+                (frame.name, frame.dim): _plate(frame) for site in self.sites for frame in site.frames
+            }
+
+    def pack(self, values: dict[str, Tensor]) -> Tensor:
+        return torch.cat([site.transform.inv(values[site.name]).reshape(-1) for site in self.sites])
+
+    def unpack(self, latent: Tensor, *, in_plates: bool = False) -> Iterator[tuple[LatentSite, Tensor]]:
+        """Each site's unconstrained value, after the batch dimensions of ``latent``.
+
+        :param in_plates: Let trailing batch dimensions of size 1 stand for the site's own, as
+            they do inside an outer plate.
+        """
+        batch_shape = latent.shape[:-1]
+        pieces = latent.split(self.sizes, dim=-1) if len(self.sizes) > 1 else [latent]
+        for site, piece in zip(self.sites, pieces, strict=True):
+            leading = batch_shape
+            if in_plates and site.batch_dim and all(n == 1 for n in batch_shape[-site.batch_dim :]):
+                leading = batch_shape[: -site.batch_dim]
+            yield site, piece.reshape(leading + site.shape)
+
+    def constrain(self, latent: Tensor) -> dict[str, Tensor]:
+        return {site.name: site.constrain(x) for site, x in self.unpack(latent)}
+
+    def constrain_with_log_det(self, latent: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """The sites' values for a matrix of draws, and each draw's log-Jacobian."""
+        values, log_det = {}, latent.new_zeros(len(latent))
+        for site, x in self.unpack(latent):
+            values[site.name] = site.constrain(x)
+            if not site.is_real:
+                log_det = log_det + site.log_det(x, values[site.name]).reshape(len(x), -1).sum(-1)
+        return values, log_det
+
+    def sample_sites(self, latent: Tensor) -> dict[str, Tensor]:
+        """Make one ``pyro.sample`` statement for each site."""
+        values = {}
+        for site, x in self.unpack(latent, in_plates=True):
+            value = site.constrain(x)
+            point = _Point(value, -site.log_det(x, value), site.event_dim, validate_args=False)
+            with ExitStack() as stack:
+                for frame in site.frames:
+                    stack.enter_context(self.plates[frame.name, frame.dim])
+                values[site.name] = pyro.sample(site.name, point)
+        return values
+
+
+def _plate(frame: Any) -> Any:
+    if frame.size == -1:
+        return pyro.plate(frame.name, dim=frame.dim)
+    return pyro.plate(frame.name, frame.size, subsample=range(frame.size), dim=frame.dim)
+
+
+class _Point(Delta):
+    """A ``Delta`` that skips the work of comparing and expanding its own value."""
+
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> Delta:
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        return super().expand(batch_shape, _Point.__new__(_Point))
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return super().rsample(sample_shape) if sample_shape else self.v
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.rsample(sample_shape).detach()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_density if value is self.v else super().log_prob(value)
+
+
+@register_kl(_Point, Distribution)
+def _no_closed_form(p: _Point, q: Distribution) -> Tensor:
+    # Pyro's KL for a Delta drops the Jacobian, and with it TraceMeanField_ELBO ignores the
+    # model's scale and mask. Declining makes that loss use the sampled terms.
+    raise NotImplementedError

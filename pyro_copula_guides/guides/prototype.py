@@ -1,0 +1,113 @@
+"""Run the model to find its latent sites, their starting values and their dtype."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions import ImproperUniform
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from .model_checks import FixedRows, check_fixed_supports, check_site, is_latent
+from .supports import bijection
+
+Site = dict[str, Any]
+
+
+def trace_prototype(
+    run_model: Callable[[], Any],
+    init_loc_fn: Callable[[Site], Any],
+    inputs: list[Any],
+    dtype: torch.dtype | None,
+) -> poutine.Trace:
+    """A trace of the latent sites alone, which holds no data and no autograd graph.
+
+    Unless ``dtype`` is given, the values take the widest floating dtype among the model's
+    ``inputs``, priors and observations, provided that the model runs with it.
+    """
+    if dtype is None:
+        trace = _trace_in_widest_dtype(run_model, init_loc_fn, inputs)
+    else:
+        trace = _trace(run_model, init_loc_fn, dtype)
+    latents = {name: site for name, site in trace.nodes.items() if is_latent(site)}
+    if not sum(site["value"].numel() for site in latents.values()):
+        raise ValueError(
+            "The model has no latent variables: every pyro.sample site is observed or blocked. "
+            "Add a latent site, or train its pyro.params with an empty guide."
+        )
+    check_fixed_supports(run_model, latents)
+    prototype = poutine.Trace()
+    for name, site in latents.items():
+        fn = site["fn"]
+        outline = ImproperUniform(fn.support, fn.batch_shape, fn.event_shape)
+        kept = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": None}
+        prototype.add_node(name, **(site | kept | {"args": (), "kwargs": {}, "infer": {}}))
+    return prototype
+
+
+def _trace_in_widest_dtype(
+    run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any], inputs: list[Any]
+) -> poutine.Trace:
+    try:
+        trace = _trace(run_model, init_loc_fn, None)
+    except RuntimeError as error:
+        # A float32 prior cannot be multiplied into a float64 design matrix.
+        if "Double" not in str(error) and "double" not in str(error):
+            raise
+        return _trace(run_model, init_loc_fn, torch.float64)
+    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    latent_dtypes = {site["value"].dtype for site in sites if is_latent(site)}
+    tensors = [t for t in inputs + [site["value"] for site in sites] if isinstance(t, Tensor)]
+    if latent_dtypes == {torch.float64} or all(t.dtype != torch.float64 for t in tensors):
+        return trace
+    try:
+        return _trace(run_model, init_loc_fn, torch.float64)
+    except RuntimeError:
+        return _trace(run_model, init_loc_fn, torch.float32)
+
+
+def _trace(
+    run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any], dtype: torch.dtype | None
+) -> poutine.Trace:
+    def initial_value(site: Site) -> Tensor:
+        check_site(site, rows.chosen_by_caller)
+        given = init_loc_fn(site)
+        if given is None:
+            raise ValueError(f"init_loc_fn returned no value for site {site['name']!r}.")
+        value = torch.as_tensor(given, dtype=dtype).detach()
+        if not value.is_floating_point():
+            value = value.to(torch.get_default_dtype())
+        value = _checked_start(site, value)
+        value._pyro_custom_init = getattr(given, "_pyro_custom_init", True)  # type: ignore[attr-defined]
+        return value
+
+    with poutine.block(), poutine.trace() as tracer, InitMessenger(initial_value), FixedRows() as rows:
+        run_model()
+    trace = tracer.trace
+    for name, site in list(trace.nodes.items()):
+        if site_is_subsample(site):
+            trace.remove_node(name)
+        elif is_latent(site):
+            # A reparameteriser sets its sites' values without asking init_loc_fn.
+            check_site(site, rows.chosen_by_caller)
+            site["value"] = _checked_start(site, site["value"].to(dtype or site["value"].dtype))
+    return trace
+
+
+def _checked_start(site: Site, value: Tensor) -> Tensor:
+    fn = site["fn"]
+    shape = fn.batch_shape + fn.event_shape
+    try:
+        value = value.expand(shape)
+        inside = bool(bijection(fn.support).inv(value).isfinite().all())
+        inside = inside and bool(fn.support.check(value).all())
+    except RuntimeError:
+        inside = False
+    if not inside:
+        raise ValueError(
+            f"The starting value of site {site['name']!r} must have shape {tuple(shape)} and lie "
+            f"strictly inside {fn.support}, but is {value}. Give another through init_loc_fn."
+        )
+    return value

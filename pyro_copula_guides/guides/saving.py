@@ -1,0 +1,102 @@
+"""Keep a guide's parameters right through ``state_dict`` and Pyro's param store.
+
+Both carry a signature that says what the tensors mean, so that a misfit is refused by name.
+"""
+
+import json
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor, nn
+from torch.distributions import constraints, transform_to
+from torch.distributions.transforms import identity_transform
+from torch.utils.weak import WeakIdKeyDictionary
+
+FORMAT = 1
+
+Signature = dict[str, Any]
+
+# Tensors that a guide has put in the store. Any other tensor there was loaded or set by the user.
+_PUBLISHED = WeakIdKeyDictionary()
+
+
+class Signed(constraints.Constraint):
+    """No constraint at all: it carries the signature, as the store saves nothing else."""
+
+    def __init__(self, signature: Signature) -> None:
+        self.signature = signature
+
+    def check(self, value: Tensor) -> Tensor:
+        return constraints.real.check(value)
+
+
+transform_to.register(Signed, lambda constraint: identity_transform)
+
+
+def encode(signature: Signature | None) -> Tensor:
+    """The signature as bytes, which keeps a ``state_dict`` all tensors."""
+    return torch.tensor(list(json.dumps(signature).encode()), dtype=torch.uint8, device="cpu")
+
+
+def decode(encoded: Tensor) -> Signature | None:
+    return json.loads(bytes(encoded.to(torch.uint8).tolist()))
+
+
+def _misfit(saved: Signature, wanted: Signature) -> str:
+    """What keeps the saved tensors from being this guide's, or an empty string."""
+    if saved["format"] != FORMAT:
+        return f"it has format {saved['format']}, which needs a newer pyro-copula-guides"
+    differences = []
+    for key in ("base", "transform", "standardize", "rank", "sites"):
+        other, value = saved[key], wanted[key]
+        if key == "sites" and other != value:
+            pairs = zip([*other, None], [*value, None], strict=False)
+            other, value = next(pair for pair in pairs if pair[0] != pair[1])
+            differences.append(f"it has latent site {other} where this model has {value}")
+        elif other != value:
+            differences.append(f"it has {key}={other!r} where this guide has {key}={value!r}")
+    return "; ".join(differences)
+
+
+def check_state(saved: Signature, wanted: Signature) -> None:
+    if problem := _misfit(saved, wanted):
+        raise ValueError(
+            f"The loaded state belongs to another guide or model: {problem}. "
+            "Build the guide as it was when the state was saved."
+        )
+
+
+def read_store(named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool) -> None:
+    """Copy into the parameters what the user has loaded into the param store.
+
+    A ``fresh`` guide also resumes from what an earlier guide left there, as Pyro's guides do.
+    Copying, not swapping, keeps optimisers attached and leaves that earlier guide as it was.
+    """
+    store = pyro.get_param_store()
+    incoming = [n for n in named if n in store and (fresh or store._params[n] not in _PUBLISHED)]
+    for name in incoming:
+        constraint, shape = store._constraints[name], store._params[name].shape
+        problem = _misfit(constraint.signature, signature) if isinstance(constraint, Signed) else ""
+        if not problem and shape != named[name].shape:
+            problem = f"it has shape {tuple(shape)}, not {tuple(named[name].shape)}"
+        if problem:
+            raise ValueError(
+                f"{name!r} in Pyro's param store belongs to another guide or model: {problem}. "
+                "Call pyro.clear_param_store() to start afresh, or build the guide as it was saved."
+            )
+    for name in incoming:
+        with torch.no_grad():
+            named[name].copy_(store[name])
+    if incoming:
+        write_store(named, signature)
+
+
+def write_store(named: dict[str, nn.Parameter], signature: Signature) -> None:
+    """Make the param store hold these very tensors."""
+    store = pyro.get_param_store()
+    for name, parameter in named.items():
+        if store._params.get(name) is not parameter:
+            store._param_to_name.pop(store._params.get(name), None)
+            store.set_state({"params": {name: parameter}, "constraints": {name: Signed(signature)}})
+            _PUBLISHED[parameter] = True

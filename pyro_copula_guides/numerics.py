@@ -1,0 +1,63 @@
+"""Elementwise numerical helpers for the transforms and distributions."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_MAX_ROOT_ITERATIONS = 200
+
+
+def max_exponent(dtype: torch.dtype) -> float:
+    """The log of the largest size a guide lets a draw grow to, so that a model can square it."""
+    return 0.4 * math.log(torch.finfo(dtype).max)
+
+
+def side_of_zero(x: Tensor) -> Tensor:
+    """-1 or 1, never 0: ``side * x`` keeps a gradient at 0, where ``abs`` loses it."""
+    return torch.copysign(x.new_ones(()), x.detach())
+
+
+def expm1_ratio(u: Tensor) -> Tensor:
+    """``expm1(u) / u``, with an accurate value and gradient at and near 0."""
+    return _ratio(torch.expm1, u, 1 / 2, 1 / 6)
+
+
+def log1p_ratio(u: Tensor) -> Tensor:
+    """``log1p(u) / u``, with an accurate value and gradient at and near 0."""
+    return _ratio(torch.log1p, u, -1 / 2, 1 / 3)
+
+
+def _ratio(fn: Callable[[Tensor], Tensor], u: Tensor, linear: float, quadratic: float) -> Tensor:
+    # The quotient's gradient cancels to eps / u; the series is off by u**3.
+    near_zero = u.detach().abs() < torch.finfo(u.dtype).eps ** (1 / 3)
+    small = u * near_zero
+    away = u + near_zero
+    return torch.where(near_zero, 1 + small * (linear + quadratic * small), fn(away) / away)
+
+
+@torch.no_grad()
+def find_root(
+    fn: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """Solve ``fn(x) = 0`` elementwise for an increasing ``fn`` that returns value and slope.
+
+    Newton steps are taken while they stay in the bracket and shrink; otherwise it is bisected.
+    """
+    tolerance = torch.finfo(start.dtype).eps ** 0.75
+    x = start.clamp(low, high)
+    last_step = high - low
+    done = torch.zeros_like(x, dtype=torch.bool)
+    for _ in range(_MAX_ROOT_ITERATIONS):
+        value, slope = fn(x)
+        low = torch.where(value < 0, x, low)
+        high = torch.where(value < 0, high, x)
+        newton = x - value / slope
+        trusted = (low <= newton) & (newton <= high) & (2 * (newton - x).abs() <= last_step)
+        moved = torch.where(done, x, torch.where(trusted, newton, (low + high) / 2))
+        last_step, x = (moved - x).abs(), moved
+        done = ~(last_step > tolerance * (1 + x.abs()))
+        if done.all():
+            break
+    return x
