@@ -32,8 +32,7 @@ def log1p_ratio(u: Tensor) -> Tensor:
 def _ratio(fn: Callable[[Tensor], Tensor], u: Tensor, linear: float, quadratic: float) -> Tensor:
     # The quotient's gradient cancels to eps / u; the series is off by u**3.
     near_zero = u.detach().abs() < torch.finfo(u.dtype).eps ** (1 / 3)
-    small = u * near_zero
-    away = u + near_zero
+    small, away = u * near_zero, u + near_zero
     return torch.where(near_zero, 1 + small * (linear + quadratic * small), fn(away) / away)
 
 

@@ -7,7 +7,7 @@ from pyro.distributions import constraints
 from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 
-from ..transforms import MarginTransform
+from ..transforms import Evaluation, MarginTransform
 from .base import CopulaBase, VectorDistribution
 
 
@@ -49,7 +49,7 @@ class CopulaDistribution(VectorDistribution):
         check_gradient(gradient)
         self.base, self.margin, self.loc, self.scale = base, margin, loc, scale
         self.standardize, self.gradient = standardize, gradient
-        self._last_draw: tuple[Tensor, Tensor] | None = None
+        self._last_draw: tuple[Tensor, Evaluation] | None = None
         shape = base.shape()
         shapes = [p.shape for p in (loc, scale, *margin.parameters)]
         if any(other != shape for other in shapes):
@@ -61,11 +61,15 @@ class CopulaDistribution(VectorDistribution):
             shape = torch.broadcast_shapes(shape, *shapes)
         super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
 
-    def from_base(self, x: Tensor) -> Tensor:
-        """Map values of the base to values of this distribution, elementwise."""
+    def from_base(self, x: Tensor) -> Evaluation:
+        """The elementwise map from the base to this distribution, with its derivatives."""
         if self.standardize:
-            return torch.addcmul(self.loc, self.scale, self.margin(x))
-        return self.margin(torch.addcmul(self.loc, self.scale, x))
+            value, log_slope, bend = self.margin.evaluate(x)
+            value = torch.addcmul(self.loc, self.scale, value)
+        else:
+            value, log_slope, bend = self.margin.evaluate(torch.addcmul(self.loc, self.scale, x))
+            bend = bend * self.scale
+        return Evaluation(value, log_slope + self.scale.log(), bend)
 
     def to_base(self, value: Tensor) -> Tensor:
         """The inverse of :meth:`from_base`."""
@@ -73,20 +77,12 @@ class CopulaDistribution(VectorDistribution):
             return self.margin.inv((value - self.loc) / self.scale)
         return (self.margin.inv(value) - self.loc) / self.scale
 
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of :meth:`from_base`'s derivative at ``x``, and that log's own derivative."""
-        if self.standardize:
-            log_slope, bend = self.margin.slopes(x)
-            return log_slope + self.scale.log(), bend
-        log_slope, bend = self.margin.slopes(torch.addcmul(self.loc, self.scale, x))
-        return log_slope + self.scale.log(), bend * self.scale
-
     def from_noise(self, noise: Tensor) -> Tensor:
         """Turn the base's noise into a draw, remembering enough to score it without an inverse."""
         x = self.base.from_noise(noise)
-        value = self.from_base(x)
-        self._last_draw = (value, x)
-        return value
+        draw = self.from_base(x)
+        self._last_draw = (x, draw)
+        return draw.value
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.from_noise(self.base.noise((*sample_shape, *self.batch_shape)))
@@ -94,25 +90,22 @@ class CopulaDistribution(VectorDistribution):
     def marginal_icdf(self, probability: Tensor) -> Tensor:
         """Each margin's quantile; ``probability`` broadcasts against the event."""
         x = self.base.marginal_icdf(probability)
-        return torch.where(x.isinf(), x, self.from_base(x))
+        return torch.where(x.isinf(), x, self.from_base(x).value)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._log_prob_from_base(self.to_base(self._checked(value)))
-
-    def _log_prob_from_base(self, x: Tensor) -> Tensor:
-        return self.base.log_prob_and_score(x)[0] - self.slopes(x)[0].sum(-1)
+        x = self.to_base(self._checked(value))
+        return self.base.log_prob_and_score(x)[0] - self.from_base(x).log_slope.sum(-1)
 
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if not self.has_rsample or self._last_draw is None or self._last_draw[0] is not value:
+        if self._last_draw is None or self._last_draw[1].value is not value or not self.has_rsample:
             return super().score_parts(value)
-        x = self._last_draw[1]
+        x, (_, log_slope, bend) = self._last_draw
         if self.gradient == "total" or not value.requires_grad:
-            log_prob = self._log_prob_from_base(x)
+            log_prob = self.base.log_prob_and_score(x)[0] - log_slope.sum(-1)
         else:
             with torch.no_grad():
                 log_base, base_score = self.base.log_prob_and_score(x)
-                log_slope, bend = self.slopes(x)
                 exact = log_base - log_slope.sum(-1)
                 score = (base_score - bend) / log_slope.exp()
             # A traced graph forgets no_grad, but not detach.

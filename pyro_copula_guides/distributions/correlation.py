@@ -84,7 +84,7 @@ class DenseCorrelation(Correlation):
         self.noise_dim = lower.shape[0]
         eye = torch.eye(self.noise_dim, dtype=lower.dtype, device=lower.device)
         self._triangle = lower.tril(-1) + eye
-        self.row_norms = self._triangle.square().sum(-1).sqrt()
+        self.row_norms = (self._triangle * self._triangle).sum(-1).sqrt()
 
     def mix(self, noise: Tensor) -> Tensor:
         return noise @ self._triangle.mT / self.row_norms

@@ -22,7 +22,7 @@ class FactorCorrelation(Correlation):
             raise ValueError(f"factor must be one m-by-k matrix, but has shape {factor.shape}.")
         self.factor = factor
         self.noise_dim = factor.shape[0] + factor.shape[1]
-        self.row_norms = (1 + factor.square().sum(-1)).sqrt()
+        self.row_norms = torch.linalg.vector_norm(factor, dim=-1).hypot(factor.new_ones(()))
         self._cholesky_by_grad_mode: dict[bool, Tensor] = {}
 
     def mix(self, noise: Tensor) -> Tensor:
@@ -46,7 +46,9 @@ class FactorCorrelation(Correlation):
         return shared - self.row_norms.log().sum()
 
     def precision_diagonal(self) -> Tensor:
-        white = torch.linalg.solve_triangular(self._cholesky(), self.factor.mT.double(), upper=False)
+        white = torch.linalg.solve_triangular(
+            self._cholesky(), self.factor.mT.double(), upper=False
+        )
         unexplained = (1 - white.square().sum(0)).to(self.factor.dtype)
         return (unexplained * self.row_norms.square()).clamp(min=1)
 

@@ -22,12 +22,12 @@ class CopulaTransport(Transform):
         return CopulaTransport(self.copula, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.copula.from_base(self.correlation.root(x))
+        return self.copula.from_base(self.correlation.root(x)).value
 
     def _inverse(self, y: Tensor) -> Tensor:
         solved, _ = self.correlation.solve(self.copula.to_base(y))
         return self.correlation.root_transposed(solved)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        log_slope, _ = self.copula.slopes(self.correlation.root(x))
+        log_slope = self.copula.from_base(self.correlation.root(x)).log_slope
         return log_slope.sum(-1) + self.correlation.half_log_det()

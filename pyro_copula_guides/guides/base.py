@@ -108,17 +108,18 @@ class AutoCopula(StatefulGuide):
 
     def _initial_parameters(self, start: Tensor, rank: Rank) -> dict[str, Tensor]:
         size = len(start)
-        tensors = {"loc": start, "log_scale": torch.full_like(start, math.log(self._init_scale))}
+        kind = TRANSFORMS[self.transform]
+        # One tensor holds the log scale and the shapes, as Pyro runs an optimiser for each tensor.
+        margin = start.new_zeros(1 + len(kind.arg_constraints), size)
+        margin[0] = math.log(self._init_scale)
+        if not self.standardize:
+            transform = kind.from_unconstrained(*margin[1:])
+            start = transform.inv(start)
+            margin[0] -= transform.evaluate(start).log_slope
+        margin[0] = limit_log_scale(margin[0])
+        tensors = {"loc": start, "margin": margin}
         if rank != 0:
             tensors["factor"] = start.new_zeros(size, size if rank == "full" else rank)
-        margin = TRANSFORMS[self.transform]
-        shape = start.new_zeros(len(margin.arg_constraints), size)
-        if len(shape):
-            tensors["shape"] = shape
-        if not self.standardize:
-            tensors["loc"] = margin.from_unconstrained(shape).inv(start)
-            tensors["log_scale"] -= margin.from_unconstrained(shape).slopes(tensors["loc"])[0]
-        tensors["log_scale"] = limit_log_scale(tensors["log_scale"])
         return tensors | self._base_parameters(start, size + (0 if rank == "full" else rank))
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
@@ -163,13 +164,15 @@ class AutoCopula(StatefulGuide):
         if self.rank == 0:
             correlation = IndependentCorrelation(loc)
         else:
-            correlation = (DenseCorrelation if self.rank == "full" else FactorCorrelation)(self.factor)
-        shape = self.shape if "shape" in self._parameters else loc[:0]
+            correlation = (DenseCorrelation if self.rank == "full" else FactorCorrelation)(
+                self.factor
+            )
+        log_scale, *shape = self.margin.unbind()
         return CopulaDistribution(
             self._base(correlation),
-            TRANSFORMS[self.transform].from_unconstrained(shape),
+            TRANSFORMS[self.transform].from_unconstrained(*shape),
             loc,
-            limit_log_scale(self.log_scale).exp() * correlation.row_norms,
+            limit_log_scale(log_scale).exp() * correlation.row_norms,
             standardize=self.standardize,
             gradient=self.gradient,
             validate_args=False,
@@ -213,7 +216,9 @@ class AutoCopula(StatefulGuide):
         posterior = self.get_posterior(*args, **kwargs)
         levels = torch.as_tensor(quantiles, dtype=torch.float64, device=posterior.loc.device)
         if levels.dim() > 1 or not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"quantiles must be a list of numbers from 0 to 1, but got {quantiles}.")
+            raise ValueError(
+                f"quantiles must be a list of numbers from 0 to 1, but got {quantiles}."
+            )
         return site_quantiles(posterior, self._layout, levels.reshape(-1))
 
     @torch.no_grad()

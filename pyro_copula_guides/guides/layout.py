@@ -58,13 +58,17 @@ class Layout:
         # Blocked, so that no subsample site is replayed over the model's own indices.
         with poutine.block():
             self.plates = {
-                (frame.name, frame.dim): _plate(frame) for site in self.sites for frame in site.frames
+                (frame.name, frame.dim): _plate(frame)
+                for site in self.sites
+                for frame in site.frames
             }
 
     def pack(self, values: dict[str, Tensor]) -> Tensor:
         return torch.cat([site.transform.inv(values[site.name]).reshape(-1) for site in self.sites])
 
-    def unpack(self, latent: Tensor, *, in_plates: bool = False) -> Iterator[tuple[LatentSite, Tensor]]:
+    def unpack(
+        self, latent: Tensor, *, in_plates: bool = False
+    ) -> Iterator[tuple[LatentSite, Tensor]]:
         """Each site's unconstrained value, after the batch dimensions of ``latent``.
 
         :param in_plates: Let trailing batch dimensions of size 1 stand for the site's own, as

@@ -83,7 +83,12 @@ def _trace(
         value._pyro_custom_init = getattr(given, "_pyro_custom_init", True)  # type: ignore[attr-defined]
         return value
 
-    with poutine.block(), poutine.trace() as tracer, InitMessenger(initial_value), FixedRows() as rows:
+    with (
+        poutine.block(),
+        poutine.trace() as tracer,
+        InitMessenger(initial_value),
+        FixedRows() as rows,
+    ):
         run_model()
     trace = tracer.trace
     for name, site in list(trace.nodes.items()):

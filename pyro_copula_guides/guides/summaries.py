@@ -42,7 +42,9 @@ def draw_sites(
     return draws
 
 
-def site_quantiles(posterior: CopulaDistribution, layout: Layout, levels: Tensor) -> dict[str, Tensor]:
+def site_quantiles(
+    posterior: CopulaDistribution, layout: Layout, levels: Tensor
+) -> dict[str, Tensor]:
     """Exact where a site's bijection is elementwise, and from seeded draws where it is not."""
     quantiles = layout.constrain(posterior.marginal_icdf(levels.unsqueeze(-1)))
     # The bijection to a support with only an upper bound is decreasing.

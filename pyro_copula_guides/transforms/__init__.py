@@ -2,7 +2,7 @@
 
 from .g_and_h import GAndHTransform
 from .identity import IdentityTransform
-from .margin import MarginTransform
+from .margin import Evaluation, MarginTransform
 from .yeo_johnson import YeoJohnsonTransform
 
 #: The values of the guides' ``transform`` argument.
@@ -14,6 +14,7 @@ TRANSFORMS: dict[str, type[MarginTransform]] = {
 
 __all__ = [
     "TRANSFORMS",
+    "Evaluation",
     "GAndHTransform",
     "IdentityTransform",
     "MarginTransform",

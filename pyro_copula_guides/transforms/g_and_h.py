@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..numerics import expm1_ratio, find_root, side_of_zero
-from .margin import MarginTransform
+from .margin import Evaluation, MarginTransform
 
-_MAX_G = 2.0
+_MIN_G, _MAX_G = 1e-4, 2.0
 _H_OFFSET = -5.0  # h starts at 0.007: close to Gaussian tails, yet with a gradient
 
 
@@ -36,26 +36,24 @@ class GAndHTransform(MarginTransform):
         super().__init__(g, h, **options)
 
     @classmethod
-    def from_unconstrained(cls, raw: Tensor) -> "GAndHTransform":
-        g, h = raw.unbind()
-        g = _MAX_G * (g / _MAX_G).tanh()
-        return cls(g, (h + _H_OFFSET).sigmoid(), saturate=True, validate_args=False)
+    def from_unconstrained(cls, *raw: Tensor) -> "GAndHTransform":
+        g, h = raw
+        g = torch.add(_MAX_G * (g / _MAX_G).tanh(), side_of_zero(g), alpha=_MIN_G)
+        return cls(g, (h + _H_OFFSET).sigmoid(), training=True, validate_args=False)
 
-    def _call(self, x: Tensor) -> Tensor:
-        g, h = self._parameters_like(x)
-        tail = self._limit(0.5 * h * x * x, share=0.6).exp()
-        return x * expm1_ratio(self._limit(g * x, share=0.4)) * tail
-
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, x: Tensor) -> Evaluation:
         g, h = self._parameters_like(x)
         gx, hx = g * x, h * x
-        # The slope is exp(peak + h x^2 / 2) * rest, with every exponential in rest at most 1.
-        rising = (gx.detach() > 0).to(x.dtype)
-        peak = gx * rising
-        growth = (gx - peak).exp()
-        skewed = x * expm1_ratio(gx - 2 * peak)
-        rest = torch.addcmul(growth, hx, skewed).clamp(min=torch.finfo(x.dtype).tiny)
-        return peak + 0.5 * hx * x + rest.log(), hx + (growth * (g + hx) + h * skewed) / rest
+        # All growth goes into one exponent, so that the slope's log never overflows.
+        rate = -side_of_zero(gx) * g
+        falling = rate * x
+        peak = 0.5 * (gx - falling)
+        exponent = self._limit(torch.addcmul(peak, hx, x, value=0.5))
+        skewed = falling.expm1() / rate if self.training else x * expm1_ratio(falling)
+        decay = (gx - peak).exp()
+        rest = torch.addcmul(decay, hx, skewed).clamp(min=torch.finfo(x.dtype).tiny)
+        bend = torch.addcdiv(hx, torch.addcmul(h * skewed, decay, g + hx), rest)
+        return Evaluation(skewed * exponent.exp(), exponent + rest.log(), bend)
 
     def _inverse(self, y: Tensor) -> Tensor:
         with torch.no_grad():
@@ -63,8 +61,8 @@ class GAndHTransform(MarginTransform):
         # A Newton step whose size is subtracted again carries the implicit gradients.
         # The second makes second derivatives exact too.
         for _ in range(2):
-            slope = self.slopes(x)[0].exp().clamp(min=torch.finfo(y.dtype).tiny ** 0.25)
-            step = (y - self._call(x)) / slope
+            value, log_slope, _ = self.evaluate(x)
+            step = (y - value) / log_slope.exp().clamp(min=torch.finfo(y.dtype).tiny ** 0.25)
             x = x + (step - step.detach()).nan_to_num(0.0)
         return x
 

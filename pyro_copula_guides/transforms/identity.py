@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .margin import MarginTransform
+from .margin import Evaluation, MarginTransform
 
 
 class IdentityTransform(MarginTransform):
@@ -12,15 +12,12 @@ class IdentityTransform(MarginTransform):
     arg_constraints = {}
 
     @classmethod
-    def from_unconstrained(cls, raw: Tensor) -> "IdentityTransform":
+    def from_unconstrained(cls, *raw: Tensor) -> "IdentityTransform":
         return cls()
 
-    def _call(self, x: Tensor) -> Tensor:
-        return x
+    def evaluate(self, x: Tensor) -> Evaluation:
+        zeros = torch.zeros_like(x)
+        return Evaluation(x, zeros, zeros)
 
     def _inverse(self, y: Tensor) -> Tensor:
         return y
-
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        zeros = torch.zeros_like(x)
-        return zeros, zeros

@@ -7,7 +7,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..numerics import expm1_ratio, log1p_ratio, side_of_zero
-from .margin import MarginTransform
+from .margin import Evaluation, MarginTransform
+
+_MAX_BEND = 0.999
 
 
 class YeoJohnsonTransform(MarginTransform):
@@ -34,8 +36,8 @@ class YeoJohnsonTransform(MarginTransform):
         super().__init__(gamma, **options)
 
     @classmethod
-    def from_unconstrained(cls, raw: Tensor) -> "YeoJohnsonTransform":
-        return cls(1 + raw.squeeze(0).tanh(), saturate=True, validate_args=False)
+    def from_unconstrained(cls, *raw: Tensor) -> "YeoJohnsonTransform":
+        return cls(1 + _MAX_BEND * raw[0].tanh(), training=True, validate_args=False)
 
     def _fold(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The side of zero, the distance from it, and the power on that side."""
@@ -43,17 +45,16 @@ class YeoJohnsonTransform(MarginTransform):
         side = side_of_zero(x)
         return side, side * x, torch.addcmul(1 - side, side, gamma)
 
-    def _call(self, x: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor) -> Evaluation:
         side, size, power = self._fold(x)
-        return side * self._limit(size * log1p_ratio(power * size)).expm1()
+        stretched, excess = power * size, 1 - power
+        exponent = stretched.log1p() / power if self.training else size * log1p_ratio(stretched)
+        exponent = self._limit(exponent)
+        return Evaluation(
+            side * exponent.expm1(), excess * exponent, side * excess / (1 + stretched)
+        )
 
     def _inverse(self, y: Tensor) -> Tensor:
         side, size, power = self._fold(y)
         log_size = size.log1p()
         return side * log_size * expm1_ratio(power * log_size)
-
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        side, size, power = self._fold(x)
-        stretched = power * size
-        bend = 1 - power
-        return bend * size * log1p_ratio(stretched), side * bend / (1 + stretched)
