@@ -1,5 +1,21 @@
-"""Copula autoguides for Pyro."""
+"""Copula autoguides for Pyro, and the tools to fit, check and export them."""
 
+from .diagnostics import Diagnosis, diagnose
+from .export import to_arviz
+from .fitting import ConvergenceWarning, FitResult, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, init_to_typical
+from .plots import plot_elbo, plot_margins
 
-__all__ = ["AutoGaussianCopula", "AutoSkewNormalCopula", "init_to_typical"]
+__all__ = [
+    "AutoGaussianCopula",
+    "AutoSkewNormalCopula",
+    "ConvergenceWarning",
+    "Diagnosis",
+    "FitResult",
+    "diagnose",
+    "fit",
+    "init_to_typical",
+    "plot_elbo",
+    "plot_margins",
+    "to_arviz",
+]

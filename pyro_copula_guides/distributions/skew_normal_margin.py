@@ -34,7 +34,7 @@ def _owens_t(x: Tensor, a: Tensor) -> Tensor:
 
 @torch.no_grad()
 def skew_normal_icdf(probability: Tensor, delta: Tensor) -> Tensor:
-    """The float64 quantile of the density ``2 phi(x) Phi(a x)``, ``a = delta / sqrt(1 - delta^2)``."""
+    """The float64 quantile of ``2 phi(x) Phi(a x)``, with ``a = delta / sqrt(1 - delta^2)``."""
     probability, delta = torch.broadcast_tensors(probability.double(), delta.double())
     # Mirror the upper tail onto the lower one, where probabilities keep their precision.
     side = side_of_zero(0.5 - probability)

@@ -93,6 +93,11 @@ class AutoCopula(StatefulGuide):
         """The base's own parameters at the start."""
         return {}
 
+    @property
+    def base_parameter_unit(self) -> float:
+        """What the base's own parameters are multiplied by before the base gets them."""
+        return 1.0
+
     def _base(self, correlation: Correlation) -> CopulaBase:
         raise NotImplementedError
 

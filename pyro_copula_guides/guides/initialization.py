@@ -53,7 +53,7 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
         better = better.reshape(better.shape + (1,) * (best.dim() - batch_dims))
         best = torch.where(better, candidate, best)
     value = transform(best)
-    value._pyro_custom_init = False  # type: ignore[attr-defined]  # read by poutine.reparam
+    value._pyro_custom_init = False  # read by poutine.reparam
     return value
 
 

@@ -47,7 +47,8 @@ def check_site(site: Site, plates_chosen_by_caller: set[str]) -> None:
                 f"    guide.append(AutoGaussianCopula(poutine.block(model, hide=[{name!r}])))\n"
                 f"    guide.append(AutoNormal(poutine.block(model, expose=[{name!r}])))\n"
                 "If you pass the indices as subsample=..., also give AutoGuideList a create_plates "
-                "function that builds the plate from them. With no other latent, use AutoNormal alone."
+                "function that builds the plate from them. "
+                "With no other latent, use AutoNormal alone."
             )
     try:
         with helpful_support_errors(site):

@@ -1,12 +1,13 @@
 """The skew-normal copula guide."""
 
 import math
-import os
 
 from torch import Tensor
 
 from ..distributions import Correlation, SkewNormalBase
 from .base import AutoCopula
+
+_SLANT_REACH = 10.0
 
 
 class AutoSkewNormalCopula(AutoCopula):
@@ -21,7 +22,11 @@ class AutoSkewNormalCopula(AutoCopula):
     def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
         return {"slant": loc.new_zeros(noise_dim)}
 
-    def _base(self, correlation: Correlation) -> SkewNormalBase:
+    @property
+    def base_parameter_unit(self) -> float:
         # Adam moves every entry at the same rate, so the length would otherwise grow with m.
-        unit = float(os.environ.get("GAIN", 10)) / math.sqrt(self.latent_dim)
-        return SkewNormalBase(correlation, self.slant * min(1.0, unit), validate_args=False)
+        return min(1.0, _SLANT_REACH / math.sqrt(self.latent_dim))
+
+    def _base(self, correlation: Correlation) -> SkewNormalBase:
+        slant = self.slant * self.base_parameter_unit
+        return SkewNormalBase(correlation, slant, validate_args=False)

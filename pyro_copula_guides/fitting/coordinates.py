@@ -1,0 +1,138 @@
+"""Coordinates in which a step of the same size changes the fit by about the same amount."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..guides import AutoCopula
+
+
+class Coordinates(Protocol):
+    """A group of parameters, seen from their current values."""
+
+    leaves: list[Tensor]
+    #: Gradients smaller than this take proportionally smaller steps.
+    floor: float
+
+    def localize(self, gradients: list[Tensor]) -> list[Tensor]:
+        """Turn the leaves' gradients into gradients in local coordinates."""
+
+    def move(self, steps: list[Tensor]) -> None:
+        """Take a step in the local coordinates of the last ``localize``."""
+
+    def state(self) -> list[Tensor]:
+        """A copy of the parameters, in a form in which it is sound to average them."""
+
+    def load(self, state: list[Tensor]) -> None:
+        """The inverse of ``state``."""
+
+
+class GuideCoordinates:
+    """A guide's parameters, whitened by the guide's own covariance.
+
+    That covariance is ``D D + B B'`` with factors ``B = D W``, or ``B B'`` with triangular
+    ``B = D (I + W)`` if it is dense. The location and ``B`` move by a square root of it times the
+    step, which is close to a natural gradient: neither units nor correlation slow it down.
+    """
+
+    floor = 1.0
+
+    def __init__(self, guide: AutoCopula) -> None:
+        self.guide = guide
+        self.leaves: list[Tensor] = list(guide._parameters.values())
+        self._dense = guide.rank == "full"
+        self._has_factor = guide.rank != 0
+
+    def localize(self, gradients: list[Tensor]) -> list[Tensor]:
+        self._posterior = posterior = self.guide.get_posterior()
+        correlation = posterior.base.correlation
+        self._shape_unit = correlation.precision_diagonal().rsqrt()
+        if not self.guide.standardize:
+            # The bend is then about zero, so a change of shape also throws a far margin sideways.
+            reach = posterior.loc.abs() + posterior.scale
+            self._shape_unit /= (reach.square() * (1 + reach) / posterior.scale).clamp(min=1)
+        loc, margin, *rest = gradients
+        columns = (loc * posterior.scale).unsqueeze(0)
+        log_scale = margin[0]
+        if self._has_factor:
+            factor = rest.pop(0)
+            log_scale = log_scale - (factor * self.guide.factor).sum(-1)  # at fixed B
+            factor = factor + log_scale.diag() if self._dense else factor
+            columns = torch.cat([columns, factor.mT * correlation.row_norms])
+        columns = correlation.root_transposed(columns)
+        if self._dense:
+            log_scale = columns[1:].diagonal().clone()
+            columns[1:] = columns[1:].triu(1)
+        base = [gradient * self._base_unit(i) for i, gradient in enumerate(rest, -len(rest))]
+        return [columns, log_scale / 2, margin[1:] * self._shape_unit, *base]
+
+    def move(self, steps: list[Tensor]) -> None:
+        columns, log_scale, shape, *base = steps
+        guide, correlation = self.guide, self._posterior.base.correlation
+        log_scale = log_scale / 2
+        columns = correlation.root(columns)
+        guide.loc.addcmul_(columns[0], self._posterior.scale)
+        if self._has_factor:
+            if self._dense:
+                guide.factor.mul_(log_scale.exp())  # a column of B scales as a whole
+            guide.factor.add_((columns[1:] * correlation.row_norms).mT)
+            guide.factor.div_(log_scale.exp().unsqueeze(-1))
+        guide.margin[0] += log_scale
+        guide.margin[1:] += shape * self._shape_unit
+        for i, step in enumerate(base, -len(base)):
+            self.leaves[i].add_(step * self._base_unit(i))
+
+    def _base_unit(self, index: int) -> Tensor:
+        """A slant matters less the longer it is."""
+        unit = self.guide.base_parameter_unit
+        return (1 + (self.leaves[index] * unit).square().sum()).sqrt() / unit
+
+    def state(self) -> list[Tensor]:
+        loc, margin, *rest = (leaf.clone() for leaf in self.leaves)
+        margin[0].exp_()
+        if self._has_factor:
+            rest[0] *= margin[0].unsqueeze(-1)
+        return [loc, margin, *rest]
+
+    def load(self, state: list[Tensor]) -> None:
+        for leaf, value in zip(self.leaves, state, strict=True):
+            leaf.copy_(value)
+        if self._has_factor:
+            self.guide.factor.div_(self.guide.margin[0].unsqueeze(-1))
+        self.guide.margin[0].log_()
+
+
+class ModelCoordinates:
+    """The model's own parameters.
+
+    Nothing tells us their scale, so each learns its own unit: it grows while the gradient keeps
+    its sign, and shrinks while the sign alternates.
+    """
+
+    floor = 1e-12
+
+    def __init__(self, leaves: list[Tensor]) -> None:
+        self.leaves = leaves
+        self._units = [torch.full_like(leaf, 0.03) for leaf in leaves]
+        self._signs = [torch.zeros_like(leaf) for leaf in leaves]
+
+    def localize(self, gradients: list[Tensor]) -> list[Tensor]:
+        for leaf, unit, sign, gradient in zip(
+            self.leaves, self._units, self._signs, gradients, strict=True
+        ):
+            unit.mul_((0.1 * sign * gradient.sign() - 0.02).exp())
+            unit.clamp_(max=0.1 * (1 + leaf.abs()))
+            sign.copy_(gradient.sign())
+        return gradients
+
+    def move(self, steps: list[Tensor]) -> None:
+        for leaf, unit, step in zip(self.leaves, self._units, steps, strict=True):
+            leaf.addcmul_(unit, step)
+
+    def state(self) -> list[Tensor]:
+        return [leaf.clone() for leaf in self.leaves]
+
+    def load(self, state: list[Tensor]) -> None:
+        for leaf, value in zip(self.leaves, state, strict=True):
+            leaf.copy_(value)

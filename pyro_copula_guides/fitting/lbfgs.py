@@ -1,0 +1,62 @@
+"""L-BFGS that takes a changing preconditioner and backs away from NaN; torch's does neither."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+_MEMORY = 20
+_MAX_TRIALS = 25
+
+
+def maximize(
+    fn: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, units: Callable[[], Tensor]
+) -> Iterator[tuple[Tensor, float]]:
+    """Yield the best point so far and its value after each call of ``fn``, until stuck.
+
+    :param fn: Returns a value and its gradient.
+    :param units: Each coordinate's natural step size at the point that ``fn`` saw last.
+    """
+    value, gradient = fn(x)
+    yield x, value
+    memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY)
+    while not math.isnan(value):
+        direction = _direction(gradient.double(), memory, units().double())
+        slope = float(direction @ gradient.double())
+        low, high, step = 0.0, math.inf, 1.0
+        best = None
+        for _ in range(_MAX_TRIALS):
+            trial = x + (step * direction).to(x.dtype)
+            new_value, new_gradient = fn(trial)
+            rose = new_value > value + 1e-4 * step * slope
+            best = (trial, new_value, new_gradient) if rose else best
+            yield (x, value) if best is None else best[:2]
+            # The weak Wolfe conditions: far enough that the slope has eased, and still rising.
+            if rose and float(direction @ new_gradient.double()) < 0.9 * slope:
+                break
+            low, high = (step, high) if rose else (low, step)
+            step = 4 * step if high == math.inf else low + (high - low) / 4
+        if best is None and not memory:
+            return
+        if best is None:
+            memory.clear()
+            continue
+        moved, bent = (best[0] - x).double(), (gradient - best[2]).double()
+        if (curvature := moved @ bent) > 0:
+            memory.append((moved / curvature.sqrt(), bent / curvature.sqrt()))
+        x, value, gradient = best
+
+
+def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor]], units: Tensor) -> Tensor:
+    """The two-loop recursion, for pairs scaled so that ``moved @ bent`` is 1."""
+    if not memory:
+        return units.square() * gradient / (units * gradient).abs().max().clamp(min=1)
+    direction, weights = gradient, []
+    for moved, bent in reversed(memory):
+        weights.append(float(moved @ direction))
+        direction = direction.add(bent, alpha=-weights[-1])
+    direction = direction * units.square() / (units * memory[-1][1]).square().sum()
+    for moved, bent in memory:
+        direction = direction.add(moved, alpha=weights.pop() - float(bent @ direction))
+    return direction
