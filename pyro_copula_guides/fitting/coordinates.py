@@ -1,11 +1,14 @@
 """Coordinates in which a step of the same size changes the fit by about the same amount."""
 
+import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..guides import AutoCopula
+
+_FACTOR_REACH = 30.0
 
 
 class Coordinates(Protocol):
@@ -43,15 +46,15 @@ class GuideCoordinates:
         self.leaves: list[Tensor] = list(guide._parameters.values())
         self._dense = guide.rank == "full"
         self._has_factor = guide.rank != 0
+        # Noise in a factor's entries adds up over the latents, to a spurious correlation.
+        self._factor_unit = min(1.0, _FACTOR_REACH / math.sqrt(guide.latent_dim))
 
     def localize(self, gradients: list[Tensor]) -> list[Tensor]:
         self._posterior = posterior = self.guide.get_posterior()
         correlation = posterior.base.correlation
         self._shape_unit = correlation.precision_diagonal().rsqrt()
-        if not self.guide.standardize:
-            # The bend is then about zero, so a change of shape also throws a far margin sideways.
-            reach = posterior.loc.abs() + posterior.scale
-            self._shape_unit /= (reach.square() * (1 + reach) / posterior.scale).clamp(min=1)
+        if not self.guide.standardize and posterior.margin.parameters:
+            self._shape_unit = self._shape_unit / (1 + self._throw())
         loc, margin, *rest = gradients
         columns = (loc * posterior.scale).unsqueeze(0)
         log_scale = margin[0]
@@ -64,7 +67,7 @@ class GuideCoordinates:
         if self._dense:
             log_scale = columns[1:].diagonal().clone()
             columns[1:] = columns[1:].triu(1)
-        base = [gradient * self._base_unit(i) for i, gradient in enumerate(rest, -len(rest))]
+        base = [gradient / self.guide.base_parameter_unit for gradient in rest]
         return [columns, log_scale / 2, margin[1:] * self._shape_unit, *base]
 
     def move(self, steps: list[Tensor]) -> None:
@@ -76,17 +79,23 @@ class GuideCoordinates:
         if self._has_factor:
             if self._dense:
                 guide.factor.mul_(log_scale.exp())  # a column of B scales as a whole
-            guide.factor.add_((columns[1:] * correlation.row_norms).mT)
+            guide.factor.add_((columns[1:] * correlation.row_norms).mT, alpha=self._factor_unit)
             guide.factor.div_(log_scale.exp().unsqueeze(-1))
         guide.margin[0] += log_scale
         guide.margin[1:] += shape * self._shape_unit
         for i, step in enumerate(base, -len(base)):
-            self.leaves[i].add_(step * self._base_unit(i))
+            self.leaves[i].add_(step / self.guide.base_parameter_unit)
 
-    def _base_unit(self, index: int) -> Tensor:
-        """A slant matters less the longer it is."""
-        unit = self.guide.base_parameter_unit
-        return (1 + (self.leaves[index] * unit).square().sum()).sqrt() / unit
+    def _throw(self) -> Tensor:
+        """How many standard deviations a change of shape shifts a margin, in the paper's form."""
+        posterior = self._posterior
+        with torch.enable_grad():
+            shape = self.guide.margin[1:].detach().requires_grad_()
+            median, log_slope, _ = posterior.margin.from_unconstrained(*shape).evaluate(
+                posterior.loc
+            )
+            (shift,) = torch.autograd.grad(median.sum(), shape)
+        return shift.abs() / (log_slope.exp() * posterior.scale)
 
     def state(self) -> list[Tensor]:
         loc, margin, *rest = (leaf.clone() for leaf in self.leaves)

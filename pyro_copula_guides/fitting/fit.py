@@ -92,4 +92,4 @@ def fit(
     if problem:
         message = f"fit stopped after {len(history)} steps: {problem}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return FitResult(trainer.elbo, not problem, history)
+    return FitResult(objective.final_estimate(), not problem, history)

@@ -11,29 +11,35 @@ _MAX_TRIALS = 25
 
 
 def maximize(
-    fn: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, units: Callable[[], Tensor]
+    fn: Callable[[Tensor], tuple[float, Tensor]],
+    x: Tensor,
+    units: Callable[[Tensor], Tensor],
+    reach: Tensor,
 ) -> Iterator[tuple[Tensor, float]]:
     """Yield the best point so far and its value after each call of ``fn``, until stuck.
 
     :param fn: Returns a value and its gradient.
-    :param units: Each coordinate's natural step size at the point that ``fn`` saw last.
+    :param units: Each coordinate's natural step size at the point that ``fn`` saw last, given
+        the gradient there.
+    :param reach: The most that each coordinate may move in one iteration.
     """
     value, gradient = fn(x)
     yield x, value
     memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY)
     while not math.isnan(value):
-        direction = _direction(gradient.double(), memory, units().double())
-        slope = float(direction @ gradient.double())
+        direction = _direction(gradient.double(), memory, units(gradient).double())
         low, high, step = 0.0, math.inf, 1.0
         best = None
         for _ in range(_MAX_TRIALS):
-            trial = x + (step * direction).to(x.dtype)
+            moved = (step * direction).clamp(-reach, reach)
+            slope = float(moved @ gradient.double())
+            trial = x + moved.to(x.dtype)
             new_value, new_gradient = fn(trial)
-            rose = new_value > value + 1e-4 * step * slope
+            rose = new_value > value + 1e-4 * abs(slope)
             best = (trial, new_value, new_gradient) if rose else best
             yield (x, value) if best is None else best[:2]
             # The weak Wolfe conditions: far enough that the slope has eased, and still rising.
-            if rose and float(direction @ new_gradient.double()) < 0.9 * slope:
+            if rose and float(moved @ new_gradient.double()) < 0.9 * slope:
                 break
             low, high = (step, high) if rose else (low, step)
             step = 4 * step if high == math.inf else low + (high - low) / 4

@@ -14,6 +14,7 @@ from ..joint.minibatches import Rows, Sweep
 
 _MIN_PAIRS, _MAX_PAIRS = 2, 16
 _NUMBERS_PER_STEP = 2**17
+_FINAL_BATCHES = 16
 
 
 class Batch(NamedTuple):
@@ -53,6 +54,15 @@ class Objective:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(batch.seed)
             return (self.log_joint(values, batch.rows) - log_q).mean()
+
+    @torch.no_grad()
+    def final_estimate(self) -> float:
+        """The ELBO from more draws than a step takes, and without minibatch noise."""
+        estimates = []
+        for _ in range(max(2, _FINAL_BATCHES // self.epoch)):
+            values, log_q = draw(self.parts, self.batch().noises, "total")
+            estimates.append(self.log_joint.of_all_data(values) - log_q)
+        return float(torch.cat(estimates).mean())
 
     def with_gradients(
         self, batch: Batch, leaves: list[Tensor], gradient: str = "path"

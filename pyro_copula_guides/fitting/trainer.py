@@ -7,7 +7,6 @@ from itertools import islice
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from . import lbfgs
 from .adam import LocalAdam
@@ -18,6 +17,7 @@ State = list[list[Tensor]]
 
 _MAX_APPROACH_STEPS = 1000
 _APPROACH_PATIENCE = 10
+_MAX_LOG_SCALE_STEP = 2.0
 _FIRST_RATE, _LAST_RATE = 0.3, 1e-4
 _FIRST_WINDOW = 40
 _PLATEAUS = 3
@@ -43,8 +43,8 @@ class Trainer:
         self.leaves = [leaf for group in self.groups for leaf in group.leaves]
         #: A gain smaller than this many nats is not worth another step.
         self.tolerance = 0.005 + 5e-5 * objective.latent_dim
-        #: The last state known to be sound, and its ELBO.
-        self.good, self.elbo = self._state(), math.nan
+        #: The last state known to be sound.
+        self.good = self._state()
         #: Why the fit cannot be trusted; empty once it has converged.
         self.problem = "it was still improving. Raise max_steps, or call fit again to go on"
 
@@ -61,6 +61,9 @@ class Trainer:
         leaves = [p.loc for p in parts] + [p.margin for p in parts] + own
         free = [p.loc for p in parts] + [p.margin[0] for p in parts] + own
         batch = objective.batch()
+        for noise in batch.noises:
+            # Among many latents, some would get only tiny draws, and so a huge scale.
+            noise.div_(noise.square().mean(0).sqrt())
 
         def place(x: Tensor) -> None:
             for tensor, piece in zip(free, x.split([t.numel() for t in free]), strict=True):
@@ -74,13 +77,22 @@ class Trainer:
             ]
             return elbo, torch.cat([piece.reshape(-1) for piece in pieces])
 
-        def units() -> Tensor:
-            scales = [part.get_posterior().scale for part in parts]
-            rest = [torch.full_like(tensor, 0.5) for tensor in free[len(parts) :]]
-            return parameters_to_vector(scales + rest)
+        count = objective.latent_dim
+        scales = slice(count, 2 * count)
 
+        def units(gradient: Tensor) -> Tensor:
+            # For a Gaussian target, this is the guide's scale over the best one.
+            excess = (1 - gradient[scales]).abs().clamp(min=0.1).sqrt()
+            scale = torch.cat([part.get_posterior().scale for part in parts])
+            rest = torch.full_like(gradient[2 * count :], 0.5)
+            return torch.cat([scale / excess, 0.7 / excess, rest])
+
+        start = torch.cat([tensor.reshape(-1) for tensor in free])
+        # A collapsing scale costs little, so it would be carried along with any large gain.
+        reach = torch.full_like(start, math.inf)
+        reach[scales] = _MAX_LOG_SCALE_STEP
         values: list[float] = []
-        steps = lbfgs.maximize(evaluate, torch.cat([t.reshape(-1) for t in free]), units)
+        steps = lbfgs.maximize(evaluate, start, units, reach)
         for x, value in islice(steps, min(_MAX_APPROACH_STEPS, self.steps_left // 2)):  # noqa: B007
             self.steps_left -= 1
             values.append(value)
@@ -99,7 +111,7 @@ class Trainer:
         ranks = [
             p.latent_dim if p.rank == "full" else int(p.rank or 1) for p in self.objective.parts
         ]
-        rate = min(_FIRST_RATE, self.objective.pairs / max(ranks))
+        rate = ceiling = min(_FIRST_RATE, self.objective.pairs / max(ranks))
         length = max(_FIRST_WINDOW, 4 * self.objective.epoch)
         plateaus, was_flat = 0, False
         optimizers = [LocalAdam(group) for group in self.groups]
@@ -122,6 +134,9 @@ class Trainer:
                 self._load(latest)
             if outcome == "flat":
                 rate, length = rate / 2, length * 3 // 2
+                ceiling = rate
+            elif outcome == "better":
+                rate = min(ceiling, 1.3 * rate)  # recover from a setback far from the optimum
             if rate < _LAST_RATE:
                 self.problem = ERRATIC
                 return
@@ -166,13 +181,12 @@ class Trainer:
         if math.isfinite(sum(old)):
             gains = [after - before for after, before in zip(new, old, strict=True)]
             gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
-            if gain < -3 * noise - 10 * self.tolerance:
-                self.elbo = statistics.fmean(old)
-                return "worse"
             # The median is not fooled by the one wild draw that a poor state tends to produce.
             if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) < self.tolerance:
                 outcome = "flat"
-        self.good, self.elbo = state, statistics.fmean(new)
+            if outcome == "flat" and gain < -min(3 * noise, 1.0) - 10 * self.tolerance:
+                return "worse"
+        self.good = state
         return outcome
 
     def _state(self) -> State:
