@@ -1,11 +1,32 @@
 """The factor correlation matrix: O(m k^2) time and O(m k) memory."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .correlation import Correlation
 
 _CHUNK_ROWS = 2**14
+
+
+class _RowNorms(torch.autograd.Function):
+    """``sqrt(1 + |row|^2)``, whose backward pass makes one m-by-k tensor; torch's makes three."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(factor: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(factor, dim=-1).hypot(factor.new_ones(()))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        factor, norms = ctx.saved_tensors
+        return factor * (gradient / norms).unsqueeze(-1)
 
 
 class FactorCorrelation(Correlation):
@@ -22,7 +43,8 @@ class FactorCorrelation(Correlation):
             raise ValueError(f"factor must be one m-by-k matrix, but has shape {factor.shape}.")
         self.factor = factor
         self.noise_dim = factor.shape[0] + factor.shape[1]
-        self.row_norms = torch.linalg.vector_norm(factor, dim=-1).hypot(factor.new_ones(()))
+        large = not torch.jit.is_tracing() and len(factor) > _CHUNK_ROWS
+        self.row_norms = _RowNorms.apply(factor) if large else _RowNorms.forward(factor)
         self._cholesky_by_grad_mode: dict[bool, Tensor] = {}
 
     def mix(self, noise: Tensor) -> Tensor:
