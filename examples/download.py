@@ -1,6 +1,7 @@
 """Fetch the pinned public data files into a cache, and verify them.
 
-Set ``PYRO_COPULA_GUIDES_DATA`` to move the cache. docs/data.md credits the sources.
+Run this module to fetch them all. Set ``PYRO_COPULA_GUIDES_DATA`` to move the cache.
+docs/data.md credits the sources.
 """
 
 import hashlib
@@ -31,9 +32,13 @@ def cache_folder() -> Path:
     return Path(os.environ.get(CACHE_VARIABLE) or "~/.cache/pyro-copula-guides").expanduser()
 
 
+def _checksums() -> dict[str, str]:
+    return dict(line.split()[::-1] for line in CHECKSUMS.read_text().splitlines())
+
+
 def fetch(name: str) -> bytes:
     """The verified contents of a pinned file, downloaded if the cache does not have it."""
-    checksums = dict(line.split()[::-1] for line in CHECKSUMS.read_text().splitlines())
+    checksums = _checksums()
     if name not in checksums:
         raise ValueError(f"{name!r} is not a pinned file. Choose from {sorted(checksums)}.")
     path, url = cache_folder() / name, f"{HOST}/{_folder(name)}/{name}"
@@ -59,3 +64,8 @@ def _download(url: str, path: Path) -> bytes:
             f"Could not download {url}: {error}. Save it as {path}, "
             f"or set {CACHE_VARIABLE} to a folder that has it."
         ) from error
+
+
+if __name__ == "__main__":
+    for pinned in _checksums():
+        print(f"{pinned}: {len(fetch(pinned))} bytes")

@@ -76,7 +76,7 @@ def _trace(
         given = init_loc_fn(site)
         if given is None:
             raise ValueError(f"init_loc_fn returned no value for site {site['name']!r}.")
-        value = torch.as_tensor(given, dtype=dtype).detach()
+        value = torch.as_tensor(given, dtype=dtype, device=getattr(given, "device", None)).detach()
         if not value.is_floating_point():
             value = value.to(torch.get_default_dtype())
         value = _checked_start(site, value)

@@ -1,0 +1,117 @@
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import autoguide
+from scipy import stats
+
+from pyro_copula_guides import AutoGaussianCopula, diagnose, fit
+from pyro_copula_guides.diagnostics.weights import pareto_k
+from pyro_copula_guides.guides import summaries
+
+from .helpers import Y, conjugate, particles, scrambled, train
+
+
+def normal(scale=1.0):
+    pyro.sample("z", dist.Normal(0.0, scale))
+
+
+def normal_guide(scale):
+    return AutoGaussianCopula(normal, autoguide.init_to_mean, scale, transform="identity")
+
+
+@pytest.mark.parametrize("k", [-0.3, 0.2, 0.6, 1.2])
+def test_pareto_k_finds_a_known_tail(k):
+    weights = torch.tensor(stats.genpareto(k).rvs(200_000, random_state=0))
+    assert pareto_k(weights.log() - 1e4) == pytest.approx(k, abs=0.1)
+
+
+def test_pareto_k_of_degenerate_weights():
+    assert pareto_k(1e4 * torch.randn(1000)) == math.inf
+    assert pareto_k(torch.randn(1000).clamp(max=0.5)) == 0
+
+
+def test_an_exact_fit_is_reliable():
+    report = diagnose(normal, normal_guide(1.0))
+    assert report.reliable
+    assert report.elbo == pytest.approx(0, abs=1e-5)
+    assert report.effective_sample_size == pytest.approx(4000)
+    assert str(report).endswith("\nReliable.")
+
+
+def test_figures_match_closed_forms():
+    report = diagnose(normal, normal_guide(1.5), num_samples=40_000)
+    assert report.elbo == pytest.approx(math.log(1.5) - 0.625, abs=0.015)
+    assert report.elbo_se == pytest.approx(1.25 / math.sqrt(2 * 40_000), rel=0.05)
+    assert report.log_evidence == pytest.approx(0, abs=0.01)
+    assert report.effective_sample_size == pytest.approx(40_000 * 3.5**0.5 / 2.25, rel=0.02)
+
+
+@pytest.mark.parametrize("scale", [0.1, 10.0])
+def test_a_guide_too_narrow_or_too_wide_gets_advice(scale):
+    report = diagnose(normal, normal_guide(scale))
+    assert report.reliable is False
+    assert all(word in str(report) for word in ["Not reliable", "g_and_h", "NeuTraReparam"])
+
+
+@pytest.mark.parametrize(
+    "kind", ["AutoNormal", "AutoLowRankMultivariateNormal", "AutoNormalMessenger"]
+)
+def test_takes_pyros_guides(kind):
+    guide = getattr(autoguide, kind)(conjugate)
+    train(conjugate, guide, steps=200)
+    report = diagnose(conjugate, guide, num_samples=600)
+    assert report.elbo == pytest.approx(-particles(20_000).loss(conjugate, guide), abs=0.06)
+
+
+def test_point_estimates_and_bad_arguments_are_refused():
+    with pytest.raises(ValueError, match="point estimate"):
+        diagnose(conjugate, autoguide.AutoDelta(conjugate))
+    with pytest.raises(ValueError, match="num_samples must be"):
+        diagnose(normal, normal_guide(1.0), num_samples=10)
+
+
+def test_minibatches_and_chunks_do_not_change_the_figures(Guide, monkeypatch):
+    def model(batch):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3, subsample_size=batch) as rows:
+            pyro.sample("y", dist.Normal(z, 1.0), obs=Y[rows])
+
+    guide = Guide(model)
+    fit(model, guide, None, progress_bar=False)
+    monkeypatch.setattr(summaries, "_CHUNK_ELEMENTS", 333)
+    report = diagnose(model, guide, 2)
+    assert report.reliable
+    assert report.elbo_se < 1e-3
+    evidence = stats.multivariate_normal(cov=torch.eye(3) + 1).logpdf(Y)
+    assert report.log_evidence == pytest.approx(evidence, abs=3e-3)
+
+
+def local_minibatch():
+    with pyro.plate("rows", 3, subsample_size=2) as rows:
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=Y[rows])
+
+
+def hand_made_minibatch():
+    z = pyro.sample("z", dist.Normal(0.0, 1.0))
+    pyro.factor("y", -50 * (z - torch.linspace(0, 1, 100)[torch.randint(100, ())]) ** 2)
+
+
+@pytest.mark.parametrize("model", [local_minibatch, hand_made_minibatch])
+def test_minibatch_noise_is_no_verdict(model):
+    report = diagnose(model, autoguide.AutoNormal(model), num_samples=100)
+    assert report.reliable is None
+    assert math.isnan(report.pareto_k)
+    assert math.isfinite(report.elbo)
+    assert "all of the data" in str(report)
+
+
+def test_nan_densities_are_not_reliable():
+    def model():
+        pyro.factor("root", (pyro.sample("z", dist.Normal(0.0, 1.0)) + 2).sqrt())
+
+    report = diagnose(model, scrambled(AutoGaussianCopula(model, init_scale=1.0), size=0.0))
+    assert report.reliable is False
+    assert "NaN" in str(report)

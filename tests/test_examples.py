@@ -1,0 +1,76 @@
+"""The scripts, notebooks and code blocks that users are shown."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from examples import challenger, quickstart
+from pyro_copula_guides import AutoGaussianCopula, fit
+
+from .helpers import assert_same
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
+]
+
+
+def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
+    quickstart.main()
+    lines = capsys.readouterr().out.splitlines()[-3:]
+    gaussian, copula, exact = torch.tensor(
+        [[float(x) for x in line.split()[-4:]] for line in lines]
+    )
+    assert ((copula - exact).abs() < (gaussian - exact).abs() / 2)[[0, 2, 3]].all()
+
+
+def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    command += ["-m", "examples.distributed", "--save", tmp_path]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run(command, check=True, cwd=ROOT, env=os.environ | loopback, timeout=240)
+    first, second = (torch.load(tmp_path / f"guide_{rank}.pt") for rank in range(2))
+    assert_same(first, second, atol=0, rtol=0)
+
+    guide, data = AutoGaussianCopula(challenger.model), (challenger.FAHRENHEIT, challenger.DAMAGE)
+    fit(challenger.model, guide, *data, progress_bar=False)
+    alone = guide.quantiles([0.05, 0.5, 0.95])
+    guide.load_state_dict(first)
+    assert_same(guide.quantiles([0.05, 0.5, 0.95]), alone, atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
+
+
+def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
+    sources = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
+    rows = re.findall(
+        r"^\| .* \| (.*) \|$", (ROOT / "docs/compatibility.md").read_text(), re.MULTILINE
+    )
+    cells = [cell for cell in rows if cell not in ("Test", "---")]
+    assert len(cells) > 30
+    for cell in cells:
+        assert f"def {cell.strip('`')}(" in sources
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
+def test_tutorial_runs_and_shows_its_plots(notebook, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    assert "image/png" in notebook.read_text()
+    monkeypatch.setenv("SHORT_TUTORIALS", "1")
+    resources = {"metadata": {"path": notebook.parent}}
+    nbclient.NotebookClient(nbformat.read(notebook, 4), timeout=600, resources=resources).execute()
