@@ -15,4 +15,6 @@ def plot_moments(axes: Any, exact: Moments, fitted: dict[str, Moments], of: str 
         for label, own in fitted.items():
             axis.scatter(reference, own[name], s=12, alpha=0.6, linewidths=0, label=label)
         axis.set(xlabel=f"{name}{of}, NUTS", ylabel=f"{name}{of}, guide")
-    axes[0].legend(frameon=False, markerscale=2, loc="upper left")
+    if not (figure := axes[0].figure).legends:
+        entries = axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, markerscale=2)

@@ -164,6 +164,7 @@ def test_trace_module_and_save(Guide, rank):
     assert_same(loaded.call(), expected)
 
 
+@pytest.mark.slow
 def test_nuts_through_an_imperfect_guide_is_exact(Guide):
     guide = scrambled(Guide(conjugate, init_scale=0.5, rank=1))
     neutra = NeuTraReparam(guide)

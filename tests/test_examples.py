@@ -22,6 +22,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
     quickstart.main()
     lines = capsys.readouterr().out.splitlines()[-3:]
@@ -31,6 +32,7 @@ def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
     assert ((copula - exact).abs() < (gaussian - exact).abs() / 2)[[0, 2, 3]].all()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as unused:
         port = unused.getsockname()[1]

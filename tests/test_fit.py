@@ -109,6 +109,7 @@ def test_a_modules_own_params(local):
         assert model.centre.item() == pytest.approx(7, abs=0.05)
 
 
+@pytest.mark.slow
 def test_enumerated_sites():
     def model():
         k = pyro.sample("k", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
@@ -212,7 +213,7 @@ def test_one_fixed_minibatch_is_refused_but_a_fresh_one_is_not():
         with pyro.plate("rows", 3, subsample=pick()) as rows:
             pyro.sample("y", dist.Normal(z, 1.0), obs=Y[rows])
 
-    with pytest.raises(ValueError, match="plate 'rows'.*one minibatch"):
+    with pytest.raises(ValueError, match=r"plate 'rows'.*one minibatch"):
         fit(model, AutoGaussianCopula(model), lambda: torch.tensor([0, 1]))
     guide = fitted(AutoGaussianCopula, model, lambda: torch.randperm(3)[:2])
     assert_recovers(guide, {"z": EXACT["mean"]}, tolerance=0.3)

@@ -35,7 +35,7 @@ def test_loss_recovers_the_posterior(Guide, loss, vectorize):
     assert_recovers(guide, tolerance=0.1)
 
 
-@vectorized
+@pytest.mark.parametrize("vectorize", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_renyi_recovers_the_posterior_with_the_total_gradient(Guide, vectorize):
     guide = Guide(conjugate, gradient="total")
     settings = options(vectorize) | {"num_particles": 32 if vectorize else 3}

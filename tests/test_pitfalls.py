@@ -203,3 +203,15 @@ def test_high_rates_heavy_tails_and_far_starts_give_no_nan(
     svi = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO())
     assert not np.isnan([svi.step() for _ in range(100)]).any()
     assert all(parameter.isfinite().all() for parameter in guide.parameters())
+
+
+@pytest.mark.parametrize("rate", [0.05, 10.0])
+def test_a_large_dense_guide_never_reports_a_bound_above_the_evidence(Guide, rate):
+    def model():
+        pyro.sample("z", dist.Normal(torch.zeros(128), 3.0).to_event(1))
+
+    guide = Guide(model)
+    svi = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO())
+    losses = [svi.step() for _ in range(400)]
+    assert all(parameter.isfinite().all() for parameter in guide.parameters())
+    assert 0 < np.mean(losses[-100:]) < (20 if rate < 1 else np.inf)

@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from .correlation import Correlation
+from .correlation import Correlation, DenseCorrelation
 
 _Self = TypeVar("_Self", bound="VectorDistribution")
 
@@ -47,8 +47,12 @@ class CopulaBase(VectorDistribution):
         super().__init__(torch.Size(), correlation.row_norms.shape, validate_args=validate_args)
 
     @abstractmethod
-    def from_noise(self, noise: Tensor) -> Tensor:
-        """Turn ``noise_dim`` standard normals into a draw."""
+    def shape_noise(self, noise: Tensor) -> Tensor:
+        """Turn ``noise_dim`` standard normals into the vector that the correlation mixes."""
+
+    @abstractmethod
+    def unmixed(self) -> "CopulaBase":
+        """The distribution of that vector."""
 
     @abstractmethod
     def log_prob_and_score(self, value: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +77,16 @@ class CopulaBase(VectorDistribution):
         return torch.randn(size, dtype=like.dtype, device=like.device, generator=generator)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
+        noise = self.noise((*sample_shape, *self.batch_shape))
+        return self.correlation.mix(self.shape_noise(noise))
+
+    def score_draw(self, value: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+        """``log_prob_and_score`` of a draw, given also what was mixed to make it."""
+        if not isinstance(self.correlation, DenseCorrelation):
+            return self.log_prob_and_score(value)
+        # If the matrix is nearly singular, unmixing the rounded value gives a wrong density.
+        log_prob, score = self.unmixed().log_prob_and_score(unmixed)
+        return log_prob - self.correlation.half_log_det(), self.correlation.unmix_transposed(score)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.log_prob_and_score(self._checked(value))[0]

@@ -49,7 +49,7 @@ class CopulaDistribution(VectorDistribution):
         check_gradient(gradient)
         self.base, self.margin, self.loc, self.scale = base, margin, loc, scale
         self.standardize, self.gradient = standardize, gradient
-        self._last_draw: tuple[Tensor, Evaluation] | None = None
+        self._last_draw: tuple[Tensor, Tensor, Evaluation] | None = None
         shape = base.shape()
         shapes = [p.shape for p in (loc, scale, *margin.parameters)]
         if any(other != shape for other in shapes):
@@ -79,9 +79,10 @@ class CopulaDistribution(VectorDistribution):
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """Turn the base's noise into a draw, remembering enough to score it without an inverse."""
-        x = self.base.from_noise(noise)
+        unmixed = self.base.shape_noise(noise)
+        x = self.base.correlation.mix(unmixed)
         draw = self.from_base(x)
-        self._last_draw = (x, draw)
+        self._last_draw = (unmixed, x, draw)
         return draw.value
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -98,16 +99,17 @@ class CopulaDistribution(VectorDistribution):
 
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if self._last_draw is None or self._last_draw[1].value is not value or not self.has_rsample:
+        if self._last_draw is None or self._last_draw[2].value is not value or not self.has_rsample:
             return super().score_parts(value)
-        x, (_, log_slope, bend) = self._last_draw
+        unmixed, x, (_, log_slope, bend) = self._last_draw
         if self.gradient == "total" or not value.requires_grad:
-            log_prob = self.base.log_prob_and_score(x)[0] - log_slope.sum(-1)
+            log_prob = self.base.score_draw(x, unmixed)[0] - log_slope.sum(-1)
         else:
             with torch.no_grad():
-                log_base, base_score = self.base.log_prob_and_score(x)
+                log_base, base_score = self.base.score_draw(x, unmixed)
                 exact = log_base - log_slope.sum(-1)
-                score = (base_score - bend) / log_slope.exp()
+                limit = torch.finfo(value.dtype).max ** 0.85  # leaves room for the chain rule
+                score = ((base_score - bend) / log_slope.exp()).clamp_(-limit, limit)
             # A traced graph forgets no_grad, but not detach.
             path = ((value - value.detach()) * score.detach()).sum(-1)
             log_prob = exact.detach() + path

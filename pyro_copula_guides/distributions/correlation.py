@@ -92,6 +92,12 @@ class DenseCorrelation(Correlation):
     def mix_transposed(self, x: Tensor) -> Tensor:
         return (x / self.row_norms) @ self._triangle
 
+    def unmix_transposed(self, x: Tensor) -> Tensor:
+        """``inv(M') x``, kept finite however singular ``M`` is."""
+        rows = x.reshape(-1, self.noise_dim)
+        solved = torch.linalg.solve_triangular(self._triangle, rows, upper=False, left=False)
+        return (solved.nan_to_num(0.0).clamp(-1e12, 1e12) * self.row_norms).reshape(x.shape)
+
     def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Substitution can amplify rounding errors row by row, so it runs in float64.
         triangle = self._triangle.double()

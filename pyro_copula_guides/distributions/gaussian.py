@@ -25,8 +25,12 @@ class GaussianBase(CopulaBase):
         self.noise_dim = correlation.noise_dim
         super().__init__(correlation, validate_args)
 
-    def from_noise(self, noise: Tensor) -> Tensor:
-        return self.correlation.mix(noise)
+    def shape_noise(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def unmixed(self) -> "GaussianBase":
+        like = self.correlation.row_norms.new_empty(self.noise_dim)
+        return GaussianBase(IndependentCorrelation(like), validate_args=False)
 
     def log_prob_and_score(self, value: Tensor) -> tuple[Tensor, Tensor]:
         solved, quadratic = self.correlation.solve(value)

@@ -63,13 +63,16 @@ class SkewNormalBase(CopulaBase):
         floor = self._shrink.detach().square() / 2
         return (1 - delta_quadratic).maximum(floor).rsqrt()
 
-    def from_noise(self, noise: Tensor) -> Tensor:
+    def shape_noise(self, noise: Tensor) -> Tensor:
         normal, folded = noise.split([self.correlation.noise_dim, 1], dim=-1)
         shrink = self._shrink
         # Along the slant, trade part of the normal noise for centred half-normal noise.
         removed = (normal @ self.slant).unsqueeze(-1) * (shrink / (1 + shrink))
         traded = (folded.abs() - _HALF_NORMAL_MEAN - removed) * shrink
-        return self.correlation.mix(torch.addcmul(normal, traded, self.slant))
+        return torch.addcmul(normal, traded, self.slant)
+
+    def unmixed(self) -> "SkewNormalBase":
+        return SkewNormalBase(IndependentCorrelation(self.slant), self.slant, validate_args=False)
 
     def log_prob_and_score(self, value: Tensor) -> tuple[Tensor, Tensor]:
         delta = self.delta

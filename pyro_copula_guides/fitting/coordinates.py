@@ -9,6 +9,7 @@ from torch import Tensor
 from ..guides import AutoCopula
 
 _FACTOR_REACH = 30.0
+_MAX_LEAP = 0.5  # standard deviations
 
 
 class Coordinates(Protocol):
@@ -41,13 +42,17 @@ class GuideCoordinates:
 
     floor = 1.0
 
-    def __init__(self, guide: AutoCopula) -> None:
+    def __init__(self, guide: AutoCopula, pairs: int) -> None:
         self.guide = guide
         self.leaves: list[Tensor] = list(guide._parameters.values())
         self._dense = guide.rank == "full"
         self._has_factor = guide.rank != 0
         # Noise in a factor's entries adds up over the latents, to a spurious correlation.
-        self._factor_unit = min(1.0, _FACTOR_REACH / math.sqrt(guide.latent_dim))
+        self._factor_rate = min(1.0, _FACTOR_REACH / math.sqrt(guide.latent_dim))
+        #: The highest rate worth trying. With more columns than draws, noise outweighs signal.
+        self.max_rate = pairs / guide.latent_dim if self._dense else math.inf
+        if isinstance(guide.rank, int) and guide.rank:
+            self._factor_rate = min(self._factor_rate, pairs / (3 * guide.rank))
 
     def localize(self, gradients: list[Tensor]) -> list[Tensor]:
         self._posterior = posterior = self.guide.get_posterior()
@@ -61,6 +66,7 @@ class GuideCoordinates:
         if self._has_factor:
             factor = rest.pop(0)
             log_scale = log_scale - (factor * self.guide.factor).sum(-1)  # at fixed B
+            factor = factor / self.guide.factor_unit
             factor = factor + log_scale.diag() if self._dense else factor
             columns = torch.cat([columns, factor.mT * correlation.row_norms])
         columns = correlation.root_transposed(columns)
@@ -74,13 +80,26 @@ class GuideCoordinates:
         columns, log_scale, shape, *base = steps
         guide, correlation = self.guide, self._posterior.base.correlation
         log_scale = log_scale / 2
-        columns = correlation.root(columns)
+        own, columns = columns / correlation.row_norms, correlation.root(columns)
+        if self._has_factor and not self._dense:
+            # Many small steps can line up with the factors, and add up to a leap that grows them
+            # further. Unlike a dense matrix, factors cannot narrow a stiff direction to end that.
+            shared = columns - own
+            leap = correlation.solve(shared)[1]
+            leap[1:] = leap[1:].sum() * self._factor_rate**2
+            columns = own.addcdiv_(shared, (leap.sqrt().unsqueeze(-1) / _MAX_LEAP).clamp(min=1))
         guide.loc.addcmul_(columns[0], self._posterior.scale)
         if self._has_factor:
             if self._dense:
                 guide.factor.mul_(log_scale.exp())  # a column of B scales as a whole
-            guide.factor.add_((columns[1:] * correlation.row_norms).mT, alpha=self._factor_unit)
+            guide.factor.add_(
+                (columns[1:] * correlation.row_norms).mT,
+                alpha=self._factor_rate / guide.factor_unit,
+            )
             guide.factor.div_(log_scale.exp().unsqueeze(-1))
+            if not self._dense:  # beyond this, rounding swallows a latent's own noise
+                limit = 0.01 / torch.finfo(guide.factor.dtype).eps
+                guide.factor.clamp_(-limit, limit)
         guide.margin[0] += log_scale
         guide.margin[1:] += shape * self._shape_unit
         for i, step in enumerate(base, -len(base)):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..distributions import FactorCorrelation
 from ..guides import AutoCopula
 from ..joint.draws import draw
 from ..joint.log_joint import LogJoint
@@ -43,8 +44,15 @@ class Objective:
         self._sweep = Sweep(self.survey.minibatched)
         self._bases = [part.get_posterior().base for part in parts]
 
-    def batch(self) -> Batch:
+    def batch(self, *, mirror_factors: bool = False) -> Batch:
+        """:param mirror_factors: Also mirror the factors' noise alone. That cancels its products
+        with each latent's own noise, which swamp the factors' gradient on a stiff posterior.
+        """
         halves = [base.noise([self.pairs]) for base in self._bases]
+        for half, base in zip(halves, self._bases, strict=True):
+            if mirror_factors and isinstance(base.correlation, FactorCorrelation):
+                copies = half[self.pairs - self.pairs // 2 :].copy_(half[: self.pairs // 2])
+                copies[:, base.event_shape[0] : base.correlation.noise_dim].neg_()
         rows = {name: torch.cat([r, r]) for name, r in self._sweep.take(self.pairs).items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
         return Batch([torch.cat([half, -half]) for half in halves], rows, seed)

@@ -38,8 +38,9 @@ class Trainer:
     def __init__(self, objective: Objective, max_steps: int) -> None:
         self.objective = objective
         self.steps_left = max_steps
-        self.groups: list[Coordinates] = [GuideCoordinates(part) for part in objective.parts]
-        self.groups.append(ModelCoordinates(objective.survey.parameters))
+        guides = [GuideCoordinates(part, objective.pairs) for part in objective.parts]
+        self.groups: list[Coordinates] = [*guides, ModelCoordinates(objective.survey.parameters)]
+        self._first_rate = min(_FIRST_RATE, *(guide.max_rate for guide in guides))
         self.leaves = [leaf for group in self.groups for leaf in group.leaves]
         #: A gain smaller than this many nats is not worth another step.
         self.tolerance = 0.005 + 5e-5 * objective.latent_dim
@@ -107,11 +108,7 @@ class Trainer:
 
     def refine(self) -> Iterator[float]:
         """Windows of Adam steps on fresh draws. The rate halves whenever a window gains nothing."""
-        # With more factors than draws, each step's noise in the covariance outweighs its signal.
-        ranks = [
-            p.latent_dim if p.rank == "full" else int(p.rank or 1) for p in self.objective.parts
-        ]
-        rate = ceiling = min(_FIRST_RATE, self.objective.pairs / max(ranks))
+        rate = ceiling = self._first_rate
         length = max(_FIRST_WINDOW, 4 * self.objective.epoch)
         plateaus, was_flat = 0, False
         optimizers = [LocalAdam(group) for group in self.groups]
@@ -148,7 +145,9 @@ class Trainer:
         average: State | None = None
         taken, failed = 0, 0
         for _ in range(count):
-            elbo, gradients = self.objective.with_gradients(self.objective.batch(), self.leaves)
+            # Factors start at zero, where only unmirrored noise can move them.
+            batch = self.objective.batch(mirror_factors=taken > 0)
+            elbo, gradients = self.objective.with_gradients(batch, self.leaves)
             yield elbo
             if math.isnan(elbo):
                 failed += 1

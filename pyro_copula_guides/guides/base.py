@@ -33,6 +33,8 @@ from .rank import Rank, check_rank, resolve_rank
 from .stateful import StatefulGuide
 from .summaries import draw_sites, site_quantiles
 
+_DENSE_REACH = 4.0
+
 
 def limit_log_scale(log_scale: Tensor) -> Tensor:
     """Keep a scale, its inverse and their gradients finite whatever the optimiser does."""
@@ -92,6 +94,12 @@ class AutoCopula(StatefulGuide):
     def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
         """The base's own parameters at the start."""
         return {}
+
+    @property
+    def factor_unit(self) -> float:
+        """What ``factor`` is multiplied by before the correlation gets it."""
+        # Adam's jitter in a triangular matrix compounds row by row, which makes it singular.
+        return min(1.0, _DENSE_REACH / self.latent_dim) if self.rank == "full" else 1.0
 
     @property
     def base_parameter_unit(self) -> float:
@@ -168,10 +176,10 @@ class AutoCopula(StatefulGuide):
         correlation: Correlation
         if self.rank == 0:
             correlation = IndependentCorrelation(loc)
+        elif self.rank == "full":
+            correlation = DenseCorrelation(self.factor * self.factor_unit)
         else:
-            correlation = (DenseCorrelation if self.rank == "full" else FactorCorrelation)(
-                self.factor
-            )
+            correlation = FactorCorrelation(self.factor)
         log_scale, *shape = self.margin.unbind()
         return CopulaDistribution(
             self._base(correlation),

@@ -7,10 +7,9 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, constraints
+from pyro.distributions import Delta, Distribution, constraints
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.distributions.kl import register_kl
 
 from .supports import bijection, core_support
