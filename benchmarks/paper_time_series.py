@@ -2,8 +2,8 @@
 
 import matplotlib.pyplot as plt
 import torch
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from pyro.infer import MCMC, NUTS
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from examples.datasets import attempted_murder
@@ -33,7 +33,7 @@ def main() -> None:
     mcmc = MCMC(kernel, 6000, 500, disable_progbar=True)
     mcmc.run(*steps)
     reference = blocks(mcmc.get_samples(), *steps)
-    chain = torch.cat(list(reference.values()), dim=-1).unsqueeze(0)
+    chain = torch.cat(list(reference.values()), dim=-1).unsqueeze(0).numpy()
     header("NUTS", ["largest split R-hat", "smallest ESS"])
     row(float(split_gelman_rubin(chain).max()), round(float(effective_sample_size(chain).min())))
     exact = {block: moments(draws) for block, draws in reference.items()}

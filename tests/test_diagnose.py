@@ -41,6 +41,17 @@ def test_an_exact_fit_is_reliable():
     assert str(report).endswith("\nReliable.")
 
 
+def test_a_high_k_from_weights_that_hardly_vary_is_overruled():
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.factor("ripple", (1e-3 * (1 - dist.Normal(0.0, 1.0).cdf(z)) ** -1).clamp(max=0.5))
+
+    report = diagnose(model, AutoGaussianCopula(model, init_scale=1.0, transform="identity"))
+    assert report.pareto_k > 0.7
+    assert report.reliable
+    assert "hardly vary" in str(report)
+
+
 def test_figures_match_closed_forms():
     report = diagnose(normal, normal_guide(1.5), num_samples=40_000)
     assert report.elbo == pytest.approx(math.log(1.5) - 0.625, abs=0.015)

@@ -8,7 +8,13 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuideList, AutoNormal
 from scipy import stats
 
-from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, diagnose, fit
+from pyro_copula_guides import (
+    AutoGaussianCopula,
+    AutoSkewNormalCopula,
+    ConvergenceWarning,
+    diagnose,
+    fit,
+)
 
 from .helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, train
 
@@ -52,6 +58,21 @@ def test_badly_scaled_and_correlated(Guide, rank):
     y = x @ torch.tensor([1e5, -2.0, 1e-3]) + torch.randn(50)
     guide = fitted(Guide, regression, x, y, rank=rank)
     assert_recovers(guide, regression_posterior(x, y), tolerance=0.1)
+
+
+def test_finds_heavy_tails(Guide):
+    guide = fitted(Guide, lambda: pyro.sample("z", dist.StudentT(3.0)), transform="g_and_h")
+    expected = torch.tensor(stats.t(3).ppf([0.005, 0.75, 0.995])).float()
+    assert_same(guide.quantiles([0.005, 0.75, 0.995])["z"], expected, rtol=0.1, atol=0)
+
+
+def test_finds_lopsided_dependence():
+    def model():
+        z = pyro.sample("z", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.factor("cut", torch.special.log_ndtr(5 * z.sum()))
+
+    guide = fitted(AutoSkewNormalCopula, model)
+    assert diagnose(model, guide).elbo > math.log(0.5) - 0.02  # the Gaussian copula lacks 0.14
 
 
 def test_minibatches(Guide):

@@ -20,6 +20,8 @@ from .weights import effective_sample_size, log_weights, pareto_k
 _MAX_PARETO_K = 0.7
 #: In nats. A guide that is far too wide has bounded weights, so k alone would pass it.
 _MAX_DIVERGENCE = 1.0
+#: k has no scale, so it can be large for weights that hardly vary. This ESS share overrules it.
+_NEARLY_EXACT = 0.95
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +38,8 @@ class Diagnosis:
     #: How many of the ``num_samples`` draws count once they are weighted.
     effective_sample_size: float
     num_samples: int
-    #: Whether k is at most 0.7 and the ELBO is within 1 nat of the log evidence. ``None`` if
-    #: minibatch noise rules out a verdict; the figures other than the ELBO are then NaN.
+    #: Whether the ELBO is within 1 nat of the log evidence, and k is at most 0.7 or 95% of the
+    #: draws count. ``None`` if minibatch noise rules out a verdict; only the ELBO is then given.
     reliable: bool | None
     advice: tuple[str, ...]
 
@@ -79,7 +81,9 @@ def diagnose(
 
     log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
     k, divergence = pareto_k(weights), log_evidence - elbo
-    reliable = k <= _MAX_PARETO_K and divergence <= _MAX_DIVERGENCE
+    ess = effective_sample_size(weights)
+    light_tail = k <= _MAX_PARETO_K or ess >= _NEARLY_EXACT * num_samples
+    reliable = light_tail and divergence <= _MAX_DIVERGENCE
     advice = []
     if not math.isfinite(elbo):
         advice = [
@@ -88,7 +92,8 @@ def diagnose(
     elif not reliable:
         advice = [f"The guide is about {divergence:.2g} nats or more from the posterior."]
         advice += suggestions(guide, sum(value.numel() for value in sampler.example.values()))
-    ess = effective_sample_size(weights)
+    elif k > _MAX_PARETO_K:
+        advice = ["k is high, but the weights hardly vary: only the far tails are off."]
     return Diagnosis(elbo, elbo_se, log_evidence, k, ess, num_samples, reliable, tuple(advice))
 
 

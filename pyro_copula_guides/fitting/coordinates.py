@@ -9,6 +9,7 @@ from torch import Tensor
 from ..guides import AutoCopula
 
 _FACTOR_REACH = 30.0
+_BASE_GAIN = 30.0
 _MAX_LEAP = 0.5  # standard deviations
 
 
@@ -58,8 +59,10 @@ class GuideCoordinates:
         self._posterior = posterior = self.guide.get_posterior()
         correlation = posterior.base.correlation
         self._shape_unit = correlation.precision_diagonal().rsqrt()
-        if not self.guide.standardize and posterior.margin.parameters:
-            self._shape_unit = self._shape_unit / (1 + self._throw())
+        response: Tensor | float = 1.0
+        if posterior.margin.parameters:
+            response, throw = self._shape_effects()
+            self._shape_unit = self._shape_unit / (1 + throw)
         loc, margin, *rest = gradients
         columns = (loc * posterior.scale).unsqueeze(0)
         log_scale = margin[0]
@@ -73,8 +76,9 @@ class GuideCoordinates:
         if self._dense:
             log_scale = columns[1:].diagonal().clone()
             columns[1:] = columns[1:].triu(1)
-        base = [gradient / self.guide.base_parameter_unit for gradient in rest]
-        return [columns, log_scale / 2, margin[1:] * self._shape_unit, *base]
+        # Tail weights and slants start where the ELBO is nearly flat in them, so they get a push.
+        base = [gradient * (_BASE_GAIN / self.guide.base_parameter_unit) for gradient in rest]
+        return [columns, log_scale / 2, margin[1:] * self._shape_unit / response, *base]
 
     def move(self, steps: list[Tensor]) -> None:
         columns, log_scale, shape, *base = steps
@@ -105,16 +109,20 @@ class GuideCoordinates:
         for i, step in enumerate(base, -len(base)):
             self.leaves[i].add_(step / self.guide.base_parameter_unit)
 
-    def _throw(self) -> Tensor:
-        """How many standard deviations a change of shape shifts a margin, in the paper's form."""
+    def _shape_effects(self) -> tuple[Tensor, Tensor | float]:
+        """What a unit step in a raw shape does: how far its parameter moves, and its margin."""
         posterior = self._posterior
         with torch.enable_grad():
-            shape = self.guide.margin[1:].detach().requires_grad_()
-            median, log_slope, _ = posterior.margin.from_unconstrained(*shape).evaluate(
-                posterior.loc
-            )
-            (shift,) = torch.autograd.grad(median.sum(), shape)
-        return shift.abs() / (log_slope.exp() * posterior.scale)
+            raw = self.guide.margin[1:].detach().requires_grad_()
+            margin = posterior.margin.from_unconstrained(*raw)
+            total = torch.stack(margin.parameters).sum()
+            response = torch.autograd.grad(total, raw, retain_graph=True)[0].clamp(min=1e-3)
+            if self.guide.standardize:
+                return response, 0.0
+            # The paper's form bends about zero, which throws a far margin sideways.
+            median, log_slope, _ = margin.evaluate(posterior.loc)
+            (shift,) = torch.autograd.grad(median.sum(), raw)
+        return response, shift.abs() / (log_slope.exp() * posterior.scale)
 
     def state(self) -> list[Tensor]:
         loc, margin, *rest = (leaf.clone() for leaf in self.leaves)
