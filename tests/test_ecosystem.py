@@ -139,6 +139,22 @@ def test_handlers_and_primitives(Guide, model):
     assert_recovers(guide, {"z": EXACT["mean"]}, tolerance=0.2)
 
 
+def test_missing_data_by_obs_mask(Guide):
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 4):
+            y = torch.cat([Y.exp(), torch.ones(1)])
+            pyro.sample("y", dist.LogNormal(z, 1.0), obs=y, obs_mask=torch.arange(4) < 3)
+
+    guide = Guide(model)
+    evidence = stats.multivariate_normal(cov=torch.eye(3) + 1).logpdf(Y) - Y.sum().item()
+    assert fit(model, guide, progress_bar=False).elbo == pytest.approx(evidence, abs=0.02)
+    assert -particles(1000).loss(model, guide) == pytest.approx(evidence, abs=0.02)
+    draws = guide.sample_posterior(20_000)
+    draws["missing"] = draws["y_unobserved"][:, 3].log()
+    assert_recovers(draws, {"z": EXACT["mean"], "missing": stats.norm(1.125, 1.25**0.5)})
+
+
 def test_reparam(Guide):
     @poutine.reparam(config={"z": LocScaleReparam(0.0)})
     def model():

@@ -6,12 +6,14 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
 from examples import challenger, quickstart
 from pyro_copula_guides import AutoGaussianCopula, fit
+from pyro_copula_guides.transforms import TRANSFORMS
 
 from .helpers import assert_same
 
@@ -54,7 +56,8 @@ def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
+    with mock.patch.dict(TRANSFORMS):  # one page adds a transform
+        exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
 
 
 def test_each_row_of_the_compatibility_page_names_a_test_that_exists():

@@ -16,7 +16,7 @@ from pyro_copula_guides import (
     fit,
 )
 
-from .helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, train
+from .helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, scrambled, train
 
 
 def fitted(Guide, model, *args, **options):
@@ -221,6 +221,9 @@ def test_misuse_is_named(Guide):
         fit(conjugate, AutoNormal(conjugate))
     with pytest.raises(ValueError, match="max_steps must be"):
         fit(conjugate, Guide(conjugate), max_steps=0)
+    with pytest.raises(ValueError, match="frozen parameters"):
+        fit(conjugate, scrambled(Guide(conjugate)).requires_grad_(False))
+    pyro.clear_param_store()
     with pytest.raises(ValueError, match="does not draw the model's latent site 'rate'"):
         fit(conjugate, Guide(poutine.block(conjugate, hide=["rate"])))
     pyro.clear_param_store()

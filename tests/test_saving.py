@@ -104,6 +104,21 @@ def test_another_base_is_refused():
         AutoGaussianCopula(conjugate).load_state_dict(state)
 
 
+@pytest.mark.parametrize(("size", "dense", "slant"), [(2, 1.0, 1.0), (400, 0.01, 0.5)])
+def test_format_one_keeps_its_units(size, dense, slant):
+    def model():
+        pyro.sample("z", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+
+    guide = AutoSkewNormalCopula(model, rank="full")
+    guide()
+    for parameter in guide.parameters():
+        parameter.data.fill_(1.0)
+    posterior = guide.get_posterior()
+    assert posterior.base.correlation.row_norms[1].item() == pytest.approx((1 + dense**2) ** 0.5)
+    assert posterior.base.slant[0].item() == pytest.approx(slant)
+    assert posterior.margin.parameters[0][0].item() == pytest.approx(1.76083, abs=1e-5)
+
+
 def test_format_one_keeps_its_meaning():
     """Saved states depend on this mapping. A change to it needs a new format and a migration."""
     signature = (

@@ -65,6 +65,8 @@ def fit(
         )
     with poutine.block():
         guide(*args, **kwargs)
+    if not all(parameter.requires_grad for parameter in guide.parameters()):
+        raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
     objective = Objective(partial(model, *args, **kwargs), parts)
     if broken := objective.survey.broken:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Latent sites to one unconstrained vector, and back."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -28,6 +29,8 @@ class LatentSite:
         self.event_dim = len(fn.event_shape)
         self.shape = torch.Size(self.transform.inverse_shape(site["value"].shape))
         self.frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+        #: For a site that fills in missing data, the entries that are missing.
+        self.used: Tensor | None = site["mask"] if isinstance(site["mask"], Tensor) else None
 
     @property
     def kind(self) -> str:
@@ -43,9 +46,16 @@ class LatentSite:
         """The bijection's log-Jacobian, in the site's batch shape."""
         batch_dim = value.dim() - self.event_dim
         if self.is_real:
-            return value.new_zeros(value.shape[:batch_dim])
-        log_det = self.transform.log_abs_det_jacobian(x, value)
-        return sum_rightmost(log_det, log_det.dim() - batch_dim).to(x.dtype)
+            log_det = value.new_zeros(value.shape[:batch_dim])
+        else:
+            log_det = self.transform.log_abs_det_jacobian(x, value)
+            log_det = sum_rightmost(log_det, log_det.dim() - batch_dim).to(x.dtype)
+        if self.used is None:
+            return log_det
+        # Unused entries have no density, so their spread and the ELBO would grow without end.
+        # A standard normal stands in, which leaves the other latents and the evidence as they are.
+        stand_in = -0.5 * (x.square() + math.log(2 * math.pi))
+        return torch.where(self.used, log_det, sum_rightmost(stand_in, x.dim() - batch_dim))
 
 
 class Layout:
@@ -89,7 +99,7 @@ class Layout:
         values, log_det = {}, latent.new_zeros(len(latent))
         for site, x in self.unpack(latent):
             values[site.name] = site.constrain(x)
-            if not site.is_real:
+            if not site.is_real or site.used is not None:
                 log_det = log_det + site.log_det(x, values[site.name]).reshape(len(x), -1).sum(-1)
         return values, log_det
 

@@ -108,5 +108,5 @@ def _moved(bound: Tensor | float, first: Tensor | float) -> bool:
 def _changing_site_error(name: str) -> ValueError:
     return ValueError(
         f"Latent site {name!r} appears, disappears or changes shape between runs of the model, but "
-        "the guide needs fixed sites. Always sample it, and use poutine.mask where it is unused."
+        "the guide needs fixed sites. Always sample it from its prior, even where it is unused."
     )

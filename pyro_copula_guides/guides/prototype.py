@@ -42,7 +42,9 @@ def trace_prototype(
     for name, site in latents.items():
         fn = site["fn"]
         outline = ImproperUniform(fn.support, fn.batch_shape, fn.event_shape)
-        kept = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": None}
+        # Only the mask that obs_mask makes says that the model never uses some of the entries.
+        mask = site["mask"] if name.endswith("_unobserved") else None
+        kept = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
         prototype.add_node(name, **(site | kept | {"args": (), "kwargs": {}, "infer": {}}))
     return prototype
 
