@@ -119,7 +119,9 @@ class Trainer:
             latest = self._state()
             outcome = "worse" if average is None else self._keep_if_no_worse(average)
             plateaus += outcome == "flat"
-            if outcome == "flat" and was_flat and plateaus >= _PLATEAUS and count == length:
+            # Noise alone makes some windows look better, so enough plateaus need not be in a row.
+            enough = plateaus >= (_PLATEAUS if was_flat else 2 * _PLATEAUS)
+            if outcome == "flat" and enough and count == length:
                 self.problem = ""
                 return
             was_flat = outcome == "flat"
@@ -134,7 +136,7 @@ class Trainer:
                 ceiling = rate
             elif outcome == "better":
                 rate = min(ceiling, 1.3 * rate)  # recover from a setback far from the optimum
-            if rate < _LAST_RATE:
+            if outcome == "worse" and rate < _LAST_RATE:
                 self.problem = ERRATIC
                 return
 
