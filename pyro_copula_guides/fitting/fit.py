@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -82,7 +81,7 @@ def fit(
     with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
         trainer = Trainer(objective, max_steps)
         try:
-            for elbo in chain(trainer.approach(), trainer.refine()):
+            for elbo in trainer.run():
                 history.append(elbo)
                 bar.set_postfix_str(f"ELBO {elbo:.6g}", refresh=False)
                 bar.update()

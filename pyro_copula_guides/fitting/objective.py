@@ -45,8 +45,10 @@ class Objective:
         self._bases = [part.get_posterior().base for part in parts]
 
     def batch(self, *, mirror_factors: bool = False) -> Batch:
-        """:param mirror_factors: Also mirror the factors' noise alone. That cancels its products
-        with each latent's own noise, which swamp the factors' gradient on a stiff posterior.
+        """Fresh draws and minibatches.
+
+        :param mirror_factors: Also mirror the factors' noise alone. That cancels its products
+            with each latent's own noise, which swamp the factors' gradient on a stiff posterior.
         """
         halves = [base.noise([self.pairs]) for base in self._bases]
         for half, base in zip(halves, self._bases, strict=True):

@@ -1,23 +1,21 @@
-"""The two stages of ``fit``: find the posterior, then fit its shape."""
+"""The schedule of ``fit``: approach the posterior, then refine until the ELBO settles."""
 
 import math
 import statistics
 from collections.abc import Generator, Iterator
 from itertools import islice
 
-import torch
 from torch import Tensor
 
-from . import lbfgs
 from .adam import LocalAdam
-from .coordinates import Coordinates, GuideCoordinates, ModelCoordinates
+from .approach import approach
+from .coordinates import Coordinates, ModelCoordinates
+from .guide_coordinates import GuideCoordinates
 from .objective import Objective
 
 State = list[list[Tensor]]
 
 _MAX_APPROACH_STEPS = 1000
-_APPROACH_PATIENCE = 10
-_MAX_LOG_SCALE_STEP = 2.0
 _FIRST_RATE, _LAST_RATE = 0.3, 1e-4
 _FIRST_WINDOW = 40
 _PLATEAUS = 3
@@ -30,7 +28,7 @@ ERRATIC = (
 
 
 class Trainer:
-    """Each stage yields one ELBO estimate per gradient step, and keeps ``good`` up to date.
+    """``run`` yields one ELBO estimate per gradient step, and keeps ``good`` up to date.
 
     Call it under ``torch.no_grad()``.
     """
@@ -52,61 +50,16 @@ class Trainer:
     def restore(self) -> None:
         self._load(self.good)
 
-    def approach(self) -> Iterator[float]:
-        """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
-
-        Unlike the mode, this optimum exists in a centred hierarchy too.
-        """
-        objective, parts = self.objective, self.objective.parts
-        own = objective.survey.parameters
-        leaves = [p.loc for p in parts] + [p.margin for p in parts] + own
-        free = [p.loc for p in parts] + [p.margin[0] for p in parts] + own
-        batch = objective.batch()
-        for noise in batch.noises:
-            # Among many latents, some would get only tiny draws, and so a huge scale.
-            noise.div_(noise.square().mean(0).sqrt())
-
-        def place(x: Tensor) -> None:
-            for tensor, piece in zip(free, x.split([t.numel() for t in free]), strict=True):
-                tensor.copy_(piece.view_as(tensor))
-
-        def evaluate(x: Tensor) -> tuple[float, Tensor]:
-            place(x)
-            elbo, gradients = objective.with_gradients(batch, leaves, "total")
-            pieces = [
-                g if g.shape == t.shape else g[0] for g, t in zip(gradients, free, strict=True)
-            ]
-            return elbo, torch.cat([piece.reshape(-1) for piece in pieces])
-
-        count = objective.latent_dim
-        scales = slice(count, 2 * count)
-
-        def units(gradient: Tensor) -> Tensor:
-            # For a Gaussian target, this is the guide's scale over the best one.
-            excess = (1 - gradient[scales]).abs().clamp(min=0.1).sqrt()
-            scale = torch.cat([part.get_posterior().scale for part in parts])
-            rest = torch.full_like(gradient[2 * count :], 0.5)
-            return torch.cat([scale / excess, 0.7 / excess, rest])
-
-        start = torch.cat([tensor.reshape(-1) for tensor in free])
-        # A collapsing scale costs little, so it would be carried along with any large gain.
-        reach = torch.full_like(start, math.inf)
-        reach[scales] = _MAX_LOG_SCALE_STEP
-        values: list[float] = []
-        steps = lbfgs.maximize(evaluate, start, units, reach)
-        for x, value in islice(steps, min(_MAX_APPROACH_STEPS, self.steps_left // 2)):  # noqa: B007
+    def run(self) -> Iterator[float]:
+        budget = min(_MAX_APPROACH_STEPS, self.steps_left // 2)
+        for elbo in approach(self.objective, budget, 20 * self.tolerance):
             self.steps_left -= 1
-            values.append(value)
-            yield value
-            recent = sorted(set(values))[-_APPROACH_PATIENCE - 1 :]
-            if len(recent) > _APPROACH_PATIENCE and recent[-1] - recent[0] < 20 * self.tolerance:
-                break
-        if values:
-            place(x)
-            self._keep_if_no_worse(self._state())
-            self.restore()
+            yield elbo
+        self._keep_if_no_worse(self._state())
+        self.restore()
+        yield from self._refine()
 
-    def refine(self) -> Iterator[float]:
+    def _refine(self) -> Iterator[float]:
         """Windows of Adam steps on fresh draws. The rate halves whenever a window gains nothing."""
         rate = ceiling = self._first_rate
         length = max(_FIRST_WINDOW, 4 * self.objective.epoch)
