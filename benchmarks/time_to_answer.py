@@ -30,7 +30,7 @@ from .common import (
 
 Curve = list[tuple[float, float]]  # seconds and ELBO
 
-RATES = [0.05, 0.01, 0.002]
+RATES = [0.05, 0.01, 0.002, 0.0004]
 SVI_GUIDES: dict[str, Callable[..., Any]] = {
     "SVI, Gaussian copula": AutoGaussianCopula,
     "SVI, skew copula": AutoSkewNormalCopula,
@@ -44,12 +44,17 @@ NUMPYRO = "NumPyro low-rank"
 AIMS = {"Pyro low-rank": 0.2, NUMPYRO: 0.5}
 
 
+def is_sound(bound: float) -> bool:
+    """The data are discrete, so a positive ELBO is rounding error in a guide that has diverged."""
+    return -math.inf < bound < 0
+
+
 def pilot(problem: Problem, make: Callable[..., Any], rate: float) -> float:
     start()
     with warnings.catch_warnings(), suppress(ValueError, RuntimeError):  # the run diverged
         warnings.simplefilter("ignore")
         bound = elbo(problem, train(problem, make(problem.model), 1000, first_rate=rate), 500)
-        return bound if math.isfinite(bound) else -math.inf
+        return bound if is_sound(bound) else -math.inf
     return -math.inf
 
 
@@ -66,7 +71,8 @@ def svi_curve(problem: Problem, make: Callable[..., Any]) -> Curve:
                         (paused - began, elbo(problem, guide, 4000 if step > 2500 else 500))
                     )
                     began += time.perf_counter() - paused
-            return curve
+            if all(is_sound(bound) for _, bound in curve):
+                return curve
     raise RuntimeError(f"{make} diverged at every rate.")
 
 
