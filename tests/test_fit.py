@@ -60,6 +60,15 @@ def test_badly_scaled_and_correlated(Guide, rank):
     assert_recovers(guide, regression_posterior(x, y), tolerance=0.1)
 
 
+def test_a_model_that_overflows_at_the_first_draws(Guide):
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("count", dist.Poisson((1e5 * z).exp()), obs=torch.tensor(20.0))
+
+    rate = (1e5 * fitted(Guide, model).sample_posterior(20_000)["z"]).exp()
+    assert_recovers({"rate": rate}, {"rate": stats.gamma(20)}, tolerance=0.05)
+
+
 def test_finds_heavy_tails(Guide):
     guide = fitted(Guide, lambda: pyro.sample("z", dist.StudentT(3.0)), transform="g_and_h")
     expected = torch.tensor(stats.t(3).ppf([0.005, 0.75, 0.995])).float()

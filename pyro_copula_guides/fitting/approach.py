@@ -11,6 +11,7 @@ from . import lbfgs
 from .objective import Objective
 
 _PATIENCE = 10
+_MAX_NARROWINGS = 12
 _MAX_LOG_SCALE_STEP = 2.0
 
 
@@ -50,6 +51,15 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         return torch.cat([scale / excess, 0.7 / excess, rest])
 
     start = torch.cat([tensor.reshape(-1) for tensor in free])
+    # On unscaled data the first draws can be wild enough to overflow the model, or nearly.
+    value = evaluate(start)[0]
+    for _ in range(_MAX_NARROWINGS):
+        narrower = start.clone()
+        narrower[scales] -= _MAX_LOG_SCALE_STEP
+        improved = evaluate(narrower)[0]
+        if value >= -10 * abs(improved):
+            break
+        start, value = narrower, improved
     # A collapsing scale costs little, so it would be carried along with any large gain.
     reach = torch.full_like(start, math.inf)
     reach[scales] = _MAX_LOG_SCALE_STEP
