@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .arguments import check_count
 from .extras import require
-from .joint.draws import Sampler
-from .joint.minibatches import Rows, UseRows
-from .joint.survey import Survey
-from .joint.vectorized import Values, Vectorized, concatenate, count_draws, on_every_batch, stack
+from .guides.draws import Sampler
+from .model.minibatches import Rows, UseRows
+from .model.survey import Survey
+from .model.vectorized import Values, Vectorized, concatenate, count_draws, on_every_batch, stack
 
 Site = dict[str, Any]
 

@@ -1,12 +1,19 @@
-"""Elementwise numerical helpers for the transforms and distributions."""
+"""Numerical helpers that every layer may use."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 _MAX_ROOT_ITERATIONS = 200
+_CHUNK_ELEMENTS = 2**21
+
+
+def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
+    """Split ``total`` draws into batches whose temporaries stay small."""
+    size = max(1, _CHUNK_ELEMENTS // elements_each)
+    return (min(size, total - start) for start in range(0, total, size))
 
 
 def max_exponent(dtype: torch.dtype) -> float:

@@ -7,9 +7,8 @@ import torch
 from pyro.infer import autoguide
 from scipy import stats
 
-from pyro_copula_guides import AutoGaussianCopula, diagnose, fit
+from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, numerics
 from pyro_copula_guides.diagnostics.weights import pareto_k
-from pyro_copula_guides.guides import summaries
 
 from .helpers import Y, conjugate, particles, scrambled, train
 
@@ -92,7 +91,7 @@ def test_minibatches_and_chunks_do_not_change_the_figures(Guide, monkeypatch):
 
     guide = Guide(model)
     fit(model, guide, None, progress_bar=False)
-    monkeypatch.setattr(summaries, "_CHUNK_ELEMENTS", 333)
+    monkeypatch.setattr(numerics, "_CHUNK_ELEMENTS", 333)
     report = diagnose(model, guide, 2)
     assert report.reliable
     assert report.elbo_se < 1e-3

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ..guides.draws import copula_parts
 from ..guides.rank import MAX_FULL_DIM
-from ..joint.draws import copula_parts
 
 _MANY_LATENTS = 100
 

@@ -12,8 +12,8 @@ from pyro.infer.autoguide import AutoDelta
 from torch import nn
 
 from ..arguments import check_count
-from ..guides.model_checks import is_latent
-from ..joint.draws import Sampler
+from ..guides.draws import Sampler
+from ..model.checks import is_latent
 from .advice import suggestions
 from .weights import effective_sample_size, log_weights, pareto_k
 

@@ -9,9 +9,9 @@ from pyro import poutine
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from ..joint.draws import Sampler
-from ..joint.log_joint import LogJoint
-from ..joint.vectorized import stack
+from ..guides.draws import Sampler
+from ..model.log_joint import LogJoint
+from ..model.vectorized import stack
 
 #: Weights that all lie within about this share of their mean have no tail to speak of.
 _CONSTANT = 0.05

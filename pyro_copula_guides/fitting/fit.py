@@ -12,7 +12,7 @@ from pyro import poutine
 from tqdm.auto import tqdm
 
 from ..arguments import check_count
-from ..joint.draws import copula_parts
+from ..guides.draws import copula_parts
 from .objective import Objective
 from .trainer import ERRATIC, Trainer
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..distributions import FactorCorrelation
 from ..guides import AutoCopula
-from ..joint.draws import draw
-from ..joint.log_joint import LogJoint
-from ..joint.minibatches import Rows, Sweep
+from ..guides.draws import draw
+from ..model.log_joint import LogJoint
+from ..model.minibatches import Rows, Sweep
 
 _MIN_PAIRS, _MAX_PAIRS = 2, 16
 _NUMBERS_PER_STEP = 2**17

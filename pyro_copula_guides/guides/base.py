@@ -23,12 +23,12 @@ from ..distributions import (
 )
 from ..distributions.copula import check_gradient
 from ..distributions.transport import CopulaTransport
+from ..model.layout import Layout
+from ..model.prototype import trace_prototype
 from ..numerics import max_exponent
 from ..transforms import TRANSFORMS
 from . import saving
 from .initialization import init_to_typical
-from .layout import Layout
-from .prototype import trace_prototype
 from .rank import Rank, check_rank, resolve_rank
 from .stateful import StatefulGuide
 from .summaries import draw_sites, site_quantiles

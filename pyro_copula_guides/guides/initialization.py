@@ -11,7 +11,7 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
-from .supports import bijection, bounds
+from ..model.supports import bijection, bounds
 
 _NUM_DRAWS = 15
 _UNAVAILABLE = (NotImplementedError, RuntimeError, ValueError)

@@ -9,8 +9,8 @@ import torch
 from pyro.infer.autoguide import AutoContinuous
 from torch import Tensor, nn
 
+from ..model.layout import Layout
 from . import saving
-from .layout import Layout
 from .saving import Signature
 
 

@@ -1,23 +1,15 @@
 """Draws and quantiles of a copula distribution, site by site."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution
-from .layout import Layout
+from ..model.layout import Layout
+from ..numerics import chunk_sizes
 
-_CHUNK_ELEMENTS = 2**21
 _JOINT_QUANTILE_DRAWS = 20_000
 _MIN_JOINT_QUANTILE_DRAWS = 1000
 _JOINT_QUANTILE_ELEMENTS = 5 * 10**7
-
-
-def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
-    """Split ``total`` draws into batches whose temporaries stay small."""
-    size = max(1, _CHUNK_ELEMENTS // elements_each)
-    return (min(size, total - start) for start in range(0, total, size))
 
 
 def draw_sites(

@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..guides.summaries import chunk_sizes
+from ..numerics import chunk_sizes
 from .minibatches import Rows, every_batch
 from .survey import Survey
 

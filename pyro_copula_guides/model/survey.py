@@ -12,7 +12,7 @@ from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
-from ..guides.model_checks import FixedRows, is_latent
+from .checks import FixedRows, is_latent
 from .minibatches import Plate
 
 

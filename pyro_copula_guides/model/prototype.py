@@ -10,7 +10,7 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .model_checks import FixedRows, check_fixed_supports, check_site, is_latent
+from .checks import FixedRows, check_fixed_supports, check_site, is_latent
 from .supports import bijection
 
 Site = dict[str, Any]

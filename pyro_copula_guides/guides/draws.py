@@ -9,10 +9,10 @@ from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
 
-from ..guides import AutoCopula
-from ..guides.model_checks import is_latent
-from ..guides.summaries import chunk_sizes
-from .vectorized import Values, stack
+from ..model.checks import is_latent
+from ..model.vectorized import Values, stack
+from ..numerics import chunk_sizes
+from .base import AutoCopula
 
 _TRACES_PER_CHUNK = 100
 
