@@ -2,7 +2,7 @@
 
 from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz
-from .fitting import ConvergenceWarning, FitResult, fit
+from .fitting import ConvergenceWarning, FitResult, StopReason, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, init_to_typical
 from .plots import plot_elbo, plot_margins
 
@@ -12,6 +12,7 @@ __all__ = [
     "ConvergenceWarning",
     "Diagnosis",
     "FitResult",
+    "StopReason",
     "diagnose",
     "fit",
     "init_to_typical",

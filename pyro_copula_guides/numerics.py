@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -14,6 +15,14 @@ def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
     """Split ``total`` draws into batches whose temporaries stay small."""
     size = max(1, _CHUNK_ELEMENTS // elements_each)
     return (min(size, total - start) for start in range(0, total, size))
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Use a fixed stream of random numbers, and leave the caller's stream as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def max_exponent(dtype: torch.dtype) -> float:

@@ -10,7 +10,7 @@ import torch
 
 from .arguments import check_count
 from .extras import require
-from .guides.draws import Sampler, copula_parts
+from .guides.sampler import Sampler, copula_parts
 
 _DEFAULT_PANELS, _COLUMNS = 9, 3
 _BINS = 200

@@ -26,3 +26,8 @@ def float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=[AutoGaussianCopula, AutoSkewNormalCopula], ids=["gaussian", "skew"])
+def FlatGuide(request):
+    return request.param

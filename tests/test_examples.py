@@ -61,7 +61,7 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 
 def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
-    sources = "".join(path.read_text() for path in ROOT.glob("tests/*.py"))
+    sources = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
     rows = re.findall(
         r"^\| .* \| (.*) \|$", (ROOT / "docs/compatibility.md").read_text(), re.MULTILINE
     )

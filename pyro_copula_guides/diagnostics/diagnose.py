@@ -11,11 +11,12 @@ from pyro.distributions import Delta
 from pyro.infer.autoguide import AutoDelta
 from torch import nn
 
-from ..arguments import check_count
-from ..guides.draws import Sampler
-from ..model.checks import is_latent
+from ..arguments import check_count, warns_of_shared_keywords
+from ..guides.sampler import Sampler
+from ..model.sites import is_latent
 from .advice import suggestions
-from .weights import effective_sample_size, log_weights, pareto_k
+from .margins import margin_distances
+from .weights import effective_sample_size, pareto_k, weigh
 
 _MAX_PARETO_K = 0.7
 #: In nats. A guide that is far too wide has bounded weights, so k alone would pass it.
@@ -55,6 +56,7 @@ class Diagnosis:
         return "\n".join([*lines, verdicts[self.reliable], *(f"- {line}" for line in self.advice)])
 
 
+@warns_of_shared_keywords
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],
@@ -73,7 +75,7 @@ def diagnose(
     check_count("num_samples", num_samples, minimum=100)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
-    weights, noise = log_weights(partial(model, *args, **kwargs), sampler, num_samples)
+    weights, kept, noise, fault = weigh(partial(model, *args, **kwargs), sampler, num_samples)
     elbo, elbo_se = float(weights.mean()), float(weights.std()) / math.sqrt(num_samples)
     if noise:
         reason = f"The weights are noisy because {noise}. Call diagnose on all of the data."
@@ -83,15 +85,15 @@ def diagnose(
     k, divergence = pareto_k(weights), log_evidence - elbo
     ess = effective_sample_size(weights)
     light_tail = k <= _MAX_PARETO_K or ess >= _NEARLY_EXACT * num_samples
-    reliable = light_tail and divergence <= _MAX_DIVERGENCE
+    shifts = [margin_distances(x, x, weights.softmax(0)).max() for x in kept.values() if x.numel()]
+    reliable = light_tail and divergence <= _MAX_DIVERGENCE and not fault
+    reliable = reliable and all(shift <= 0.2 for shift in shifts)
     advice = []
-    if not math.isfinite(elbo):
-        advice = [
-            "The log density is NaN or infinite at some draws. Check the model's constraints."
-        ]
+    if fault or not math.isfinite(elbo):
+        advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
     elif not reliable:
         advice = [f"The guide is about {divergence:.2g} nats or more from the posterior."]
-        advice += suggestions(guide, sum(value.numel() for value in sampler.example.values()))
+        advice += suggestions(sampler.parts)
     elif k > _MAX_PARETO_K:
         advice = ["k is high, but the weights hardly vary: only the far tails are off."]
     return Diagnosis(elbo, elbo_se, log_evidence, k, ess, num_samples, reliable, tuple(advice))

@@ -2,23 +2,37 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from ..guides.draws import Sampler
+from ..guides.sampler import Sampler, survey_for
 from ..model.log_joint import LogJoint
-from ..model.vectorized import stack
+from ..model.sites import Values, is_latent, outer_scale
+from ..model.vectorized import concatenate
 
+#: The most numbers that are kept of the draws, to see how the weights move their margins.
+_MAX_KEPT = 2**24
 #: Weights that all lie within about this share of their mean have no tail to speak of.
 _CONSTANT = 0.05
 
 
-def log_weights(run_model: Callable[[], Any], sampler: Sampler, count: int) -> tuple[Tensor, str]:
-    """``log p - log q`` at ``count`` draws, and what makes them noisy if anything does."""
+class Weighing(NamedTuple):
+    #: ``log p - log q`` at each draw.
+    log_weights: Tensor
+    #: The draws of the smaller sites, as far as memory allows.
+    kept: Values
+    #: What makes the weights noisy, if anything does.
+    noise: str = ""
+    #: What is wrong with the model at some of the draws, if anything is.
+    fault: str = ""
+
+
+def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
     if sampler.subsampled:
         estimates = []
         for _ in range(count):
@@ -26,18 +40,34 @@ def log_weights(run_model: Callable[[], Any], sampler: Sampler, count: int) -> t
             with poutine.block():
                 model_trace = poutine.trace(poutine.replay(run_model, guide_trace)).get_trace()
             estimates.append(model_trace.log_prob_sum() - guide_trace.log_prob_sum())
-        return torch.stack(estimates).double(), f"site {sampler.subsampled[0]!r} is subsampled"
+        noise = f"site {sampler.subsampled[0]!r} is subsampled"
+        return Weighing(torch.stack(estimates).double(), {}, noise)
 
-    log_joint = LogJoint(run_model, sampler.example)
-    chunks = [log_joint.of_all_data(values) - log_q for values, log_q in sampler.chunks(count)]
+    survey = survey_for(sampler.guide, run_model, sampler.example)
+    log_joint = LogJoint(survey, sampler.example)
+    # A scale around both model and guide is only a unit for the loss. Around the model alone it
+    # changes the posterior.
+    model_scale = outer_scale([site for site in survey.sites if is_latent(site)])
+    unit = model_scale if math.isclose(model_scale, sampler.scale, rel_tol=1e-6) else 1.0
+    names, weights, kept, fault = _affordable(sampler.example, count), [], [], None
+    for values, log_q in sampler.chunks(count):
+        weights.append(log_joint.of_all_data(values) / unit - log_q)
+        kept.append({name: values[name].clone() for name in names})
+        is_last = sum(map(len, weights)) == count
+        if not fault and (is_last or not weights[-1].isfinite().all()):
+            fault = log_joint.find_fault(values, weights[-1])
     noise = ""
-    if plates := log_joint.survey.partial_plates:
+    if plates := survey.partial_plates:
         noise = f"plate {plates[0]!r} shows only some of its rows"
-    else:
-        repeats = torch.cat([log_joint.of_all_data(stack([sampler.example])) for _ in range(4)])
-        if repeats.max() - repeats.min() > 1e-3 + 1e-6 * repeats.abs().max():
-            noise = "the model's log density is itself random, as with hand-made minibatches"
-    return torch.cat(chunks), noise
+    elif log_joint.is_noisy(sampler.example):
+        noise = "the model's log density is itself random, as with hand-made minibatches"
+    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""))
+
+
+def _affordable(example: Values, count: int) -> list[str]:
+    names = sorted(example, key=lambda name: example[name].numel())
+    totals = accumulate(count * example[name].numel() for name in names)
+    return [name for name, total in zip(names, totals, strict=True) if total <= _MAX_KEPT]
 
 
 def pareto_k(log_weights: Tensor) -> float:

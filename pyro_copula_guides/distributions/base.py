@@ -9,7 +9,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from .correlation import Correlation, DenseCorrelation
+from .correlation import Correlation
 
 _Self = TypeVar("_Self", bound="VectorDistribution")
 
@@ -62,6 +62,10 @@ class CopulaBase(VectorDistribution):
     def marginal_icdf(self, probability: Tensor) -> Tensor:
         """Each margin's quantile; ``probability`` broadcasts against the event."""
 
+    def marginal_log_prob(self, value: Tensor) -> Tensor:
+        """Each margin's log density, which the moments need; ``value`` broadcasts."""
+        raise NotImplementedError
+
     @abstractmethod
     def whitened(self) -> "CopulaBase":
         """The distribution that ``correlation.root`` turns into this one."""
@@ -82,11 +86,7 @@ class CopulaBase(VectorDistribution):
 
     def score_draw(self, value: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         """``log_prob_and_score`` of a draw, given also what was mixed to make it."""
-        if not isinstance(self.correlation, DenseCorrelation):
-            return self.log_prob_and_score(value)
-        # If the matrix is nearly singular, unmixing the rounded value gives a wrong density.
-        log_prob, score = self.unmixed().log_prob_and_score(unmixed)
-        return log_prob - self.correlation.half_log_det(), self.correlation.unmix_transposed(score)
+        return self.correlation.score_draw(self, value, unmixed)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.log_prob_and_score(self._checked(value))[0]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..transforms import Evaluation, MarginTransform
 from .base import CopulaBase, VectorDistribution
+from .moments import marginal_moments
 
 
 def check_gradient(gradient: str) -> None:
@@ -60,6 +61,20 @@ class CopulaDistribution(VectorDistribution):
                 )
             shape = torch.broadcast_shapes(shape, *shapes)
         super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
+
+    @property
+    def mean(self) -> Tensor:
+        """By quadrature; NaN where the tails are too heavy for it to exist."""
+        return marginal_moments(self)[0]
+
+    @property
+    def variance(self) -> Tensor:
+        """By quadrature; infinite where it is."""
+        return marginal_moments(self)[1]
+
+    def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
+        """Standard normal noise for :meth:`from_noise`."""
+        return self.base.noise(shape, generator)
 
     def from_base(self, x: Tensor) -> Evaluation:
         """The elementwise map from the base to this distribution, with its derivatives."""

@@ -1,9 +1,13 @@
 """Correlation matrices, known only through their products with vectors."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from .base import CopulaBase
 
 
 class Correlation(ABC):
@@ -44,6 +48,10 @@ class Correlation(ABC):
     def root_transposed(self, x: Tensor) -> Tensor:
         """``A' x`` for the ``A`` of :meth:`root`."""
         return self.mix_transposed(x)
+
+    def score_draw(self, base: "CopulaBase", x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+        """The base's log density and score at ``x = mix(unmixed)``, by the more accurate route."""
+        return base.log_prob_and_score(x)
 
 
 class IndependentCorrelation(Correlation):
@@ -91,6 +99,11 @@ class DenseCorrelation(Correlation):
 
     def mix_transposed(self, x: Tensor) -> Tensor:
         return (x / self.row_norms) @ self._triangle
+
+    def score_draw(self, base: "CopulaBase", x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+        # If the matrix is nearly singular, unmixing the rounded value gives a wrong density.
+        log_prob, score = base.unmixed().log_prob_and_score(unmixed)
+        return log_prob - self.half_log_det(), self.unmix_transposed(score)
 
     def unmix_transposed(self, x: Tensor) -> Tensor:
         """``inv(M') x``, kept finite however singular ``M`` is."""

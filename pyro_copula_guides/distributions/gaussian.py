@@ -39,5 +39,8 @@ class GaussianBase(CopulaBase):
     def marginal_icdf(self, probability: Tensor) -> Tensor:
         return self.mean + torch.special.ndtri(probability).to(self.mean.dtype)
 
+    def marginal_log_prob(self, value: Tensor) -> Tensor:
+        return -0.5 * (value.square() + math.log(2 * math.pi))
+
     def whitened(self) -> "GaussianBase":
         return GaussianBase(IndependentCorrelation(self.correlation.row_norms))

@@ -91,6 +91,12 @@ class SkewNormalBase(CopulaBase):
         delta = self.delta
         return skew_normal_icdf(probability, delta).to(delta.dtype) - _HALF_NORMAL_MEAN * delta
 
+    def marginal_log_prob(self, value: Tensor) -> Tensor:
+        delta = self.delta.to(value.dtype)
+        shifted = value + _HALF_NORMAL_MEAN * delta
+        tilt = shifted * delta * (1 - delta.square()).clamp(min=1e-16).rsqrt()
+        return torch.special.log_ndtr(tilt) - 0.5 * shifted.square() + math.log(_HALF_NORMAL_MEAN)
+
     def whitened(self) -> "SkewNormalBase":
         slant = self.correlation.root_transposed(self.alpha)
         return SkewNormalBase(IndependentCorrelation(slant), slant)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .coordinates import Coordinates
+from ..coordinates.base import Coordinates
 
 _MOMENTUM, _MEMORY = 0.6, 0.98
 _OUTLIER = 10.0

@@ -21,10 +21,9 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
     each step, and stops once ten improvements add up to less than ``tolerance``.
     """
-    parts = objective.parts
+    locs, tables = zip(*(guide.placement() for guide in objective.guides), strict=True)
     own = objective.survey.parameters
-    leaves = [p.loc for p in parts] + [p.margin for p in parts] + own
-    free = [p.loc for p in parts] + [p.margin[0] for p in parts] + own
+    leaves, free = [*locs, *tables, *own], [*locs, *(table[0] for table in tables), *own]
     batch = objective.batch()
     for noise in batch.noises:
         # Among many latents, some would get only tiny draws, and so a huge scale.
@@ -46,7 +45,7 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
     def units(gradient: Tensor) -> Tensor:
         # For a Gaussian target, this is the guide's scale over the best one.
         excess = (1 - gradient[scales]).abs().clamp(min=0.1).sqrt()
-        scale = torch.cat([part.get_posterior().scale for part in parts])
+        scale = torch.cat([guide.spread() for guide in objective.guides])
         rest = torch.full_like(gradient[2 * count :], 0.5)
         return torch.cat([scale / excess, 0.7 / excess, rest])
 

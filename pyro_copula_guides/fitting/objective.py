@@ -1,17 +1,20 @@
 """The ELBO of copula guides on a batch of draws that can be used again."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..distributions import FactorCorrelation
-from ..guides import AutoCopula
-from ..guides.draws import draw
+from ..coordinates.adaptive import AdaptiveCoordinates
+from ..coordinates.base import Coordinates
+from ..guides.base import CopulaGuide
+from ..guides.sampler import join
 from ..model.log_joint import LogJoint
 from ..model.minibatches import Rows, Sweep
+from ..model.sites import Values
+from ..model.vectorized import concatenate
+from ..numerics import seeded
 
 _MIN_PAIRS, _MAX_PAIRS = 2, 16
 _NUMBERS_PER_STEP = 2**17
@@ -30,11 +33,8 @@ class Batch(NamedTuple):
 class Objective:
     """Estimates the ELBO from pairs of mirrored draws, each pair on its own minibatch."""
 
-    def __init__(self, run_model: Callable[[], Any], parts: list[AutoCopula]) -> None:
-        self.parts = parts
-        start = {name: value for part in parts for name, value in part.median().items()}
-        self.log_joint = LogJoint(run_model, start)
-        self.survey = self.log_joint.survey
+    def __init__(self, log_joint: LogJoint, parts: list[CopulaGuide]) -> None:
+        self.log_joint, self.survey, self.parts = log_joint, log_joint.survey, parts
         self.latent_dim = sum(part.latent_dim for part in parts)
         # Set by size, never by timing, so that a seed fixes the result.
         self.pairs = min(_MAX_PAIRS, max(_MIN_PAIRS, _NUMBERS_PER_STEP // (2 * self.survey.size)))
@@ -42,37 +42,39 @@ class Objective:
         #: The number of batches that cover the data once.
         self.epoch = math.ceil(batches / self.pairs)
         self._sweep = Sweep(self.survey.minibatched)
-        self._bases = [part.get_posterior().base for part in parts]
+        self._failed: Batch | None = None
+        self.guides = [part.coordinates(self.pairs) for part in parts]
+        self.groups: list[Coordinates] = [*self.guides, AdaptiveCoordinates(self.survey.parameters)]
 
     def batch(self, *, mirror_factors: bool = False) -> Batch:
-        """Fresh draws and minibatches.
-
-        :param mirror_factors: Also mirror the factors' noise alone. That cancels its products
-            with each latent's own noise, which swamp the factors' gradient on a stiff posterior.
-        """
-        halves = [base.noise([self.pairs]) for base in self._bases]
-        for half, base in zip(halves, self._bases, strict=True):
-            if mirror_factors and isinstance(base.correlation, FactorCorrelation):
-                copies = half[self.pairs - self.pairs // 2 :].copy_(half[: self.pairs // 2])
-                copies[:, base.event_shape[0] : base.correlation.noise_dim].neg_()
+        """Fresh draws and minibatches."""
+        halves = [guide.noise(self.pairs, mirror_factors=mirror_factors) for guide in self.guides]
         rows = {name: torch.cat([r, r]) for name, r in self._sweep.take(self.pairs).items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
         return Batch([torch.cat([half, -half]) for half in halves], rows, seed)
 
+    def _draw(self, batch: Batch, gradient: str) -> tuple[Values, Tensor]:
+        pairs = zip(self.parts, batch.noises, strict=True)
+        return join([part.draw(noise, gradient) for part, noise in pairs])
+
     def __call__(self, batch: Batch, gradient: str = "path") -> Tensor:
-        values, log_q = draw(self.parts, batch.noises, gradient)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(batch.seed)
+        values, log_q = self._draw(batch, gradient)
+        with seeded(batch.seed):
             return (self.log_joint(values, batch.rows) - log_q).mean()
 
-    @torch.no_grad()
-    def final_estimate(self) -> float:
-        """The ELBO from more draws than a step takes, and without minibatch noise."""
-        estimates = []
-        for _ in range(max(2, _FINAL_BATCHES // self.epoch)):
-            values, log_q = draw(self.parts, self.batch().noises, "total")
-            estimates.append(self.log_joint.of_all_data(values) - log_q)
-        return float(torch.cat(estimates).mean())
+    def final_draws(self) -> tuple[Values, Tensor]:
+        """More draws than a step takes, and their log weights without minibatch noise."""
+        count = max(2, _FINAL_BATCHES // self.epoch)
+        draws = [self._draw(self.batch(), "total") for _ in range(count)]
+        weights = [self.log_joint.of_all_data(values) - log_q for values, log_q in draws]
+        return concatenate([values for values, _ in draws]), torch.cat(weights)
+
+    def last_fault(self) -> Exception | None:
+        """What goes wrong, if it still does, on the noise of the last estimate that failed."""
+        if self._failed is None:
+            return None
+        values, _ = self._draw(self._failed, "total")
+        return self.log_joint.find_fault(values, self.log_joint.of_all_data(values))
 
     def with_gradients(
         self, batch: Batch, leaves: list[Tensor], gradient: str = "path"
@@ -81,6 +83,7 @@ class Objective:
         with torch.enable_grad():
             elbo = self(batch, gradient)
         if not elbo.isfinite():
+            self._failed = batch
             return math.nan, [torch.zeros_like(leaf) for leaf in leaves]
         gradients = list(torch.autograd.grad(elbo, leaves, materialize_grads=True))
         finite = all(g.sum().isfinite() for g in gradients)

@@ -1,8 +1,15 @@
 """The autoguides: a model's latent sites as one vector with a copula distribution."""
 
-from .base import AutoCopula
+from .base import CopulaGuide
+from .flat import AutoCopula
 from .gaussian import AutoGaussianCopula
 from .initialization import init_to_typical
 from .skew_normal import AutoSkewNormalCopula
 
-__all__ = ["AutoCopula", "AutoGaussianCopula", "AutoSkewNormalCopula", "init_to_typical"]
+__all__ = [
+    "AutoCopula",
+    "AutoGaussianCopula",
+    "AutoSkewNormalCopula",
+    "CopulaGuide",
+    "init_to_typical",
+]

@@ -1,4 +1,4 @@
-"""The guide that both public classes share."""
+"""What all of the guides share, and the interface through which the tools use them."""
 
 import inspect
 import math
@@ -7,33 +7,30 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal
 
-import numpy as np
+import pyro
 import torch
 from pyro import poutine
 from torch import Tensor, nn
 
 from ..arguments import check_count
-from ..distributions import (
-    CopulaBase,
-    CopulaDistribution,
-    Correlation,
-    DenseCorrelation,
-    FactorCorrelation,
-    IndependentCorrelation,
-)
+from ..coordinates.base import GuideCoordinates
+from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
-from ..distributions.transport import CopulaTransport
+from ..model.checks import SameRanges
 from ..model.layout import Layout
+from ..model.minibatches import RowLog
 from ..model.prototype import trace_prototype
-from ..numerics import max_exponent
+from ..model.sites import Site, Values
+from ..model.vectorized import pick
+from ..numerics import max_exponent, seeded
 from ..transforms import TRANSFORMS
-from . import saving
-from .initialization import init_to_typical
-from .rank import Rank, check_rank, resolve_rank
+from .losses import loss_needs_total_gradient
+from .rank import Rank, check_rank
 from .stateful import StatefulGuide
 from .summaries import draw_sites, site_quantiles
 
-_DENSE_REACH = 4.0
+#: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
+_CALLS_PER_RANGE_CHECK = 16
 
 
 def limit_log_scale(log_scale: Tensor) -> Tensor:
@@ -42,36 +39,34 @@ def limit_log_scale(log_scale: Tensor) -> Tensor:
     return log_scale.clamp(-2 * limit, limit)
 
 
-class AutoCopula(StatefulGuide):
-    """A copula distribution over all of a model's latent sites, in unconstrained space.
+class CopulaGuide(StatefulGuide):
+    """One distribution over all of a model's latent sites, in unconstrained space.
 
     :param model: A Pyro model whose latent sites are continuous.
     :param init_loc_fn: A per-site initialisation function, as for Pyro's guides. It sets the
         starting median.
     :param init_scale: The starting scale of each unconstrained latent.
     :param rank: The number of factors in the correlation matrix; 0 for independent latents,
-        ``"full"`` for any correlation, or ``None`` to choose from the number of latents.
+        ``"full"`` for any correlation, or ``None`` to choose from the model.
     :param transform: The margins: ``"yeo_johnson"`` (skew), ``"g_and_h"`` (skew and heavy
         tails) or ``"identity"``.
-    :param standardize: Apply location and scale after the transform, so that the family does
-        not depend on units. ``False`` applies them before it, as the paper does.
     :param gradient: ``"path"`` for the estimator whose noise vanishes as the fit becomes exact,
-        or ``"total"`` for the one that Pyro's guides use and ``RenyiELBO`` needs.
+        or ``"total"`` for the one that Pyro's guides use. Pyro's losses that need the second,
+        such as ``RenyiELBO``, always get it.
     """
 
-    #: The base's name in saved states.
+    #: The family's name in saved states.
     base_name: ClassVar[str]
+    _training_calls = 0
 
     def __init__(
         self,
         model: Callable[..., Any],
-        init_loc_fn: Callable[..., Any] = init_to_typical,
-        init_scale: float = 0.1,
-        rank: Rank | None = None,
-        *,
-        transform: str = "yeo_johnson",
-        standardize: bool = True,
-        gradient: Literal["path", "total"] = "path",
+        init_loc_fn: Callable[..., Any],
+        init_scale: float,
+        rank: Rank | None,
+        transform: str,
+        gradient: Literal["path", "total"],
     ) -> None:
         for name, fn in [("model", model), ("init_loc_fn", init_loc_fn)]:
             if not callable(fn):
@@ -81,73 +76,58 @@ class AutoCopula(StatefulGuide):
             raise ValueError(f"init_scale must be a positive number, but got {init_scale!r}.")
         if not isinstance(transform, str) or transform not in TRANSFORMS:
             raise ValueError(f"transform must be one of {list(TRANSFORMS)}, but got {transform!r}.")
-        if not isinstance(standardize, bool | np.bool_):
-            raise ValueError(f"standardize must be True or False, but got {standardize!r}.")
         check_gradient(gradient)
         super().__init__(model, init_loc_fn)
         self._init_scale = float(init_scale)
         self.rank = check_rank(rank)
         self.transform = transform
-        self.standardize = bool(standardize)
         self.gradient = gradient
 
-    def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
-        """The base's own parameters at the start."""
-        return {}
-
-    @property
-    def factor_unit(self) -> float:
-        """What ``factor`` is multiplied by before the correlation gets it."""
-        # Adam's jitter in a triangular matrix compounds row by row, which makes it singular.
-        return min(1.0, _DENSE_REACH / self.latent_dim) if self.rank == "full" else 1.0
-
-    @property
-    def base_parameter_unit(self) -> float:
-        """What the base's own parameters are multiplied by before the base gets them."""
-        return 1.0
-
-    def _base(self, correlation: Correlation) -> CopulaBase:
+    def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
+        """Create the parameters for these sites."""
         raise NotImplementedError
 
-    def _signature_for(self, sites: list[Any]) -> saving.Signature:
-        latent_dim = sum(math.prod(shape) for _, shape, _ in sites)
-        return {
-            "base": self.base_name,
-            "transform": self.transform,
-            "standardize": self.standardize,
-            "rank": resolve_rank(self.rank, latent_dim),
-            "sites": sites,
-        }
+    def _posterior(self) -> Any:
+        """The distribution at the parameters' present values."""
+        raise NotImplementedError
 
-    def _initial_parameters(self, start: Tensor, rank: Rank) -> dict[str, Tensor]:
-        size = len(start)
-        kind = TRANSFORMS[self.transform]
-        # One tensor holds the log scale and the shapes, as Pyro runs an optimiser for each tensor.
-        margin = start.new_zeros(1 + len(kind.arg_constraints), size)
-        margin[0] = math.log(self._init_scale)
-        if not self.standardize:
-            transform = kind.from_unconstrained(*margin[1:])
-            start = transform.inv(start)
-            margin[0] -= transform.evaluate(start).log_slope
-        margin[0] = limit_log_scale(margin[0])
-        tensors = {"loc": start, "margin": margin}
-        if rank != 0:
-            tensors["factor"] = start.new_zeros(size, size if rank == "full" else rank)
-        return tensors | self._base_parameters(start, size + (0 if rank == "full" else rank))
+    def coordinates(self, pairs: int) -> GuideCoordinates:
+        """The parameters as ``fit`` moves them, on gradients from ``pairs`` pairs of draws."""
+        raise NotImplementedError
+
+    def suggestions(self) -> list[str]:
+        """Changes to this guide that may bring it closer to the posterior."""
+        heavier = "Try transform='g_and_h', for heavier tails."
+        return [] if self.transform == "g_and_h" else [heavier]
+
+    @property
+    def layout(self) -> Layout:
+        """The sites' order, shapes and bijections."""
+        return self._layout
+
+    def noise(self, count: int) -> Tensor:
+        """Standard normal noise for ``count`` draws, one to a row."""
+        return self.get_posterior().noise([count])
+
+    def draw(self, noise: Tensor, gradient: str = "total") -> tuple[Values, Tensor]:
+        """The sites' values for each row of noise, and the guide's log density of them."""
+        posterior = self.get_posterior()
+        posterior.gradient = gradient
+        return self._layout.score(posterior, noise)
+
+    def centre(self) -> Values:
+        """The sites' values where the noise is zero."""
+        with seeded(0), torch.no_grad():
+            return pick(self.draw(0 * self.noise(1))[0], 0)
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         run_model = partial(self.model, *args, **kwargs)
         inputs = [*args, *kwargs.values()]
-        prototype = trace_prototype(run_model, self.init_loc_fn, inputs, self._requested_dtype)
+        trace, rows = trace_prototype(run_model, self.init_loc_fn, inputs, self._requested_dtype)
         if self.master is not None:
-            self.master()._check_prototype(prototype)
-        layout = Layout(prototype)
-        values = {name: site["value"] for name, site in prototype.nodes.items()}
-        start = layout.pack(values).to(next(iter(values.values())).dtype)
-        signature = self._signature_for([[s.name, list(s.shape), s.kind] for s in layout.sites])
-        self._create_parameters(self._initial_parameters(start, signature["rank"]), signature)
-        self.rank, self.latent_dim = signature["rank"], len(start)
-        self._layout, self.prototype_trace = layout, prototype
+            self.master()._check_prototype(trace)
+        self._layout = self._set_up(trace, rows, args, kwargs)
+        self.latent_dim, self.prototype_trace = sum(self._layout.sizes), trace
 
     def _ensure_setup(self, *args: Any, **kwargs: Any) -> None:
         if self.prototype_trace is not None:
@@ -162,48 +142,67 @@ class AutoCopula(StatefulGuide):
             )
         self._setup_prototype(*args, **kwargs)
 
-    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Draw every latent site; takes the model's arguments."""
+    def _prepare_call(self, *args: Any, **kwargs: Any) -> None:
+        """Set up, or now and then make sure that new data have not moved a latent's bounds."""
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
+            return
+        # Predictions rightly keep the bounds that the guide was trained with.
+        is_training = torch.is_grad_enabled() and not torch.jit.is_tracing()
+        if self._layout.may_follow_data and is_training and self.model is not None:
+            if not self._training_calls % _CALLS_PER_RANGE_CHECK:
+                with seeded(0), poutine.block(), SameRanges(self.prototype_trace):
+                    self.model(*args, **kwargs)
+            self._training_calls += 1
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draw every latent site; takes the model's arguments."""
+        self._prepare_call(*args, **kwargs)
+        return self._sample_sites(*args, **kwargs)
+
+    def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
         return self._layout.sample_sites(self.sample_latent(*args, **kwargs))
 
-    def get_posterior(self, *args: Any, **kwargs: Any) -> CopulaDistribution:
+    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._sample_vector(self.get_posterior(*args, **kwargs))
+
+    def _sample_vector(self, posterior: Any) -> Tensor:
+        if loss_needs_total_gradient():
+            posterior.gradient = "total"
+        return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+
+    def get_posterior(self, *args: Any, **kwargs: Any) -> Any:
         """The distribution of the vector of unconstrained latents."""
         self._ensure_setup(*args, **kwargs)
         self._sync_store(write=bool(self._pyro_context.active))
-        loc = self.loc
-        correlation: Correlation
-        if self.rank == 0:
-            correlation = IndependentCorrelation(loc)
-        elif self.rank == "full":
-            correlation = DenseCorrelation(self.factor * self.factor_unit)
-        else:
-            correlation = FactorCorrelation(self.factor)
-        log_scale, *shape = self.margin.unbind()
-        return CopulaDistribution(
-            self._base(correlation),
-            TRANSFORMS[self.transform].from_unconstrained(*shape),
-            loc,
-            limit_log_scale(log_scale).exp() * correlation.row_norms,
-            standardize=self.standardize,
-            gradient=self.gradient,
-            validate_args=False,
-        )
+        return self._posterior()
 
     def get_base_dist(self) -> CopulaBase:
         """The uncorrelated distribution that :meth:`get_transform` maps to the posterior."""
         return self.get_posterior().base.whitened()
 
-    def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
-        """The bijection through which ``NeuTraReparam`` samples."""
-        return CopulaTransport(self.get_posterior(*args, **kwargs))
+    def __getattr__(self, name: str) -> Any:
+        # Not properties: a module replaces the message of an AttributeError from one of those.
+        if name in ("scale", "cov_factor") and vars(self).get("prototype_trace") is not None:
+            return self._low_rank_attribute(name)
+        return super().__getattr__(name)
+
+    def _low_rank_attribute(self, name: str) -> Any:
+        """What scripts for ``AutoLowRankMultivariateNormal`` read as ``name``."""
+        raise AttributeError(
+            f"{type(self).__name__} has no {name}, as it is not built on one Gaussian. Use "
+            "get_posterior().stddev, or the covariance of get_posterior().sample([n])."
+        )
+
+    def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        posterior = self.get_posterior(*args, **kwargs)
+        return posterior.mean, posterior.stddev
 
     @property
     def plates(self) -> dict[str, Any]:
         return {plate.name: plate for plate in self._layout.plates.values()}
 
-    def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[dict[str, Any], Tensor]]:
+    def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[Site, Tensor]]:
         for site, x in self._layout.unpack(latent, in_plates=True):
             yield self.prototype_trace.nodes[site.name], x
 
@@ -215,7 +214,7 @@ class AutoCopula(StatefulGuide):
         that it lies in the support. The model's arguments are needed only before the first call.
         """
         posterior = self.get_posterior(*args, **kwargs)
-        half = posterior.loc.new_full((), 0.5)
+        half = self.loc.new_full((), 0.5)
         return self._layout.constrain(posterior.marginal_icdf(half))
 
     @torch.no_grad()
@@ -227,7 +226,7 @@ class AutoCopula(StatefulGuide):
         For a simplex, ordered or matrix site they come from a fixed set of draws.
         """
         posterior = self.get_posterior(*args, **kwargs)
-        levels = torch.as_tensor(quantiles, dtype=torch.float64, device=posterior.loc.device)
+        levels = torch.as_tensor(quantiles, dtype=torch.float64, device=self.loc.device)
         if levels.dim() > 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(
                 f"quantiles must be a list of numbers from 0 to 1, but got {quantiles}."

@@ -6,15 +6,16 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
+from ..model.prototype import mark_as_default
+from ..model.sites import unwrap
 from ..model.supports import bijection, bounds
 
 _NUM_DRAWS = 15
-_UNAVAILABLE = (NotImplementedError, RuntimeError, ValueError)
+_UNAVAILABLE = (NotImplementedError, RuntimeError, TypeError, ValueError)
 
 
 def init_to_typical(site: dict[str, Any] | None = None) -> Any:
@@ -27,9 +28,7 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
     """
     if site is None:
         return init_to_typical
-    prior = site["fn"]
-    while isinstance(prior, Independent | MaskedDistribution):
-        prior = prior.base_dist
+    prior = unwrap({"fn": site["fn"], "mask": None})[0]
     transform = bijection(prior.support)
     candidates = []
     for value in _typical_values(prior):
@@ -52,16 +51,14 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
         better = log_density(candidate) > log_density(best)
         better = better.reshape(better.shape + (1,) * (best.dim() - batch_dims))
         best = torch.where(better, candidate, best)
-    value = transform(best)
-    value._pyro_custom_init = False  # read by poutine.reparam
-    return value
+    return mark_as_default(transform(best))
 
 
 def _typical_values(prior: Distribution) -> Iterator[Tensor]:
     with suppress(*_UNAVAILABLE):
         yield prior.mean
     with suppress(*_UNAVAILABLE):
-        yield prior.sample([_NUM_DRAWS]).median(dim=0).values
+        yield prior.sample(torch.Size([_NUM_DRAWS])).median(dim=0).values
 
 
 def _tensors(prior: Distribution) -> list[Tensor]:

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..distributions import Correlation, SkewNormalBase
-from .base import AutoCopula
+from .flat import AutoCopula
 
 _SLANT_REACH = 10.0
 

@@ -24,8 +24,8 @@ class StatefulGuide(AutoContinuous):
         self._signature: Signature | None = None
         self._requested_dtype: torch.dtype | None = None
 
-    def _signature_for(self, sites: list[Any]) -> Signature:
-        """What this guide's tensors would mean for a model with these sites."""
+    def _signature_for(self, saved: Signature) -> Signature:
+        """What this guide's tensors would mean for the model that ``saved`` describes."""
         raise NotImplementedError
 
     def _create_parameters(self, initial: dict[str, Tensor], signature: Signature) -> None:
@@ -69,7 +69,7 @@ class StatefulGuide(AutoContinuous):
         encoded = state.get(prefix + "_extra_state")
         saved = None if encoded is None else saving.decode(encoded)
         if saved is not None:
-            saving.check_state(saved, self._signature or self._signature_for(saved["sites"]))
+            saving.check_state(saved, self._signature or self._signature_for(saved))
             if self._signature is None:
                 self._parameters.update(
                     {n: nn.Parameter(state[prefix + n].clone()) for n in saved["parameters"]}

@@ -23,7 +23,7 @@ def draw_sites(
     draws: dict[str, Tensor] = {}
     start = 0
     for size in chunk_sizes(num_samples, posterior.base.noise_dim):
-        latent = posterior.from_noise(posterior.base.noise([size], generator))
+        latent = posterior.from_noise(posterior.noise([size], generator))
         for site, x in layout.unpack(latent):
             if names is None or site.name in names:
                 value = site.constrain(x)

@@ -1,55 +1,30 @@
 """Refuse the models for which one joint distribution over fixed sites would be wrong."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions import Delta, constraints
 from pyro.infer.autoguide.utils import helpful_support_errors
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .supports import bijection, bounds
-
-Site = dict[str, Any]
+from .sites import Site, is_latent, nested, unwrap
+from .supports import bijection, bounds, core_support, same_bounds
 
 _NUM_PROBES = 2
 
 
-def is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
-
-
-class FixedRows(Messenger):
-    """Notes the plates whose rows the caller picks or reorders with ``subsample=``."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.chosen_by_caller: set[str] = set()
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if site_is_subsample(msg) and msg["value"] is not None:
-            rows = torch.as_tensor(msg["value"], device="cpu")
-            if len(rows) != msg["fn"].size or (rows != torch.arange(len(rows), device="cpu")).any():
-                self.chosen_by_caller.add(msg["name"])
-
-
-def check_site(site: Site, plates_chosen_by_caller: set[str]) -> None:
-    """Refuse a latent site that is subsampled or has no bijection, such as a discrete one."""
+def check_site(site: Site) -> None:
+    """Refuse a latent site that has no proper density on a support that the guide can reach."""
     name = site["name"]
-    for frame in site["cond_indep_stack"]:
-        if frame.size != (frame.full_size or frame.size) or frame.name in plates_chosen_by_caller:
-            raise ValueError(
-                f"Latent site {name!r} is inside the subsampled plate {frame.name!r}, but a copula "
-                "guide draws all of its latents at once. Give that site its own guide:\n"
-                "    guide = AutoGuideList(model)\n"
-                f"    guide.append(AutoGaussianCopula(poutine.block(model, hide=[{name!r}])))\n"
-                f"    guide.append(AutoNormal(poutine.block(model, expose=[{name!r}])))\n"
-                "If you pass the indices as subsample=..., also give AutoGuideList a create_plates "
-                "function that builds the plate from them. "
-                "With no other latent, use AutoNormal alone."
-            )
+    if isinstance(unwrap(site)[0], Delta):
+        raise ValueError(
+            f"Latent site {name!r} is a Delta, which has no density to fit. "
+            f"Write it as pyro.deterministic({name!r}, value)."
+        )
     try:
         with helpful_support_errors(site):
             bijection(site["fn"].support)
@@ -59,6 +34,65 @@ def check_site(site: Site, plates_chosen_by_caller: set[str]) -> None:
             "Register one with torch.distributions.biject_to, reparameterise the site, or hide it "
             f"from this guide with poutine.block(model, hide=[{name!r}])."
         ) from error
+    if _is_real(site["fn"]) and unwrap(site)[1] is not False and _has_periodic_part(site["fn"]):
+        raise ValueError(
+            f"The prior of latent site {name!r} repeats along the whole real line, so the "
+            "posterior is improper there. Draw it on one period, centred on where you expect it:\n"
+            f"    {name} = pyro.sample({name!r}, Uniform(-math.pi, math.pi).mask(False))\n"
+            f"    pyro.factor('{name}_prior', prior.log_prob({name}))"
+        )
+
+
+def _is_real(fn: Any) -> bool:
+    return isinstance(core_support(fn.support), type(constraints.real))
+
+
+@torch.no_grad()
+def _has_periodic_part(prior: Any) -> bool:
+    for fn in nested(prior):
+        held = [t for t in vars(fn).values() if isinstance(t, Tensor) and t.is_floating_point()]
+        if held and _is_real(fn) and not isinstance(fn, torch.distributions.Normal):
+            points = [0.3, 1.3, 0.3 + math.pi, 0.3 + 2 * math.pi, 0.3 - 4 * math.pi]
+            shape = fn.batch_shape + fn.event_shape
+            try:
+                first, *others = (fn.log_prob(held[0].new_full(shape, x)) for x in points)
+            except (ValueError, RuntimeError, NotImplementedError):
+                continue
+            a, b, *turns = ((other - first).abs() for other in others)
+            if (torch.maximum(*turns) < 0.01 * torch.maximum(a, b)).any():
+                return True
+    return False
+
+
+def check_masked_gradient(site: Site, leaves: list[Tensor]) -> None:
+    """Refuse NaN under a mask: it leaves the density right and turns its gradient into NaN."""
+    if not (site["is_observed"] and isinstance(unwrap(site)[1], Tensor)):
+        return
+    try:
+        log_prob = site["fn"].log_prob(site["value"])
+    except ValueError:  # Pyro's own validation will say the same when it scores the site
+        return
+    if log_prob.requires_grad and leaves:
+        used = torch.as_tensor(True if site["mask"] is None else site["mask"], device="cpu")
+        total = torch.where(used.to(log_prob.device), log_prob, 0.0).sum()
+        gradients = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
+        if total.isfinite() and any(gradient.isnan().any() for gradient in gradients):
+            raise ValueError(
+                f"Site {site['name']!r} has NaN or infinite data under its mask, which makes every "
+                "gradient NaN. Fill the masked values with valid ones, as with data.nan_to_num()."
+            )
+
+
+def check_same_range(site: Site, first: Site) -> None:
+    """Refuse a latent site whose bounds or missing entries are not those the guide was built on."""
+    same = same_bounds(site["fn"].support, first["fn"].support)
+    if isinstance(first["mask"], Tensor) and isinstance(site["mask"], Tensor):
+        same = same and bool((site["mask"] == first["mask"]).all())
+    if not same:
+        raise ValueError(
+            f"Latent site {site['name']!r} now has other bounds, or another obs_mask, than when "
+            "the guide first saw it. Call pyro.clear_param_store() and build a new guide."
+        )
 
 
 def check_fixed_supports(run_model: Callable[[], Any], latents: dict[str, Site]) -> None:
@@ -66,7 +100,7 @@ def check_fixed_supports(run_model: Callable[[], Any], latents: dict[str, Site])
     for _ in range(_NUM_PROBES):
         with torch.enable_grad(), poutine.block(), _Probe(latents) as probe:
             run_model()
-        if missing := latents.keys() - probe.seen:
+        if missing := latents.keys() - probe.leaves.keys():
             raise _changing_site_error(min(missing))
 
 
@@ -76,16 +110,18 @@ class _Probe(Messenger):
     def __init__(self, latents: dict[str, Site]) -> None:
         super().__init__()
         self.latents = latents
-        self.seen: set[str] = set()
+        self.leaves: dict[str, Tensor] = {}
 
     def _pyro_sample(self, msg: Site) -> None:
         if not is_latent(msg):
+            check_masked_gradient(msg, list(self.leaves.values()))
             return
         name, fn = msg["name"], msg["fn"]
         first = self.latents.get(name)
         if first is None or fn.batch_shape + fn.event_shape != first["value"].shape:
             raise _changing_site_error(name)
-        if any(map(_moved, bounds(fn.support), bounds(first["fn"].support))):
+        learned = any(isinstance(b, Tensor) and b.requires_grad for b in bounds(fn.support))
+        if learned or not same_bounds(fn.support, first["fn"].support):
             raise ValueError(
                 f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
                 "random minibatch, but the guide needs fixed bounds. Draw it on a fixed range and "
@@ -93,16 +129,10 @@ class _Probe(Messenger):
                 f"    unit = pyro.sample('{name}_unit', Uniform(0.0, 1.0))\n"
                 f"    {name} = pyro.deterministic({name!r}, low + (high - low) * unit)"
             )
-        self.seen.add(name)
         transform = bijection(fn.support)
         start = transform.inv(first["value"]).detach()
-        msg["value"] = transform((start + 0.1 * torch.randn_like(start)).requires_grad_())
-
-
-def _moved(bound: Tensor | float, first: Tensor | float) -> bool:
-    if isinstance(bound, Tensor):
-        return bound.requires_grad or bool((bound != first).any())
-    return bound != first
+        self.leaves[name] = (start + 0.1 * torch.randn_like(start)).requires_grad_()
+        msg["value"] = transform(self.leaves[name])
 
 
 def _changing_site_error(name: str) -> ValueError:
@@ -110,3 +140,17 @@ def _changing_site_error(name: str) -> ValueError:
         f"Latent site {name!r} appears, disappears or changes shape between runs of the model, but "
         "the guide needs fixed sites. Always sample it from its prior, even where it is unused."
     )
+
+
+class SameRanges(Messenger):
+    """Runs a model at a prototype's values, and checks that its latents' ranges are unchanged."""
+
+    def __init__(self, prototype: poutine.Trace) -> None:
+        super().__init__()
+        self.nodes = prototype.nodes
+
+    def _pyro_sample(self, msg: Site) -> None:
+        first = self.nodes.get(msg["name"]) if is_latent(msg) else None
+        if first and first["value"].shape == msg["fn"].batch_shape + msg["fn"].event_shape:
+            check_same_range(msg, first)
+            msg["value"] = first["value"]

@@ -1,8 +1,10 @@
 """Latent sites to one unconstrained vector, and back."""
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from itertools import accumulate
 from typing import Any
 
 import pyro
@@ -13,18 +15,22 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions.kl import register_kl
 
-from .supports import bijection, core_support
+from .bijections import Saturating, Within
+from .sites import Site, Values
+from .supports import bijection, bounds, core_support
 
 
 class LatentSite:
     """One latent site's slice of the vector, and its bijection."""
 
-    def __init__(self, site: dict[str, Any]) -> None:
+    def __init__(self, site: Site) -> None:
         fn = site["fn"]
         self.name: str = site["name"]
         self.support = core_support(fn.support)
         self.is_real = isinstance(self.support, type(constraints.real))
         self.transform = bijection(self.support)
+        if reach := site["infer"].get("reach"):
+            self.transform = Within(self.transform, *reach)
         self.batch_dim = len(fn.batch_shape)
         self.event_dim = len(fn.event_shape)
         self.shape = torch.Size(self.transform.inverse_shape(site["value"].shape))
@@ -64,6 +70,13 @@ class Layout:
     def __init__(self, prototype: poutine.Trace) -> None:
         self.sites = [LatentSite(site) for _, site in prototype.iter_stochastic_nodes()]
         self.sizes = [site.shape.numel() for site in self.sites]
+        self._starts = {name: site["value"] for name, site in prototype.iter_stochastic_nodes()}
+        #: Whether other arguments to the model could give a site other bounds or missing entries.
+        self.may_follow_data = any(
+            isinstance(bound, Tensor) or bound not in (0, 1)
+            for site in self.sites
+            for bound in [*bounds(site.support), *([] if site.used is None else [site.used])]
+        )
         # Blocked, so that no subsample site is replayed over the model's own indices.
         with poutine.block():
             self.plates = {
@@ -72,8 +85,20 @@ class Layout:
                 for frame in site.frames
             }
 
-    def pack(self, values: dict[str, Tensor]) -> Tensor:
-        return torch.cat([site.transform.inv(values[site.name]).reshape(-1) for site in self.sites])
+    def outline(self) -> list[list[Any]]:
+        """Each site's name, unconstrained shape and kind of support."""
+        return [[site.name, list(site.shape), site.kind] for site in self.sites]
+
+    def site_at(self, index: int) -> LatentSite:
+        return self.sites[bisect.bisect(list(accumulate(self.sizes)), index)]
+
+    def start(self) -> Tensor:
+        """The prototype's values as a vector."""
+        return self.pack(self._starts).to(self._starts[self.sites[0].name].dtype)
+
+    def pack(self, values: Values, batch_shape: Sequence[int] = ()) -> Tensor:
+        pieces = [site.transform.inv(values[site.name]) for site in self.sites]
+        return torch.cat([piece.reshape(*batch_shape, -1) for piece in pieces], dim=-1)
 
     def unpack(
         self, latent: Tensor, *, in_plates: bool = False
@@ -91,10 +116,10 @@ class Layout:
                 leading = batch_shape[: -site.batch_dim]
             yield site, piece.reshape(leading + site.shape)
 
-    def constrain(self, latent: Tensor) -> dict[str, Tensor]:
+    def constrain(self, latent: Tensor) -> Values:
         return {site.name: site.constrain(x) for site, x in self.unpack(latent)}
 
-    def constrain_with_log_det(self, latent: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    def constrain_with_log_det(self, latent: Tensor) -> tuple[Values, Tensor]:
         """The sites' values for a matrix of draws, and each draw's log-Jacobian."""
         values, log_det = {}, latent.new_zeros(len(latent))
         for site, x in self.unpack(latent):
@@ -103,7 +128,24 @@ class Layout:
                 log_det = log_det + site.log_det(x, values[site.name]).reshape(len(x), -1).sum(-1)
         return values, log_det
 
-    def sample_sites(self, latent: Tensor) -> dict[str, Tensor]:
+    def log_det(self, latent: Tensor) -> Tensor:
+        return self.constrain_with_log_det(latent)[1]
+
+    def score(self, posterior: Any, noise: Tensor) -> tuple[Values, Tensor]:
+        """The sites' values for a distribution's noise, and their log density."""
+        latent = posterior.from_noise(noise)
+        values, log_det = self.constrain_with_log_det(latent)
+        return values, posterior.score_parts(latent).log_prob - log_det
+
+    def stopped_shares(self, latent: Tensor) -> dict[str, float]:
+        """For each site, the largest share of these draws that an entry spends at its very end."""
+        return {
+            site.name: float(site.transform.is_stopped(x).float().mean(0).max())
+            for site, x in self.unpack(latent)
+            if isinstance(site.transform, Saturating) and x.numel()
+        }
+
+    def sample_sites(self, latent: Tensor) -> Values:
         """Make one ``pyro.sample`` statement for each site."""
         values = {}
         for site, x in self.unpack(latent, in_plates=True):

@@ -8,6 +8,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .sites import Site, is_subsampled
+
 #: For each plate, its rows' indices. An index of ``size`` or more is padding, and is masked out.
 Rows = dict[str, Tensor]
 
@@ -66,13 +68,61 @@ class UseRows(Messenger):
     def __init__(self, rows: Rows, plates: dict[str, Plate]) -> None:
         super().__init__()
         self.rows, self.plates = rows, plates
+        self._leaves: list[Tensor] = []
 
-    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+    def _pyro_sample(self, msg: Site) -> None:
         if site_is_subsample(msg) and msg["name"] in self.rows:
             msg["value"] = self.rows[msg["name"]] % self.plates[msg["name"]].size
         for frame in msg["cond_indep_stack"]:
             plate = self.plates.get(frame.name)
             if plate is not None and plate.size % plate.batch_size:
                 real = (self.rows[frame.name] < plate.size).reshape(-1, *[1] * (-frame.dim - 1))
-                msg["mask"] = real if msg["mask"] is None else real & msg["mask"]
+                if msg["mask"] is not False:
+                    msg["mask"] = real if msg["mask"] is None else real & msg["mask"]
                 msg["scale"] = msg["scale"] * (plate.num_batches * plate.batch_size / plate.size)
+
+    def _pyro_post_param(self, msg: Site) -> None:
+        if hasattr(msg["value"], "unconstrained"):
+            self._leaves.append(msg["value"].unconstrained())
+
+    def __exit__(self, *args: Any) -> None:
+        # A plate notes its rows on the parameters that it subsets. Ours may belong to vmap, and
+        # would keep the param store from being saved.
+        for leaf in self._leaves:
+            vars(leaf).pop("_pyro_subsample", None)
+        super().__exit__(*args)
+
+
+class RowLog(Messenger):
+    """Notes each plate's rows, and the plates whose rows the caller picks or reorders."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.indices: Rows = {}
+        self.chosen_by_caller: set[str] = set()
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if site_is_subsample(msg) and msg["value"] is not None:
+            rows = torch.as_tensor(msg["value"], device="cpu")
+            if len(rows) != msg["fn"].size or (rows != torch.arange(len(rows), device="cpu")).any():
+                self.chosen_by_caller.add(msg["name"])
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        if site_is_subsample(msg):
+            self.indices[msg["name"]] = torch.as_tensor(msg["value"])
+
+    def partial_plates(self, site: Site) -> list[str]:
+        """The site's plates that do not show all of their rows in order."""
+        frames = site["cond_indep_stack"]
+        return [f.name for f in frames if is_subsampled(f) or f.name in self.chosen_by_caller]
+
+    def describe(self, site: Site, index: list[int], event_dim: int) -> str:
+        """Where an entry of this run's value lies in all of the data."""
+        places = [
+            f"row {int(self.indices[frame.name][index[frame.dim - event_dim]])} "
+            f"of plate {frame.name!r}"
+            for frame in site["cond_indep_stack"]
+            if frame.vectorized and frame.name in self.indices
+            if len(index) >= event_dim - frame.dim
+        ]
+        return "in " + " and ".join(places) if places else f"at index {index}"

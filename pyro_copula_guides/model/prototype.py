@@ -1,6 +1,7 @@
 """Run the model to find its latent sites, their starting values and their dtype."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,10 +11,13 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .checks import FixedRows, check_fixed_supports, check_site, is_latent
-from .supports import bijection
+from .checks import check_fixed_supports, check_site
+from .minibatches import RowLog
+from .reach import finite_reach
+from .sites import Site, is_latent
+from .supports import bijection, has_bijection
 
-Site = dict[str, Any]
+_START = "_pyro_custom_init"  # poutine.reparam warns if it has to drop a start that has this set
 
 
 def trace_prototype(
@@ -21,16 +25,16 @@ def trace_prototype(
     init_loc_fn: Callable[[Site], Any],
     inputs: list[Any],
     dtype: torch.dtype | None,
-) -> poutine.Trace:
-    """A trace of the latent sites alone, which holds no data and no autograd graph.
+) -> tuple[poutine.Trace, RowLog]:
+    """A trace of the latent sites alone, with no data or autograd graph, and the rows it saw.
 
     Unless ``dtype`` is given, the values take the widest floating dtype among the model's
     ``inputs``, priors and observations, provided that the model runs with it.
     """
     if dtype is None:
-        trace = _trace_in_widest_dtype(run_model, init_loc_fn, inputs)
+        trace, rows = _trace_in_widest_dtype(run_model, init_loc_fn, inputs)
     else:
-        trace = _trace(run_model, init_loc_fn, dtype)
+        trace, rows = _trace(run_model, init_loc_fn, dtype)
     latents = {name: site for name, site in trace.nodes.items() if is_latent(site)}
     if not sum(site["value"].numel() for site in latents.values()):
         raise ValueError(
@@ -44,37 +48,58 @@ def trace_prototype(
         outline = ImproperUniform(fn.support, fn.batch_shape, fn.event_shape)
         # Only the mask that obs_mask makes says that the model never uses some of the entries.
         mask = site["mask"] if name.endswith("_unobserved") else None
-        kept = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
-        prototype.add_node(name, **(site | kept | {"args": (), "kwargs": {}, "infer": {}}))
-    return prototype
+        kept: Site = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
+        kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_reach(site)}}
+        prototype.add_node(name, **(site | kept))
+    return prototype, rows
+
+
+def mark_as_default(start: Tensor) -> Tensor:
+    """Tell ``poutine.reparam`` that it may drop this starting value without a warning."""
+    setattr(start, _START, False)
+    return start
 
 
 def _trace_in_widest_dtype(
     run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any], inputs: list[Any]
-) -> poutine.Trace:
+) -> tuple[poutine.Trace, RowLog]:
     try:
-        trace = _trace(run_model, init_loc_fn, None)
-    except RuntimeError as error:
+        trace, rows = _trace(run_model, init_loc_fn, None)
+    except RuntimeError:
         # A float32 prior cannot be multiplied into a float64 design matrix.
-        if "Double" not in str(error) and "double" not in str(error):
-            raise
-        return _trace(run_model, init_loc_fn, torch.float64)
+        with suppress(RuntimeError):
+            return _trace(run_model, init_loc_fn, torch.float64)
+        raise
     sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
     latent_dtypes = {site["value"].dtype for site in sites if is_latent(site)}
     tensors = [t for t in inputs + [site["value"] for site in sites] if isinstance(t, Tensor)]
     if latent_dtypes == {torch.float64} or all(t.dtype != torch.float64 for t in tensors):
-        return trace
+        return trace, rows
     try:
         return _trace(run_model, init_loc_fn, torch.float64)
     except RuntimeError:
         return _trace(run_model, init_loc_fn, torch.float32)
 
 
+class _Start(InitMessenger):
+    """Checks each latent as the guide sees it, after the model's own handlers.
+
+    A reparameteriser asks for a start earlier, for a site that the guide will never see.
+    """
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        if is_latent(msg):
+            check_site(msg)
+
+
 def _trace(
     run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any], dtype: torch.dtype | None
-) -> poutine.Trace:
+) -> tuple[poutine.Trace, RowLog]:
     def initial_value(site: Site) -> Tensor:
-        check_site(site, rows.chosen_by_caller)
+        if not has_bijection(site["fn"].support):
+            with suppress(NotImplementedError):
+                return init_loc_fn(site)
+            return mark_as_default(site["fn"].sample())
         given = init_loc_fn(site)
         if given is None:
             raise ValueError(f"init_loc_fn returned no value for site {site['name']!r}.")
@@ -82,15 +107,9 @@ def _trace(
         if not value.is_floating_point():
             value = value.to(torch.get_default_dtype())
         value = _checked_start(site, value)
-        value._pyro_custom_init = getattr(given, "_pyro_custom_init", True)  # type: ignore[attr-defined]
-        return value
+        return value if getattr(given, _START, True) else mark_as_default(value)
 
-    with (
-        poutine.block(),
-        poutine.trace() as tracer,
-        InitMessenger(initial_value),
-        FixedRows() as rows,
-    ):
+    with poutine.block(), poutine.trace() as tracer, _Start(initial_value), RowLog() as rows:
         run_model()
     trace = tracer.trace
     for name, site in list(trace.nodes.items()):
@@ -98,9 +117,8 @@ def _trace(
             trace.remove_node(name)
         elif is_latent(site):
             # A reparameteriser sets its sites' values without asking init_loc_fn.
-            check_site(site, rows.chosen_by_caller)
             site["value"] = _checked_start(site, site["value"].to(dtype or site["value"].dtype))
-    return trace
+    return trace, rows
 
 
 def _checked_start(site: Site, value: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""Bijections from real vectors to the supports of latent sites."""
+"""The supports of latent sites, and which bijection reaches each."""
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +8,8 @@ from pyro.distributions import constraints
 from pyro.distributions.transforms import CholeskyTransform, ComposeTransform
 from torch import Tensor
 from torch.distributions import Transform, biject_to
+
+from .bijections import CorrelationCholesky, FillCholesky, HalfLine, Interval, Simplex
 
 Constraint = Any  # Pyro re-exports torch's constraints without annotations
 
@@ -35,42 +37,43 @@ def bounds(support: Constraint) -> list[Tensor | float]:
     return found
 
 
+def same_bounds(first: Constraint, second: Constraint) -> bool:
+    """Whether two supports end at the same places, up to rounding."""
+    ours, theirs = bounds(core_support(first)), bounds(core_support(second))
+    return len(ours) == len(theirs) and all(
+        torch.allclose(*(torch.as_tensor(b, device="cpu").double() for b in pair), 2e-7, 0.0)
+        for pair in zip(ours, theirs, strict=True)
+    )
+
+
+def _covariance(support: Constraint) -> Transform:
+    return ComposeTransform([FillCholesky(), CholeskyTransform().inv])
+
+
+_BIJECTIONS: dict[type, Callable[[Constraint], Transform]] = {
+    constraints.greater_than: lambda support: HalfLine(support.lower_bound, 1),
+    constraints.greater_than_eq: lambda support: HalfLine(support.lower_bound, 1),
+    constraints.less_than: lambda support: HalfLine(support.upper_bound, -1),
+    constraints.interval: lambda support: Interval(support.lower_bound, support.upper_bound),
+    constraints.half_open_interval: lambda s: Interval(s.lower_bound, s.upper_bound),
+    type(constraints.simplex): lambda support: Simplex(),
+    type(constraints.corr_cholesky): lambda support: CorrelationCholesky(),
+    # Pyro's biject_to has no entry for these three.
+    type(constraints.lower_cholesky): lambda support: FillCholesky(),
+    type(constraints.positive_definite): _covariance,
+    type(constraints.positive_semidefinite): _covariance,
+}
+
+
 def bijection(support: Constraint) -> Transform:
-    """``biject_to``, extended to the covariance supports for which it has no entry."""
+    """The map of ``biject_to``, in a form that is safe in the far tails where we have one."""
     support = core_support(support)
-    if isinstance(support, type(constraints.lower_cholesky)):
-        return _FillCholesky()
-    if isinstance(
-        support, type(constraints.positive_definite) | type(constraints.positive_semidefinite)
-    ):
-        return ComposeTransform([_FillCholesky(), CholeskyTransform().inv])
-    return biject_to(support)
+    return _BIJECTIONS.get(type(support), biject_to)(support)
 
 
-class _FillCholesky(Transform):
-    """A vector to a Cholesky factor: first the log of the diagonal, then what lies below it."""
-
-    domain = constraints.real_vector
-    codomain = constraints.lower_cholesky
-    bijective = True
-
-    def _call(self, x: Tensor) -> Tensor:
-        size = self.forward_shape(x.shape)[-1]
-        rows, columns = torch.tril_indices(size, size, -1, device=x.device)
-        diagonal = x[..., :size].exp().diag_embed()
-        filled = diagonal.flatten(-2).index_add(-1, rows * size + columns, x[..., size:])
-        return filled.reshape(diagonal.shape)
-
-    def _inverse(self, y: Tensor) -> Tensor:
-        rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
-        return torch.cat([y.diagonal(dim1=-2, dim2=-1).log(), y[..., rows, columns]], dim=-1)
-
-    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return x[..., : y.shape[-1]].sum(-1)
-
-    def forward_shape(self, shape: torch.Size) -> torch.Size:
-        size = math.isqrt(2 * int(shape[-1]))
-        return torch.Size([*shape[:-1], size, size])
-
-    def inverse_shape(self, shape: torch.Size) -> torch.Size:
-        return torch.Size([*shape[:-2], shape[-1] * (shape[-1] + 1) // 2])
+def has_bijection(support: Constraint) -> bool:
+    try:
+        bijection(support)
+    except NotImplementedError:
+        return False
+    return True

@@ -1,97 +1,207 @@
-"""One checked run of a model, to learn what it contains."""
+"""Checked runs of a model, to learn what it contains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
+from pyro.distributions import Delta
 from pyro.infer.util import is_validation_enabled
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+from pyro.poutine.util import site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
-from .checks import FixedRows, is_latent
-from .minibatches import Plate
+from ..numerics import chunk_sizes, seeded
+from .checks import check_masked_gradient, check_same_range
+from .minibatches import Plate, RowLog, Rows, UseRows, every_batch
+from .sites import Site, Values, is_latent, is_subsampled, unwrap
+from .validity import check_valid
+from .vectorized import count_draws, pick
+
+#: Enough reruns that a small minibatch, picked at random, will not repeat by chance.
+_RERUNS = 8
 
 
 class Survey:
-    """What ``fit`` and ``diagnose`` need to know of a model. Refuses one that the guide misfits."""
+    """What the tools need to know of a model. Refuses one that the guide misfits.
 
-    def __init__(self, run_model: Callable[[], Any], values: dict[str, Tensor]) -> None:
-        trace, chosen_by_caller = _run(run_model, values)
+    :param run_model: The model, with its arguments bound.
+    :param example: A value for each of the guide's latent sites, with all of its rows.
+    :param prototypes: The sites as the guide first saw them.
+    :param guide_plates: Plates that the guide subsamples, whether or not the model would.
+    """
+
+    def __init__(
+        self,
+        run_model: Callable[[], Any],
+        example: Values,
+        prototypes: dict[str, Site] | None = None,
+        guide_plates: dict[str, Plate] | None = None,
+    ) -> None:
+        self.run_model, self.prototypes = run_model, prototypes or {}
+        #: Plates whose minibatches we choose in Pyro's place.
+        self.minibatched = dict(guide_plates or {})
+        trace, log = self.run(example)
         nodes = trace.nodes.values()
-        sites = [s for s in nodes if s["type"] == "sample" and not site_is_subsample(s)]
-        frames = [frame for site in sites for frame in site["cond_indep_stack"]]
+        #: The sample sites of one run.
+        self.sites = [s for s in nodes if s["type"] == "sample" and not site_is_subsample(s)]
+        latents = {site["name"]: site for site in self.sites if is_latent(site)}
+        frames = [frame for site in self.sites for frame in site["cond_indep_stack"]]
 
         #: Latent sites that the guide leaves out and that are summed over.
-        self.enumerated = _enumerated_sites({s["name"]: s for s in sites if is_latent(s)}, values)
+        self.enumerated = _enumerated_sites(latents, example)
         self.plate_nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        partial = {frame.name: frame for frame in frames if frame.size < (frame.full_size or 0)}
-        #: Plates for which Pyro draws a minibatch, so that we may choose it instead.
-        self.minibatched = {
-            name: Plate(frame.full_size, frame.size, trace.nodes[name]["value"].device)
+        partial = {frame.name: frame for frame in frames if is_subsampled(frame)}
+        self.minibatched |= {
+            name: Plate(frame.full_size, frame.size, log.indices[name].device)
             for name, frame in partial.items()
-            if frame.vectorized and name not in chosen_by_caller
+            if frame.vectorized and name not in log.chosen_by_caller
         }
         #: Subsampled plates whose rows we cannot choose.
         self.partial_plates = sorted(partial.keys() - self.minibatched.keys())
-        #: Those among them that show the same rows on every run.
+        #: Plates that show all of their rows, in the caller's own order.
+        self.reordered_plates = sorted(log.chosen_by_caller - partial.keys())
+        #: For each latent site in a minibatched plate, that plate and its axis from the right.
+        self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, log)
+        #: The partial plates that show the same rows on every run.
         self.fixed_subsets = [
             name
             for name in self.partial_plates
-            if name in chosen_by_caller
-            and all(_same_rows(name, trace, _run(run_model, values)[0]) for _ in range(8))
+            if name in log.chosen_by_caller
+            and all(
+                torch.equal(log.indices[name], self.run(example)[1].indices[name])
+                for _ in range(_RERUNS)
+            )
         ]
         self.parameters = _parameters(run_model, trace)
-
-        trace = prune_subsample_sites(trace)
-        trace.compute_log_prob()
-        #: The sample sites of one run.
-        self.sites = sites = [trace.nodes[site["name"]] for site in sites]
+        #: Observed sites that hold a function of the latents, not data.
+        self.derived = [site["name"] for site in self.sites if _is_derived(site)]
         if is_validation_enabled():
-            for site in sites:
+            for site in self.sites:
                 check_site_shape(site, self.plate_nesting)
         #: Sites whose log density is NaN or infinite at these values.
-        self.broken = [
-            site["name"]
-            for site in sites
-            if not (self.enumerated or site["log_prob_sum"].isfinite())
-        ]
+        self.broken = [] if self.enumerated else _not_finite(self.sites)
         #: Roughly how many numbers one run holds.
-        self.size = sum(_size(site) for site in sites)
+        self.size = sum(_size(site) for site in self.sites)
+
+    def check_usable(self) -> None:
+        """Refuse a model whose log density cannot be climbed from the example."""
+        if self.broken:
+            raise ValueError(
+                f"The log density of {self.broken} is NaN or infinite where the guide starts. "
+                "Check the data for missing values, or give the guide another init_loc_fn."
+            )
+        if self.fixed_subsets:
+            raise ValueError(
+                f"The caller picks the rows of plate {self.fixed_subsets[0]!r}, so this would see "
+                "one minibatch only. Pass all of the data, with pyro.plate(..., "
+                "subsample_size=...), or use SVI."
+            )
+
+    def run(self, values: Values, batch: int = 0) -> tuple[poutine.Trace, RowLog]:
+        """One scored run on one minibatch. It raises if anything is invalid, and names the site."""
+        log = RowLog()
+        rows = UseRows(pick(every_batch(self.minibatched), batch), self.minibatched)
+        place = _Place(values, log, self.prototypes)
+        with torch.enable_grad():
+            with poutine.block(), poutine.trace() as tracer, place, rows, log:
+                self.run_model()
+            scored = [s for s in tracer.trace.nodes.values() if s["type"] == "sample"]
+            for site in scored:
+                if not site_is_subsample(site):
+                    check_valid(site, log)
+                    check_masked_gradient(site, place.leaves)
+        with torch.no_grad():
+            tracer.trace.compute_log_prob()
+        return tracer.trace, log
+
+    def on_every_batch(self, values: Values) -> Iterator[tuple[Values, Rows]]:
+        """Pair each draw with each minibatch in turn, in chunks of bounded size."""
+        every = every_batch(self.minibatched)
+        batches = count_draws(every) if every else 1
+        start = 0
+        for size in chunk_sizes(count_draws(values) * batches, self.size):
+            pairs = torch.arange(start, start + size, device="cpu")
+            draws, rows = pairs // batches, pick(every, pairs % batches)
+            yield {name: self._take(name, v, draws, rows) for name, v in values.items()}, rows
+            start += size
+
+    def _take(self, name: str, value: Tensor, draws: Tensor, rows: Rows) -> Tensor:
+        if name not in self.row_axes:
+            return value[draws]
+        plate, axis = self.row_axes[name]
+        index = rows[plate] % self.minibatched[plate].size
+        return value.movedim(axis, 1)[draws.unsqueeze(-1), index].movedim(1, axis)
+
+    def find_noise(self, example: Values) -> tuple[bool, bool]:
+        """Whether the model draws noise of its own from torch, and whether from elsewhere."""
+        runs = []
+        for _ in range(2):
+            with seeded(0):
+                before = torch.get_rng_state()
+                trace, _ = self.run(example)
+                from_torch = not torch.equal(before, torch.get_rng_state())
+            runs.append([s for s in trace.nodes.values() if s["type"] == "sample"])
+        same = len(runs[0]) == len(runs[1]) and all(
+            torch.equal(*(torch.as_tensor(site[key]).nan_to_num() for site in pair))
+            for pair in zip(*runs, strict=True)
+            for key in ("value", "log_prob")
+        )
+        return from_torch, not same
 
 
-def _run(run_model: Callable[[], Any], values: dict[str, Tensor]) -> tuple[poutine.Trace, set[str]]:
-    with poutine.block(), poutine.trace() as tracer, _Fill(values), FixedRows() as rows:
-        run_model()
-    return tracer.trace, rows.chosen_by_caller
+class _Place(Messenger):
+    """Gives the latents their values on this run's rows, but leaves them marked as latent."""
 
-
-def _same_rows(plate: str, *traces: poutine.Trace) -> bool:
-    return torch.equal(*(torch.as_tensor(trace.nodes[plate]["value"]) for trace in traces))
-
-
-class _Fill(Messenger):
-    """Gives the latents their values, but leaves them marked as latent."""
-
-    def __init__(self, values: dict[str, Tensor]) -> None:
+    def __init__(self, values: Values, log: RowLog, prototypes: dict[str, Site]) -> None:
         super().__init__()
-        self.values = values
+        self.values, self.log, self.prototypes = values, log, prototypes
+        self.leaves: list[Tensor] = []
 
-    def _pyro_sample(self, msg: dict[str, Any]) -> None:
-        if is_latent(msg) and (value := self.values.get(msg["name"])) is not None:
-            shape = msg["fn"].batch_shape + msg["fn"].event_shape
-            if value.shape != shape:
+    def _pyro_sample(self, msg: Site) -> None:
+        if not is_latent(msg):
+            return
+        name, fn = msg["name"], msg["fn"]
+        if (value := self.values.get(name)) is None:
+            if msg["infer"].get("enumerate") == "parallel":  # any value serves, but the same one
+                msg["value"] = fn.enumerate_support()[0]
+            return
+        for frame in filter(is_subsampled, msg["cond_indep_stack"]):
+            axis = (frame.dim or 0) - fn.event_dim
+            if frame.vectorized and value.dim() >= -axis and value.shape[axis] == frame.full_size:
+                value = value.index_select(axis, self.log.indices[frame.name])
+        if value.shape != (shape := fn.batch_shape + fn.event_shape):
+            raise ValueError(
+                f"Site {name!r} has shape {tuple(shape)} in the model but "
+                f"{tuple(value.shape)} in the guide. Build a new guide for these arguments."
+            )
+        if name in self.prototypes:
+            check_same_range(msg, self.prototypes[name])
+        msg["value"] = value.detach().requires_grad_(value.is_floating_point())
+        if value.is_floating_point():
+            self.leaves.append(msg["value"])
+
+
+def _row_axes(
+    latents: list[Site], minibatched: dict[str, Plate], log: RowLog
+) -> dict[str, tuple[str, int]]:
+    axes = {}
+    for site in latents:
+        for plate in log.partial_plates(site):
+            if plate not in minibatched or site["name"] in axes:
                 raise ValueError(
-                    f"Site {msg['name']!r} has shape {tuple(shape)} in the model but "
-                    f"{tuple(value.shape)} in the guide. Build a new guide for these arguments."
+                    f"Latent site {site['name']!r} lies in plate {plate!r}, whose rows the caller "
+                    "picks, or in two subsampled plates. Pass arguments that show all rows in "
+                    "order, or subsample one plate with subsample_size=..., or train with SVI."
                 )
-            msg["value"] = value
+            (dim,) = [frame.dim for frame in site["cond_indep_stack"] if frame.name == plate]
+            axes[site["name"]] = (plate, dim - site["fn"].event_dim)
+    return axes
 
 
-def _enumerated_sites(latents: dict[str, Any], values: dict[str, Tensor]) -> list[str]:
+def _enumerated_sites(latents: dict[str, Site], values: Values) -> list[str]:
     if extra := sorted(values.keys() - latents.keys()):
         raise ValueError(
             f"The guide draws {extra}, which are not latent sites of the model. "
@@ -108,9 +218,23 @@ def _enumerated_sites(latents: dict[str, Any], values: dict[str, Tensor]) -> lis
     return left_out
 
 
+def _is_derived(site: Site) -> bool:
+    """True for ``pyro.deterministic``, and for what a reparameteriser leaves of a latent."""
+    is_point = site["is_observed"] and isinstance(unwrap(site)[0], Delta)
+    return bool(site["infer"].get("_deterministic") or (is_point and site["value"].requires_grad))
+
+
+def _not_finite(sites: list[Site]) -> list[str]:
+    return [site["name"] for site in sites if not site["log_prob_sum"].isfinite()]
+
+
 def _parameters(run_model: Any, trace: poutine.Trace) -> list[Tensor]:
     """The model's own trainable leaves, each once."""
-    found = [s["value"].unconstrained() for s in trace.nodes.values() if s["type"] == "param"]
+    store = pyro.get_param_store()
+    params = [site for site in trace.nodes.values() if site["type"] == "param"]
+    # A plate hands on only some rows of a parameter, so ask the store for the whole.
+    whole = [store[s["name"]] if s["name"] in store else s["value"] for s in params]
+    found = [value.unconstrained() for value in whole]
     # With module_local_params, a module's parameters do not show in the trace.
     module = poutine.unwrap(getattr(run_model, "func", None))
     module = getattr(module, "__self__", module)
@@ -119,6 +243,6 @@ def _parameters(run_model: Any, trace: poutine.Trace) -> list[Tensor]:
     return list({id(leaf): leaf for leaf in found if leaf.requires_grad}.values())
 
 
-def _size(site: dict[str, Any]) -> int:
+def _size(site: Site) -> int:
     held = [site["value"], *vars(site["fn"]).values()]
     return max(tensor.numel() for tensor in held if isinstance(tensor, Tensor))

@@ -1,18 +1,15 @@
 """Run a function of one draw at many draws, whether or not the model broadcasts."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..numerics import chunk_sizes
-from .minibatches import Rows, every_batch
-from .survey import Survey
-
-Values = dict[str, Tensor]
+from .minibatches import Rows
+from .sites import Values
 
 
 def count_draws(values: Values) -> int:
@@ -27,39 +24,50 @@ def concatenate(chunks: list[Values]) -> Values:
     return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
-class Vectorized:
-    """Maps over the first dimension with ``vmap``, or in a loop once ``vmap`` has failed."""
+def pick(tensors: Values, index: int | slice | Tensor) -> Values:
+    return {name: tensor[index] for name, tensor in tensors.items()}
 
-    def __init__(self, fn: Callable[[Values, Rows], Values]) -> None:
-        self.fn = fn
-        self.use_vmap = True
+
+class Vectorized:
+    """Maps over the first dimension with ``vmap``, or in a loop if the model does not allow that.
+
+    :param fn: Runs the model at one draw, on one minibatch.
+    :param loop_reason: Why ``vmap`` must not be tried, if that is known already.
+    :param if_failed: What a draw gives if the model raises there. Without it, the error is raised.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Values, Rows], Values],
+        loop_reason: str = "",
+        if_failed: Values | None = None,
+    ) -> None:
+        self.fn, self.loop_reason, self.if_failed = fn, loop_reason, if_failed
+        #: The last error that ``if_failed`` stood in for.
+        self.error: Exception | None = None
 
     def __call__(self, values: Values, rows: Rows) -> Values:
-        # Validation reads values, which vmap forbids; the survey has run the model with it on.
+        # Pyro's validation branches on values, which vmap forbids; see validity.py for ours.
         with poutine.block(), pyro.validation_enabled(False):
-            if self.use_vmap:
+            rejection = ""
+            if not self.loop_reason:
                 try:
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", "There is a performance drop")
-                        return torch.func.vmap(self.fn, randomness="same")(values, rows)
-                except torch.linalg.LinAlgError:
-                    raise  # some draw is to blame, not vmap
-                except Exception:  # a true error in the model is raised again below
-                    self.use_vmap = False
-            draws = range(count_draws(values))
-            return stack([self.fn(_pick(values, i), _pick(rows, i)) for i in draws])
+                        return torch.func.vmap(self.fn, randomness="different")(values, rows)
+                except Exception as error:
+                    rejection = str(error).partition("\n")[0] or type(error).__name__
+            draws = [self._one(pick(values, i), pick(rows, i)) for i in range(count_draws(values))]
+        # If a draw fails alone too, that draw may be to blame, and vmap gets another chance.
+        if rejection and not any(draw is self.if_failed for draw in draws):
+            self.loop_reason = rejection
+        return stack(draws)
 
-
-def on_every_batch(values: Values, survey: Survey) -> Iterator[tuple[Values, Rows]]:
-    """Pair each draw with each minibatch in turn, in chunks of bounded size."""
-    rows = every_batch(survey.minibatched)
-    batches = count_draws(rows) if rows else 1
-    start = 0
-    for size in chunk_sizes(count_draws(values) * batches, survey.size):
-        pairs = torch.arange(start, start + size, device="cpu")
-        yield _pick(values, pairs // batches), _pick(rows, pairs % batches)
-        start += size
-
-
-def _pick(tensors: Values, index: int | Tensor) -> Values:
-    return {name: tensor[index] for name, tensor in tensors.items()}
+    def _one(self, values: Values, rows: Rows) -> Values:
+        try:
+            return self.fn(values, rows)
+        except Exception as error:
+            if self.if_failed is None:
+                raise
+            self.error = error
+            return self.if_failed

@@ -41,6 +41,10 @@ class GAndHTransform(MarginTransform):
         g = torch.add(_MAX_G * (g / _MAX_G).tanh(), side_of_zero(g), alpha=_MIN_G)
         return cls(g, (h + _H_OFFSET).sigmoid(), training=True, validate_args=False)
 
+    @property
+    def tail_growth(self) -> Tensor:
+        return self.parameters[1]
+
     def evaluate(self, x: Tensor) -> Evaluation:
         g, h = self._parameters_like(x)
         gx, hx = g * x, h * x

@@ -72,6 +72,11 @@ class MarginTransform(Transform, ABC):
         return self.evaluate(x).value
 
     @property
+    def tail_growth(self) -> Tensor | float:
+        """The ``c`` for which the map grows like ``exp(c x^2 / 2)``, which limits the moments."""
+        return 0.0
+
+    @property
     def sign(self) -> int:
         return 1
 

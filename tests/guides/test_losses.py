@@ -7,7 +7,7 @@ import torch
 from pyro import infer, poutine
 from scipy import stats
 
-from .helpers import assert_recovers, conjugate, train
+from ..helpers import assert_recovers, assert_same, conjugate, scrambled, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
 vectorized = pytest.mark.parametrize("vectorize", [False, True], ids=["serial", "vectorized"])
@@ -81,3 +81,13 @@ def test_a_plain_torch_loop(Guide, local):
             optimizer.step()
         assert_recovers(guide)
         assert bool(pyro.get_param_store().keys()) != local
+
+
+def test_renyi_gets_the_total_gradient_by_default(Guide):
+    guide, gradients = scrambled(Guide(conjugate)), []
+    for guide.gradient in ["path", "total"]:
+        pyro.set_rng_seed(1)
+        guide.zero_grad()
+        infer.RenyiELBO(0.5, **options(True)).loss_and_grads(conjugate, guide)
+        gradients.append([parameter.grad.clone() for parameter in guide.parameters()])
+    assert_same(*gradients)

@@ -17,7 +17,7 @@ from pyro_copula_guides import AutoGaussianCopula, diagnose, fit
 from pyro_copula_guides.guides.rank import resolve_rank
 from pyro_copula_guides.transforms import GAndHTransform
 
-from .helpers import (
+from ..helpers import (
     TRANSFORMS,
     assert_recovers,
     assert_same,

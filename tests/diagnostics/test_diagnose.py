@@ -4,13 +4,14 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro import poutine
 from pyro.infer import autoguide
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, numerics
 from pyro_copula_guides.diagnostics.weights import pareto_k
 
-from .helpers import Y, conjugate, particles, scrambled, train
+from ..helpers import Y, conjugate, particles, scrambled, train
 
 
 def normal(scale=1.0):
@@ -125,3 +126,16 @@ def test_nan_densities_are_not_reliable():
     report = diagnose(model, scrambled(AutoGaussianCopula(model, init_scale=1.0), size=0.0))
     assert report.reliable is False
     assert "NaN" in str(report)
+
+
+def test_a_guide_far_too_narrow_passes_on_no_seed():
+    guide = normal_guide(0.1)
+    assert not any(diagnose(normal, guide, 100.0).reliable for _ in range(100))
+
+
+@pytest.mark.parametrize(("scale", "reliable"), [(1.0, True), (0.1, False)])
+def test_a_scale_around_model_and_guide_changes_no_verdict(scale, reliable):
+    model, guide = (poutine.scale(fn, 1e-3) for fn in (normal, normal_guide(scale)))
+    report = diagnose(model, guide, num_samples=500)
+    assert report.reliable is reliable
+    assert report.elbo == pytest.approx(math.log(scale) + (1 - scale**2) / 2, abs=0.1)

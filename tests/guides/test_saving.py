@@ -10,7 +10,7 @@ import torch
 
 from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula
 
-from .helpers import assert_recovers, assert_same, conjugate, particles, scrambled, train
+from ..helpers import assert_recovers, assert_same, conjugate, particles, scrambled, train
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -39,8 +39,8 @@ def test_resume_in_a_new_process(Guide, tmp_path):
     torch.save(guide.state_dict(), tmp_path / "state_dict")
     torch.save(guide, tmp_path / "pickle")
     pyro.get_param_store().save(tmp_path / "store")
-    code = f"from tests.test_saving import resume; resume({str(tmp_path)!r}, {Guide.__name__!r})"
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+    code = f"from {__name__} import resume; resume({str(tmp_path)!r}, {Guide.__name__!r})"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
 
 
 def test_pickling_and_copying_leave_the_original_whole(Guide, tmp_path):

@@ -11,9 +11,9 @@ from pyro.infer.reparam import LocScaleReparam, NeuTraReparam
 from pyro.nn import PyroModule, PyroSample
 from scipy import stats
 
-from pyro_copula_guides import diagnose, fit
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, diagnose, fit
 
-from .helpers import (
+from ..helpers import (
     EXACT,
     Y,
     assert_recovers,
@@ -207,3 +207,19 @@ def test_nothing_is_created_on_the_default_device(Guide, transform, rank):
         log_prob = guide.get_posterior().log_prob(guide.loc + 1)
     tensors = [log_prob, *guide.parameters(), *(t for each in results for t in each.values())]
     assert {tensor.device.type for tensor in tensors} == {"cpu"}
+
+
+@pytest.mark.parametrize("rank", [0, 1, "full"])
+def test_the_low_rank_guides_attributes_are_exact_without_margins(rank):
+    guide = scrambled(AutoGaussianCopula(conjugate, rank=rank, transform="identity"))
+    posterior = guide.get_posterior()
+    factor = torch.nn.functional.pad(guide.cov_factor * guide.scale.unsqueeze(-1), [0, 1])
+    pyros = dist.LowRankMultivariateNormal(guide.loc, factor, guide.scale.square())
+    points = posterior.sample([5])
+    assert_same(posterior.log_prob(points), pyros.log_prob(points))
+    assert_same(guide._loc_scale(), (pyros.mean, pyros.stddev))
+
+
+def test_attributes_with_no_meaning_name_their_replacement():
+    with pytest.raises(AttributeError, match=r"no cov_factor.*stddev"):
+        _ = scrambled(AutoSkewNormalCopula(conjugate)).cov_factor

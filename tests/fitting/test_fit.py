@@ -16,7 +16,7 @@ from pyro_copula_guides import (
     fit,
 )
 
-from .helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, scrambled, train
+from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, scrambled, train
 
 
 def fitted(Guide, model, *args, **options):

@@ -9,7 +9,7 @@ from torch.distributions import Normal, TransformedDistribution
 
 from pyro_copula_guides.transforms import TRANSFORMS, GAndHTransform, YeoJohnsonTransform
 
-from .helpers import assert_same
+from ..helpers import assert_same
 
 POINTS = torch.tensor([-4.0, -1.0, -1e-5, 0.0, 1e-5, 0.3, 3.0], dtype=torch.float64)
 EDGES = [YeoJohnsonTransform(gamma) for gamma in (0.0, 1e-9, 0.6, 1.0, 2 - 1e-9, 2.0)]

@@ -19,7 +19,7 @@ from pyro_copula_guides.distributions import (
 from pyro_copula_guides.distributions.transport import CopulaTransport
 from pyro_copula_guides.transforms import TRANSFORMS, IdentityTransform
 
-from .helpers import assert_same
+from ..helpers import assert_same
 
 pytestmark = pytest.mark.usefixtures("float64")
 structures = pytest.mark.parametrize("structure", ["independent", "factor", "dense"])
@@ -175,3 +175,27 @@ def test_misshapen_arguments_are_named():
         DenseCorrelation(torch.ones(3, 2))
     with pytest.raises(ValueError, match="must end in the base's size"):
         CopulaDistribution(GaussianBase(correlation), IdentityTransform(), *torch.ones(2, 4))
+
+
+@pytest.mark.parametrize("slant", [0.0, 4.0])
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_moments_match_scipys_quadrature(name, slant):
+    kind, one = TRANSFORMS[name], torch.ones(1)
+    margin = kind.from_unconstrained(*[0.6 * one] * len(kind.arg_constraints))
+    base = SkewNormalBase(IndependentCorrelation(one), slant * one)
+    copula = CopulaDistribution(base, margin, 3 * one, 2 * one)
+    exact = stats.skewnorm(slant, loc=-stats.skewnorm(slant).mean())
+
+    def moment(fn):
+        return exact.expect(lambda x: fn(3 + 2 * margin(x * one).item()), lb=-12, ub=12)
+
+    mean = moment(lambda y: y)
+    assert copula.mean.item() == pytest.approx(mean, rel=1e-5)
+    assert copula.stddev.item() == pytest.approx(moment(lambda y: (y - mean) ** 2) ** 0.5, rel=1e-5)
+
+
+def test_heavy_tails_have_their_known_or_infinite_variance():
+    h, one = torch.tensor([0.1, 0.45, 0.6]), torch.ones(3)
+    base = GaussianBase(IndependentCorrelation(one))
+    copula = CopulaDistribution(base, TRANSFORMS["g_and_h"](0 * one, h), 0 * one, one)
+    assert_same(copula.variance, (1 - 2 * h).clamp(min=0) ** -1.5)

@@ -7,12 +7,14 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro import poutine
 from pyro.infer.autoguide import AutoNormal
+from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 from pyro_copula_guides import FitResult, fit, plot_elbo, plot_margins, to_arviz
 
-from .helpers import EXACT, Y, conjugate, scrambled
+from ..helpers import EXACT, Y, conjugate, scrambled
 
 plt.switch_backend("agg")
 TABLE = torch.arange(15.0).reshape(5, 3)
@@ -97,3 +99,44 @@ def test_a_missing_extra_says_what_to_install(Guide, monkeypatch):
         to_arviz(conjugate, Guide(conjugate))
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot_elbo([1.0])
+
+
+def test_a_reparameterised_latent_is_in_the_posterior(Guide):
+    model = poutine.reparam(conjugate, {"mean": LocScaleReparam(0.0)})
+    tree = to_arviz(model, Guide(model), Y, num_samples=5)
+    np.testing.assert_allclose(tree.posterior["mean"], tree.posterior["mean_decentered"])
+    assert set(tree.observed_data.data_vars) == {"y", "counts"}
+
+
+def test_names_that_xarray_reserves_get_a_stated_spelling(Guide):
+    def model():
+        for name in ["draw", "a/b", "a.b"]:
+            pyro.sample(name, dist.Normal(0.0, 1.0))
+        with pyro.plate("chain", 2, dim=-1), pyro.plate("a/rows", 3, dim=-2):
+            pyro.sample("z", dist.Normal(0.0, 1.0))
+
+    posterior = to_arviz(model, Guide(model), num_samples=5, coords={"a/rows": [*"xyz"]}).posterior
+    assert set(posterior.data_vars) == {"draw_site", "a.b", "a.b_site", "z"}
+    assert posterior["z"].sel({"a.rows": "y"}).dims == ("chain", "draw", "chain_plate")
+
+
+def test_rows_come_whole_and_in_order_or_the_plate_is_named(Guide):
+    def model(pick):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3, subsample=pick) as rows:
+            mean = pyro.deterministic("mean", z * Y[rows], event_dim=0)
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=Y[rows])
+
+    def loop():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        for i in pyro.plate("rows", 3, subsample_size=2):
+            pyro.sample(f"y_{i}", dist.Normal(z, 1.0), obs=Y[i])
+
+    tree = to_arviz(model, Guide(model), torch.tensor([2, 0, 1]), num_samples=5)
+    np.testing.assert_array_equal(tree.observed_data["y"], Y)
+    np.testing.assert_allclose(
+        tree.posterior["mean"], tree.posterior["z"].values[..., None] * Y.numpy()
+    )
+    for case, args in [(model, [torch.tensor([2, 0])]), (loop, [])]:
+        with pytest.raises(ValueError, match="Plate 'rows'"):
+            to_arviz(case, Guide(case), *args)

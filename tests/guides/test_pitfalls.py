@@ -13,7 +13,7 @@ from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_value
 from pyro.optim import Adam
 from scipy import stats
 
-from .helpers import (
+from ..helpers import (
     TRANSFORMS,
     Y,
     assert_recovers,

@@ -1,0 +1,147 @@
+"""The guide that is one copula distribution."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from pyro import poutine
+from torch import Tensor
+
+from ..coordinates.copula import CopulaCoordinates, CopulaParameters
+from ..distributions import CopulaBase, CopulaDistribution, Correlation
+from ..distributions.transport import CopulaTransport
+from ..model.layout import Layout
+from ..model.minibatches import RowLog
+from ..transforms import TRANSFORMS
+from .base import CopulaGuide, limit_log_scale
+from .initialization import init_to_typical
+from .rank import Mixing, Rank, mixing_for, resolve_rank
+from .saving import Signature
+
+
+class AutoCopula(CopulaGuide):
+    """The flat guides: margins joined by one correlation matrix.
+
+    :param standardize: Apply location and scale after the transform, so that the family does
+        not depend on units. ``False`` applies them before it, as the paper does.
+
+    :class:`CopulaGuide` has the other arguments, and the methods.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        init_loc_fn: Callable[..., Any] = init_to_typical,
+        init_scale: float = 0.1,
+        rank: Rank | None = None,
+        *,
+        transform: str = "yeo_johnson",
+        standardize: bool = True,
+        gradient: Literal["path", "total"] = "path",
+    ) -> None:
+        if not isinstance(standardize, bool | np.bool_):
+            raise ValueError(f"standardize must be True or False, but got {standardize!r}.")
+        super().__init__(model, init_loc_fn, init_scale, rank, transform, gradient)
+        self.standardize = bool(standardize)
+
+    def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
+        """The base's own parameters at the start."""
+        return {}
+
+    def _base(self, correlation: Correlation) -> CopulaBase:
+        raise NotImplementedError
+
+    @property
+    def _mixing(self) -> Mixing:
+        assert self.rank is not None
+        return mixing_for(self.rank, self.latent_dim)
+
+    @property
+    def factor_unit(self) -> float:
+        """What ``factor`` is multiplied by before the correlation gets it."""
+        return self._mixing.unit
+
+    @property
+    def base_parameter_unit(self) -> float:
+        """What the base's own parameters are multiplied by before the base gets them."""
+        return 1.0
+
+    def _signature_for(self, saved: Signature) -> Signature:
+        latent_dim = sum(math.prod(shape) for _, shape, _ in saved["sites"])
+        return {
+            "base": self.base_name,
+            "transform": self.transform,
+            "standardize": self.standardize,
+            "rank": resolve_rank(self.rank, latent_dim),
+            "sites": saved["sites"],
+        }
+
+    def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
+        for name, site in prototype.nodes.items():
+            if plates := rows.partial_plates(site):
+                raise ValueError(
+                    f"Latent site {name!r} is inside the subsampled plate {plates[0]!r}, but this "
+                    "guide draws all of its latents at once. Use AutoStructuredCopula(model), or "
+                    "give that site its own guide:\n"
+                    "    guide = AutoGuideList(model)\n"
+                    f"    guide.append(AutoGaussianCopula(poutine.block(model, hide=[{name!r}])))\n"
+                    f"    guide.append(AutoNormal(poutine.block(model, expose=[{name!r}])))\n"
+                    "If you pass the indices as subsample=..., also give either a create_plates "
+                    "function that builds the plate from them."
+                )
+        layout = Layout(prototype)
+        signature = self._signature_for({"sites": layout.outline()})
+        start = layout.start()
+        self._create_parameters(self._initial_parameters(start, signature["rank"]), signature)
+        self.rank = signature["rank"]
+        return layout
+
+    def _initial_parameters(self, start: Tensor, rank: Rank) -> dict[str, Tensor]:
+        kind = TRANSFORMS[self.transform]
+        # One tensor holds the log scale and the shapes, as Pyro runs an optimiser for each tensor.
+        margin = start.new_zeros(1 + len(kind.arg_constraints), len(start))
+        margin[0] = math.log(self._init_scale)
+        if not self.standardize:
+            transform = kind.from_unconstrained(*margin[1:])
+            start = transform.inv(start)
+            margin[0] -= transform.evaluate(start).log_slope
+        margin[0] = limit_log_scale(margin[0])
+        mixing = mixing_for(rank, len(start))
+        factor = mixing.initial_factor(start)
+        noise_dim = mixing.correlation(start, factor.get("factor")).noise_dim
+        return {"loc": start, "margin": margin} | factor | self._base_parameters(start, noise_dim)
+
+    def _posterior(self) -> CopulaDistribution:
+        loc = self.loc
+        correlation = self._mixing.correlation(loc, getattr(self, "factor", None))
+        log_scale, *shape = self.margin.unbind()
+        return CopulaDistribution(
+            self._base(correlation),
+            TRANSFORMS[self.transform].from_unconstrained(*shape),
+            loc,
+            limit_log_scale(log_scale).exp() * correlation.row_norms,
+            standardize=self.standardize,
+            gradient=self.gradient,
+            validate_args=False,
+        )
+
+    def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
+        """The bijection through which ``NeuTraReparam`` samples."""
+        return CopulaTransport(self.get_posterior(*args, **kwargs))
+
+    def coordinates(self, pairs: int) -> CopulaCoordinates:
+        own = dict(self.named_parameters(recurse=False))
+        parameters = CopulaParameters(
+            loc=own.pop("loc"),
+            margin=own.pop("margin"),
+            factor=own.pop("factor", None),
+            factor_unit=self.factor_unit,
+            base=list(own.values()),
+            base_unit=self.base_parameter_unit,
+            build=self.get_posterior,
+        )
+        return self._mixing.coordinates(parameters, pairs)
+
+    def suggestions(self) -> list[str]:
+        return self._mixing.suggestions() + super().suggestions()

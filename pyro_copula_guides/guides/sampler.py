@@ -1,0 +1,121 @@
+"""Draws from a guide with their log density: batched for ours, one by one for any other."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.infer.autoguide import AutoGuideList
+from pyro.poutine.guide import GuideMessenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale
+from ..model.survey import Survey
+from ..model.vectorized import stack
+from ..numerics import chunk_sizes
+from .base import CopulaGuide
+
+_TRACES_PER_CHUNK = 100
+
+
+def members(guide: Any) -> list[Any]:
+    """The guides in a list of guides, or the guide itself."""
+    if isinstance(guide, AutoGuideList) and type(guide).forward is AutoGuideList.forward:
+        return [member for part in guide for member in members(part)]
+    return [guide]
+
+
+def is_plain_copula(guide: Any) -> bool:
+    """Whether a call does just what ``draw`` does, which a subclass may have changed."""
+    return isinstance(guide, CopulaGuide) and all(
+        getattr(type(guide), name) is getattr(CopulaGuide, name) and name not in vars(guide)
+        for name in ("forward", "sample_latent")
+    )
+
+
+def copula_parts(guide: Any) -> list[CopulaGuide]:
+    """The copula guides that make up ``guide``; empty if it has a part of another kind."""
+    parts = members(guide)
+    return parts if all(map(is_plain_copula, parts)) else []
+
+
+def centre(parts: list[CopulaGuide]) -> Values:
+    return {name: value for part in parts for name, value in part.centre().items()}
+
+
+def join(draws: list[tuple[Values, Tensor]]) -> tuple[Values, Tensor]:
+    """The draws of independent parts as draws of the whole."""
+    values = {name: value for own, _ in draws for name, value in own.items()}
+    return values, sum((log_q for _, log_q in draws[1:]), draws[0][1])
+
+
+def survey_for(guide: Any, run_model: Callable[[], Any], example: Values, **options: Any) -> Survey:
+    """Check the model against the guide, and against the bounds that the guide was built on."""
+    ours = [part for part in members(poutine.unwrap(guide)) if isinstance(part, CopulaGuide)]
+    prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}
+    return Survey(run_model, example, prototypes, **options)
+
+
+class Sampler:
+    """Any guide, with the model's arguments bound. Use it under ``torch.no_grad()``."""
+
+    def __init__(self, guide: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        if not callable(guide):
+            raise TypeError(f"guide must be a Pyro guide, but got {type(guide).__name__}.")
+        self.guide, self.call = guide, partial(guide, *args, **kwargs)
+        self.parts = copula_parts(guide)
+        self.first_trace = self.trace()
+        #: One value for each of the model's latent sites.
+        self.example = _values(self.first_trace)
+        if not self.example:
+            raise ValueError(
+                "The guide draws no latent site. Pass the model first, then the guide."
+            )
+        sites = [self.first_trace.nodes[name] for name in self.example]
+        #: Sites of which a draw holds only some rows.
+        self.subsampled = [
+            s["name"] for s in sites if any(map(is_subsampled, s["cond_indep_stack"]))
+        ]
+        if self.parts:
+            self.example, self.subsampled = centre(self.parts), []
+        #: What ``poutine.scale`` around the guide multiplies it by, which draws here leave out.
+        self.scale = outer_scale(sites)
+
+    def trace(self) -> poutine.Trace:
+        with poutine.block():
+            trace = poutine.trace(self.call).get_trace()
+        inner = poutine.unwrap(self.guide)
+        return inner.get_traces()[1] if isinstance(inner, GuideMessenger) else trace
+
+    def chunks(self, count: int) -> Iterator[tuple[Values, Tensor]]:
+        """``count`` draws in all, and their log densities."""
+        each = sum(part.latent_dim for part in self.parts)
+        for size in chunk_sizes(count, each or sum(v.numel() for v in self.example.values())):
+            if self.parts:
+                yield join([part.draw(part.noise(size)) for part in self.parts])
+                continue
+            for start in range(0, size, _TRACES_PER_CHUNK):
+                traces = [self.trace() for _ in range(min(_TRACES_PER_CHUNK, size - start))]
+                draws = [_values(trace) for trace in traces]
+                if any(values.keys() != self.example.keys() for values in draws):
+                    raise ValueError("The guide must draw the same sites on every run.")
+                yield stack(draws), torch.stack([_unscaled_log_prob(trace) for trace in traces])
+
+
+def _values(trace: poutine.Trace) -> Values:
+    return {
+        name: site["value"]
+        for name, site in trace.nodes.items()
+        if is_latent(site) and not site["infer"].get("is_auxiliary")
+    }
+
+
+def _unscaled_log_prob(trace: poutine.Trace) -> Tensor:
+    def score(site: Site) -> Tensor:
+        return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"]).sum()
+
+    sites = [s for s in trace.nodes.values() if s["type"] == "sample" and not site_is_subsample(s)]
+    return sum(map(score, sites[1:]), score(sites[0]))

@@ -1,0 +1,54 @@
+"""Questions about one of Pyro's sites."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pyro.distributions import MaskedDistribution
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+Site = dict[str, Any]
+#: Tensors by the name of their site.
+Values = dict[str, Tensor]
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
+
+
+def is_subsampled(frame: Any) -> bool:
+    """Whether a plate shows only some of its rows."""
+    return frame.size < (frame.full_size or 0)
+
+
+def unwrap(site: Site) -> tuple[Any, Tensor | bool]:
+    """The distribution without ``to_event`` and ``mask``, and which of its batch entries count."""
+    fn, used = site["fn"], True if site["mask"] is None else site["mask"]
+    while isinstance(fn, Independent | MaskedDistribution):
+        if isinstance(fn, MaskedDistribution):
+            used = False if used is False or fn._mask is False else used & fn._mask
+        elif isinstance(used, Tensor):
+            used = used.reshape(used.shape + (1,) * fn.reinterpreted_batch_ndims)
+        fn = fn.base_dist
+    return fn, used
+
+
+def nested(fn: Any) -> Iterator[Any]:
+    """A distribution, and then all those that it is built from."""
+    yield fn
+    for held in vars(fn).values():
+        if isinstance(held, Distribution):
+            yield from nested(held)
+
+
+def outer_scale(sites: list[Site]) -> float:
+    """The number by which ``poutine.scale`` multiplies all of these sites, or else 1."""
+    scales = []
+    for site in sites:
+        scale = site["scale"]
+        for frame in filter(is_subsampled, site["cond_indep_stack"]):
+            scale = scale * frame.size / frame.full_size
+        scales.append(math.nan if isinstance(scale, Tensor) and scale.dim() else float(scale))
+    return scales[0] if all(math.isclose(s, scales[0], rel_tol=1e-6) for s in scales) else 1.0

@@ -1,0 +1,81 @@
+"""The schedule and the two optimisers, each alone."""
+
+import math
+
+import pytest
+import torch
+
+from pyro_copula_guides.coordinates.adaptive import AdaptiveCoordinates
+from pyro_copula_guides.fitting import lbfgs
+from pyro_copula_guides.fitting.adam import LocalAdam
+from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
+from pyro_copula_guides.fitting.trainer import judge
+
+from ..helpers import assert_same
+
+LETTERS = {"+": Outcome.BETTER, "=": Outcome.FLAT, "-": Outcome.WORSE}
+
+
+def after(script, max_steps=10_000):
+    schedule = Schedule(0.3, 40, max_steps)
+    for letter in script:
+        assert schedule.stop is None
+        schedule.record(LETTERS[letter])
+    return schedule
+
+
+@pytest.mark.parametrize(
+    ("script", "max_steps", "stop"),
+    [
+        ("++===", 10_000, StopReason.CONVERGED),
+        ("=+==", 10_000, StopReason.CONVERGED),
+        ("==+=", 10_000, None),
+        ("=+=+=+=+=+=", 10_000, StopReason.CONVERGED),
+        ("--------", 10_000, StopReason.ERRATIC),
+        ("+++", 100, StopReason.MAX_STEPS),
+        ("===", 150, StopReason.MAX_STEPS),  # a window cut short proves nothing
+    ],
+)
+def test_the_schedule_stops_for_the_right_reason(script, max_steps, stop):
+    assert after(script, max_steps).stop is stop
+
+
+@pytest.mark.parametrize(
+    ("script", "rate", "window"),
+    [("+", 0.3, 40), ("=", 0.15, 60), ("=+", 0.15, 60), ("-", 0.1, 40), ("-+", 0.13, 40)],
+)
+def test_the_schedule_sets_rate_and_window(script, rate, window):
+    schedule = after(script)
+    assert (schedule.rate, schedule.window) == (pytest.approx(rate), window)
+
+
+@pytest.mark.parametrize(
+    ("gains", "letter"),
+    [([1, 1.1, 0.9], "+"), ([1, -1, 0], "="), ([-2, -2.1, -1.9], "-"), ([3, 3, 3, -500], "+")],
+)
+def test_gains_are_judged_against_their_noise(gains, letter):
+    assert judge(gains, 0.01) is LETTERS[letter]
+
+
+def test_lbfgs_finds_the_top_of_a_stiff_quadratic_beside_nan(float64):
+    precision = torch.tensor([[1e4, 99.0], [99.0, 1.0]])
+    top, seen = torch.tensor([0.5, -3.0]), []
+
+    def fn(x):
+        seen.append(x[0] > 0.6)
+        gradient = precision @ (top - x)
+        return math.nan if seen[-1] else float(gradient @ (x - top)) / 2, gradient
+
+    reach = torch.full((2,), math.inf)
+    points, values = zip(*lbfgs.maximize(fn, torch.zeros(2), torch.ones_like, reach), strict=True)
+    assert any(seen)
+    assert list(values) == sorted(values)
+    assert_same(points[-1], top)
+
+
+def test_adam_finds_a_top_in_any_units_despite_a_wild_gradient():
+    x, top = torch.zeros(3), torch.tensor([1e-2, 1.0, -300.0])
+    optimizer = LocalAdam(AdaptiveCoordinates([x]))
+    for step in range(1000):
+        optimizer.step([(top - x) / top.square() * (1e20 if step == 50 else 1)], 0.3)
+    assert_same(x, top, rtol=1e-2, atol=0)
