@@ -3,20 +3,24 @@
 from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit
-from .guides import AutoGaussianCopula, AutoSkewNormalCopula, init_to_typical
+from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, init_to_typical
 from .plots import plot_elbo, plot_margins
+from .refining import RefineResult, refine
 
 __all__ = [
     "AutoGaussianCopula",
     "AutoSkewNormalCopula",
+    "AutoStructuredCopula",
     "ConvergenceWarning",
     "Diagnosis",
     "FitResult",
+    "RefineResult",
     "StopReason",
     "diagnose",
     "fit",
     "init_to_typical",
     "plot_elbo",
     "plot_margins",
+    "refine",
     "to_arviz",
 ]

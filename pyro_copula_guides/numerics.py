@@ -30,6 +30,12 @@ def max_exponent(dtype: torch.dtype) -> float:
     return 0.4 * math.log(torch.finfo(dtype).max)
 
 
+def limit_log_scale(log_scale: Tensor) -> Tensor:
+    """Keep a scale, its inverse and their gradients finite whatever the optimiser does."""
+    limit = max_exponent(log_scale.dtype)
+    return log_scale.clamp(-2 * limit, limit)
+
+
 def side_of_zero(x: Tensor) -> Tensor:
     """-1 or 1, never 0: ``side * x`` keeps a gradient at 0, where ``abs`` loses it."""
     return torch.copysign(x.new_ones(()), x.detach())

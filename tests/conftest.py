@@ -2,7 +2,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula
 
 torch.set_num_threads(1)
 settings.register_profile(
@@ -16,7 +16,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=[AutoGaussianCopula, AutoSkewNormalCopula], ids=["gaussian", "skew"])
+@pytest.fixture(
+    params=[AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula],
+    ids=["gaussian", "skew", "structured"],
+)
 def Guide(request):
     return request.param
 

@@ -22,6 +22,9 @@ class AdaptiveCoordinates(Coordinates):
         self._units = [torch.full_like(leaf, _FIRST_UNIT) for leaf in leaves]
         self._signs = [torch.zeros_like(leaf) for leaf in leaves]
 
+    def tensors(self) -> list[Tensor]:
+        return [*self.leaves, *self._units, *self._signs]
+
     def localize(self, gradients: list[Tensor]) -> list[Tensor]:
         for leaf, unit, last, gradient in zip(
             self.leaves, self._units, self._signs, gradients, strict=True

@@ -28,6 +28,8 @@ class CopulaParameters(NamedTuple):
     base_unit: float
     #: Builds the distribution from the tensors' present values.
     build: Callable[[], CopulaDistribution]
+    #: As :meth:`GuideCoordinates.draw`.
+    draw: Callable[[Tensor, str], tuple[dict[str, Tensor], Tensor]]
 
 
 class CopulaCoordinates(GuideCoordinates):
@@ -41,8 +43,9 @@ class CopulaCoordinates(GuideCoordinates):
     """
 
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
-        self.parameters = parameters
+        self.parameters, self.pairs = parameters, pairs
         self.loc, self.margin = parameters.loc, parameters.margin
+        self.latent_dim = len(self.loc)
         factor = [] if parameters.factor is None else [parameters.factor]
         self.leaves = [self.loc, self.margin, *factor, *parameters.base]
         #: The distribution at the last ``localize``.
@@ -50,6 +53,9 @@ class CopulaCoordinates(GuideCoordinates):
 
     def noise(self, count: int, *, mirror_factors: bool = False) -> Tensor:
         return self.posterior.noise([count])
+
+    def draw(self, noise: Tensor, gradient: str) -> tuple[dict[str, Tensor], Tensor]:
+        return self.parameters.draw(noise, gradient)
 
     def placement(self) -> Placement:
         return Placement(self.loc, self.margin)
@@ -91,6 +97,8 @@ class CopulaCoordinates(GuideCoordinates):
         """The unit of the raw shapes, and how far a step in one moves the shape itself."""
         posterior = self.posterior
         unit = posterior.base.correlation.precision_diagonal().rsqrt()
+        #: Each latent's spread given all of the others, at the last ``localize``.
+        self.conditional_spread = unit * posterior.scale
         if not posterior.margin.parameters:
             return unit, 1.0
         with torch.enable_grad():

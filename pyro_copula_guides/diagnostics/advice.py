@@ -1,13 +1,20 @@
 """What to try after a poor diagnosis."""
 
+from functools import cache, partial
+
 from ..guides.base import CopulaGuide
+from ..guides.initialization import init_to_typical
+from ..model.hierarchy import has_hierarchy
+from ..model.survey import Survey
 
 
-def suggestions(parts: list[CopulaGuide]) -> list[str]:
-    """The next things to try, cheapest first."""
-    advice = ["Make sure that training has converged" + (": call fit." if parts else ".")]
+def suggestions(parts: list[CopulaGuide], survey: Survey) -> list[str]:
+    """Changes to the guide, cheapest first. ``parts`` is empty for a guide of Pyro's."""
+    is_hierarchy = cache(partial(has_hierarchy, survey, init_to_typical))
     if not parts:
-        advice.append("Try AutoGaussianCopula, whose margins can skew.")
-    advice += dict.fromkeys(line for part in parts for line in part.suggestions())
-    advice.append("For exact draws, run NUTS through the guide with NeuTraReparam.")
-    return advice
+        better = "AutoStructuredCopula" if is_hierarchy() else "AutoGaussianCopula"
+        return ["Make sure that training has converged.", f"Try {better}, with fit."]
+    advice = []
+    if not all(part.is_settled for part in parts):
+        advice.append("Make sure that training has converged: call fit.")
+    return advice + list(dict.fromkeys(s for part in parts for s in part.suggestions(is_hierarchy)))

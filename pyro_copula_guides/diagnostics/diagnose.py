@@ -75,7 +75,9 @@ def diagnose(
     check_count("num_samples", num_samples, minimum=100)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
-    weights, kept, noise, fault = weigh(partial(model, *args, **kwargs), sampler, num_samples)
+    weights, kept, noise, fault, survey = weigh(
+        partial(model, *args, **kwargs), sampler, num_samples
+    )
     elbo, elbo_se = float(weights.mean()), float(weights.std()) / math.sqrt(num_samples)
     if noise:
         reason = f"The weights are noisy because {noise}. Call diagnose on all of the data."
@@ -93,7 +95,7 @@ def diagnose(
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
     elif not reliable:
         advice = [f"The guide is about {divergence:.2g} nats or more from the posterior."]
-        advice += suggestions(sampler.parts)
+        advice += suggestions(sampler.parts, survey)
     elif k > _MAX_PARETO_K:
         advice = ["k is high, but the weights hardly vary: only the far tails are off."]
     return Diagnosis(elbo, elbo_se, log_evidence, k, ess, num_samples, reliable, tuple(advice))

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..guides.sampler import Sampler, survey_for
 from ..model.log_joint import LogJoint
 from ..model.sites import Values, is_latent, outer_scale
+from ..model.survey import Survey
 from ..model.vectorized import concatenate
 
 #: The most numbers that are kept of the draws, to see how the weights move their margins.
@@ -30,6 +31,7 @@ class Weighing(NamedTuple):
     noise: str = ""
     #: What is wrong with the model at some of the draws, if anything is.
     fault: str = ""
+    survey: Survey | None = None
 
 
 def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
@@ -55,13 +57,9 @@ def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighin
         kept.append({name: values[name].clone() for name in names})
         is_last = sum(map(len, weights)) == count
         if not fault and (is_last or not weights[-1].isfinite().all()):
-            fault = log_joint.find_fault(values, weights[-1])
-    noise = ""
-    if plates := survey.partial_plates:
-        noise = f"plate {plates[0]!r} shows only some of its rows"
-    elif log_joint.is_noisy(sampler.example):
-        noise = "the model's log density is itself random, as with hand-made minibatches"
-    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""))
+            fault = log_joint.find_fault(values, weights[-1], {})
+    noise = log_joint.noise(sampler.example)
+    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), survey)
 
 
 def _affordable(example: Values, count: int) -> list[str]:

@@ -112,19 +112,35 @@ class CopulaDistribution(VectorDistribution):
         x = self.to_base(self._checked(value))
         return self.base.log_prob_and_score(x)[0] - self.from_base(x).log_slope.sum(-1)
 
+    def marginal_log_prob(self, value: Tensor | None = None) -> Tensor:
+        """Each margin's log density, by default at the last draw."""
+        if value is None and self._last_draw is not None:
+            _, x, draw = self._last_draw
+        else:
+            assert value is not None
+            x = self.to_base(value)
+            draw = self.from_base(x)
+        return self.base.marginal_log_prob(x) - draw.log_slope
+
+    def score_last_draw(self) -> tuple[Tensor, Tensor]:
+        """The log density of the last draw, and its gradient in the value."""
+        assert self._last_draw is not None
+        unmixed, x, (_, log_slope, bend) = self._last_draw
+        log_base, base_score = self.base.score_draw(x, unmixed)
+        limit = torch.finfo(x.dtype).max ** 0.85  # leaves room for the chain rule
+        score = ((base_score - bend) / log_slope.exp()).clamp(-limit, limit)
+        return log_base - log_slope.sum(-1), score
+
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
         if self._last_draw is None or self._last_draw[2].value is not value or not self.has_rsample:
             return super().score_parts(value)
-        unmixed, x, (_, log_slope, bend) = self._last_draw
         if self.gradient == "total" or not value.requires_grad:
-            log_prob = self.base.score_draw(x, unmixed)[0] - log_slope.sum(-1)
+            unmixed, x, draw = self._last_draw
+            log_prob = self.base.score_draw(x, unmixed)[0] - draw.log_slope.sum(-1)
         else:
             with torch.no_grad():
-                log_base, base_score = self.base.score_draw(x, unmixed)
-                exact = log_base - log_slope.sum(-1)
-                limit = torch.finfo(value.dtype).max ** 0.85  # leaves room for the chain rule
-                score = ((base_score - bend) / log_slope.exp()).clamp_(-limit, limit)
+                exact, score = self.score_last_draw()
             # A traced graph forgets no_grad, but not detach.
             path = ((value - value.detach()) * score.detach()).sum(-1)
             log_prob = exact.detach() + path

@@ -8,54 +8,86 @@ import torch
 from torch import Tensor
 
 from . import lbfgs
-from .objective import Objective
+from .objective import Batch, Objective, differentiate
 
 _PATIENCE = 10
 _MAX_NARROWINGS = 12
 _MAX_LOG_SCALE_STEP = 2.0
 
 
+class _FixedElbo:
+    """The ELBO on one set of draws, as a function of locations, log scales and other parameters."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        placements = [guide.placement() for guide in objective.guides]
+        self.others = [tensor for guide in objective.guides for tensor in guide.other_placement()]
+        self.others += objective.survey.parameters
+        self.free = [p.loc for p in placements] + [p.scales[0] for p in placements] + self.others
+        self.count = sum(len(placement.loc) for placement in placements)
+        self.batches = [objective.batch() for _ in range(objective.visit)]
+        for noise in (noise for batch in self.batches for noise in batch.noises):
+            # Among many latents, some would get only tiny draws, and so a huge scale.
+            noise.div_(noise.square().mean(0).sqrt())
+        self._estimate = objective.recorded(self._with_gradients)
+
+    def _with_gradients(self, batch: Batch) -> list[Tensor]:
+        """The estimate, the gradients of what the batch touches, and where in ``free`` that is."""
+        objective = self.objective
+        placements, indices = zip(*(g.selected_placement() for g in objective.guides), strict=True)
+        with torch.enable_grad():
+            elbo = objective.log_weights(batch, "total").mean()
+        leaves = [p.loc for p in placements] + [p.scales for p in placements] + self.others
+        _, *gradients = differentiate(elbo, leaves)
+        count, offset, places = len(placements), 0, []
+        gradients[count : 2 * count] = [gradient[0] for gradient in gradients[count : 2 * count]]
+        for tensor, index in zip(
+            self.free, [*indices * 2, *[None] * len(self.others)], strict=True
+        ):
+            whole = torch.arange(tensor.numel(), device=tensor.device) if index is None else index
+            places.append(whole + offset)
+            offset += tensor.numel()
+        return [elbo, torch.cat([gradient.flatten() for gradient in gradients]), torch.cat(places)]
+
+    def place(self, x: Tensor) -> None:
+        for tensor, piece in zip(self.free, x.split([t.numel() for t in self.free]), strict=True):
+            tensor.copy_(piece.view_as(tensor))
+
+    def __call__(self, x: Tensor) -> tuple[float, Tensor]:
+        self.place(x)
+        total, gradient = 0.0, torch.zeros_like(x)
+        for batch in self.batches:
+            elbo, (touched, places) = self._estimate(batch)
+            total += elbo
+            gradient.index_add_(0, places, touched)
+        return total / len(self.batches), gradient / len(self.batches)
+
+
 def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
     """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
 
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
-    each step, and stops once ten improvements add up to less than ``tolerance``.
+    each sweep over the latents, and stops once ten gains add up to less than ``tolerance``.
     """
-    locs, tables = zip(*(guide.placement() for guide in objective.guides), strict=True)
-    own = objective.survey.parameters
-    leaves, free = [*locs, *tables, *own], [*locs, *(table[0] for table in tables), *own]
-    batch = objective.batch()
-    for noise in batch.noises:
-        # Among many latents, some would get only tiny draws, and so a huge scale.
-        noise.div_(noise.square().mean(0).sqrt())
-
-    def place(x: Tensor) -> None:
-        for tensor, piece in zip(free, x.split([t.numel() for t in free]), strict=True):
-            tensor.copy_(piece.view_as(tensor))
-
-    def evaluate(x: Tensor) -> tuple[float, Tensor]:
-        place(x)
-        elbo, gradients = objective.with_gradients(batch, leaves, "total")
-        pieces = [g if g.shape == t.shape else g[0] for g, t in zip(gradients, free, strict=True)]
-        return elbo, torch.cat([piece.reshape(-1) for piece in pieces])
-
-    count = objective.latent_dim
-    scales = slice(count, 2 * count)
+    if not max_steps:
+        return
+    elbo = _FixedElbo(objective)
+    scales = slice(elbo.count, 2 * elbo.count)
 
     def units(gradient: Tensor) -> Tensor:
         # For a Gaussian target, this is the guide's scale over the best one.
         excess = (1 - gradient[scales]).abs().clamp(min=0.1).sqrt()
         scale = torch.cat([guide.spread() for guide in objective.guides])
-        rest = torch.full_like(gradient[2 * count :], 0.5)
+        rest = torch.full_like(gradient[scales.stop :], 0.5)
         return torch.cat([scale / excess, 0.7 / excess, rest])
 
-    start = torch.cat([tensor.reshape(-1) for tensor in free])
+    start = torch.cat([tensor.reshape(-1) for tensor in elbo.free])
     # On unscaled data the first draws can be wild enough to overflow the model, or nearly.
-    value = evaluate(start)[0]
+    value = elbo(start)[0]
     for _ in range(_MAX_NARROWINGS):
         narrower = start.clone()
         narrower[scales] -= _MAX_LOG_SCALE_STEP
-        improved = evaluate(narrower)[0]
+        improved = elbo(narrower)[0]
         if value >= -10 * abs(improved):
             break
         start, value = narrower, improved
@@ -63,10 +95,10 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
     reach = torch.full_like(start, math.inf)
     reach[scales] = _MAX_LOG_SCALE_STEP
     best, values = start, []
-    for best, value in islice(lbfgs.maximize(evaluate, start, units, reach), max_steps):  # noqa: B007
+    for best, value in islice(lbfgs.maximize(elbo, start, units, reach), max_steps):  # noqa: B007
         values.append(value)
         yield value
         recent = sorted(set(values))[-_PATIENCE - 1 :]
         if len(recent) > _PATIENCE and recent[-1] - recent[0] < tolerance:
             break
-    place(best)
+    elbo.place(best)

@@ -4,22 +4,22 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
-from pyro import poutine
 from tqdm.auto import tqdm
 
 from ..arguments import check_count, warns_of_shared_keywords
-from ..guides.sampler import centre, copula_parts, survey_for
-from ..model.log_joint import LogJoint
+from ..guides.sampler import is_plain_copula, members
 from ..model.validity import MovingSupportError
 from .objective import Objective
 from .runaway import find_runaway
 from .schedule import StopReason
+from .set_up import checked_objective
 from .trainer import Trainer
 
+#: The default limit: this many steps, or this many visits to each subsampled latent.
+_STEPS, _VISITS = 10_000, 2000
 _RECENT_STEPS, _MAX_RECENT_FAILURES = 100, 10
 
 
@@ -49,7 +49,7 @@ def fit(
     model: Callable[..., Any],
     guide: Any,
     *args: Any,
-    max_steps: int = 10_000,
+    max_steps: int | None = None,
     progress_bar: bool = True,
     **kwargs: Any,
 ) -> FitResult:
@@ -62,14 +62,16 @@ def fit(
         discrete sites.
     :param guide: A copula guide, or an ``AutoGuideList`` of them; fresh or already trained.
     :param args: Passed to the model, as are ``kwargs``.
-    :param max_steps: The most gradient steps to take.
+    :param max_steps: The most gradient steps to take. By default 10,000, or with latents in a
+        subsampled plate, enough to visit each 2,000 times.
     :param progress_bar: Whether to show progress.
     """
-    check_count("max_steps", max_steps)
-    objective = _checked_objective(model, guide, args, kwargs)
+    if max_steps is not None:
+        check_count("max_steps", max_steps)
+    objective = checked_objective(model, guide, args, kwargs)
     many, history = objective.log_joint.many, []
     with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
-        trainer = Trainer(objective, max_steps)
+        trainer = Trainer(objective, max_steps or max(_STEPS, _VISITS * objective.visit))
         try:
             for elbo in trainer.run():
                 history.append(elbo)
@@ -78,47 +80,31 @@ def fit(
                 bar.update()
         finally:
             trainer.restore()
-        elbo, stop, detail = _final_verdict(objective, trainer.stop, history)
+        elbo, stop, detail = _final_verdict(objective, guide, trainer.stop, history)
     if stop is not StopReason.CONVERGED:
         message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     converged = stop is StopReason.CONVERGED
+    for part in filter(is_plain_copula, members(guide) if converged else []):
+        part.mark_settled()
     return FitResult(elbo, converged, history, stop, not many.loop_reason, many.loop_reason)
 
 
-def _checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objective:
-    parts = copula_parts(guide)
-    if not parts:
-        raise TypeError(
-            "guide must be a copula guide that does not override how it draws, or an "
-            f"AutoGuideList of those, but got {type(guide).__name__}. Train other guides with SVI."
-        )
-    with poutine.block(), torch.no_grad():
-        guide(*args, **kwargs)
-    if not all(parameter.requires_grad for parameter in guide.parameters()):
-        raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
-    start = centre(parts)
-    survey = survey_for(guide, partial(model, *args, **kwargs), start)
-    survey.check_usable()
-    return Objective(LogJoint(survey, start), parts)
-
-
 def _final_verdict(
-    objective: Objective, stop: StopReason, history: list[float]
+    objective: Objective, guide: Any, stop: StopReason, history: list[float]
 ) -> tuple[float, StopReason, str]:
     """The ELBO and the reason to stop, once the fit has been checked, and any detail."""
-    log_joint = objective.log_joint
-    values, weights = objective.final_draws()
-    elbo, fault = float(weights.mean()), log_joint.find_fault(values, weights)
+    elbo, runaway = objective.final_estimate(), find_runaway(objective, members(guide))
+    fault = objective.find_fault()  # last, as its plain runs clear vmap's tensors from the model
     # Skipped steps bias the fit towards the region in which the model can be evaluated.
     failures = sum(map(math.isnan, history[-_RECENT_STEPS:]))
     if fault or failures > _MAX_RECENT_FAILURES or not math.isfinite(elbo):
         stop = StopReason.ERRATIC
     if stop is StopReason.ERRATIC:
-        fault = fault or objective.last_fault()
-        if fault and (isinstance(fault, MovingSupportError) or log_joint.raised(fault)):
+        fault = fault or objective.find_fault(at_last_failure=True)
+        if fault and (isinstance(fault, MovingSupportError) or objective.log_joint.raised(fault)):
             raise fault
         return elbo, stop, str(fault or "")
-    if site := find_runaway(objective.parts, log_joint, values):
-        return elbo, StopReason.RUNAWAY, f"It is in site {site!r}."
-    return elbo, stop, ""
+    return (
+        (elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}.") if runaway else (elbo, stop, "")
+    )

@@ -1,22 +1,25 @@
-"""The ELBO of copula guides on a batch of draws that can be used again."""
+"""The ELBO of a guide's parts on a batch of draws that can be used again."""
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..coordinates.adaptive import AdaptiveCoordinates
-from ..coordinates.base import Coordinates
-from ..guides.base import CopulaGuide
+from ..coordinates.base import Coordinates, GuideCoordinates
 from ..guides.sampler import join
 from ..model.log_joint import LogJoint
 from ..model.minibatches import Rows, Sweep
 from ..model.sites import Values
-from ..model.vectorized import concatenate
 from ..numerics import seeded
+from ..recording import Recorded
 
-_MIN_PAIRS, _MAX_PAIRS = 2, 16
+#: A step takes as many pairs of draws as keep the model's tensors about this large.
+_MIN_PAIRS = 2
 _NUMBERS_PER_STEP = 2**17
 _FINAL_BATCHES = 16
 
@@ -31,60 +34,130 @@ class Batch(NamedTuple):
 
 
 class Objective:
-    """Estimates the ELBO from pairs of mirrored draws, each pair on its own minibatch."""
+    """Estimates the ELBO from pairs of mirrored draws.
 
-    def __init__(self, log_joint: LogJoint, parts: list[CopulaGuide]) -> None:
-        self.log_joint, self.survey, self.parts = log_joint, log_joint.survey, parts
-        self.latent_dim = sum(part.latent_dim for part in parts)
+    Each pair has its own minibatch of data. All share the rows of a plate that holds latents.
+
+    :param makers: For each part of the guide, what gives its coordinates given the affordable pairs.
+    """
+
+    def __init__(
+        self, log_joint: LogJoint, makers: list[Callable[[int], GuideCoordinates]]
+    ) -> None:
+        self.log_joint, self.survey = log_joint, log_joint.survey
         # Set by size, never by timing, so that a seed fixes the result.
-        self.pairs = min(_MAX_PAIRS, max(_MIN_PAIRS, _NUMBERS_PER_STEP // (2 * self.survey.size)))
-        batches = max((plate.num_batches for plate in self.survey.minibatched.values()), default=1)
-        #: The number of batches that cover the data once.
-        self.epoch = math.ceil(batches / self.pairs)
-        self._sweep = Sweep(self.survey.minibatched)
-        self._failed: Batch | None = None
-        self.guides = [part.coordinates(self.pairs) for part in parts]
+        affordable = max(_MIN_PAIRS, _NUMBERS_PER_STEP // (2 * self.survey.size))
+        self.guides = [make(affordable) for make in makers]
+        self.pairs = max(guide.pairs for guide in self.guides)
+        self.latent_dim = sum(guide.latent_dim for guide in self.guides)
         self.groups: list[Coordinates] = [*self.guides, AdaptiveCoordinates(self.survey.parameters)]
+        plates, with_latents = self.survey.minibatched, self.survey.latent_plates
+        self._shared = Sweep({name: plates[name] for name in with_latents})
+        self._own = Sweep({name: p for name, p in plates.items() if name not in with_latents})
+        #: The number of batches that visit each latent once, and that cover all of the data once.
+        self.visit = max((plates[name].num_batches for name in with_latents), default=1)
+        batches = max((plate.num_batches for plate in self._own.plates.values()), default=1)
+        self.epoch = self.visit * math.ceil(batches / (self.pairs * self.visit))
+        self._failed: Batch | None = None
+        self._value = self.recorded(self._only_value)
+        self._gradients = self.recorded(self._value_and_gradients)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [tensor for group in self.groups for tensor in group.tensors()]
 
     def batch(self, *, mirror_factors: bool = False) -> Batch:
         """Fresh draws and minibatches."""
         halves = [guide.noise(self.pairs, mirror_factors=mirror_factors) for guide in self.guides]
-        rows = {name: torch.cat([r, r]) for name, r in self._sweep.take(self.pairs).items()}
+        rows = {name: torch.cat([r, r]) for name, r in self._own.take(self.pairs).items()}
+        rows |= {name: r.expand(2 * self.pairs, -1) for name, r in self._shared.take(1).items()}
         seed = int(torch.randint(2**62, (), device="cpu"))
         return Batch([torch.cat([half, -half]) for half in halves], rows, seed)
 
-    def _draw(self, batch: Batch, gradient: str) -> tuple[Values, Tensor]:
-        pairs = zip(self.parts, batch.noises, strict=True)
-        return join([part.draw(noise, gradient) for part, noise in pairs])
+    def select(self, rows: Rows) -> None:
+        """Point the guides at a batch's rows, before they draw or move."""
+        for guide in self.guides:
+            guide.select({name: rows[name][0] for name in self._shared.plates})
 
-    def __call__(self, batch: Batch, gradient: str = "path") -> Tensor:
-        values, log_q = self._draw(batch, gradient)
-        with seeded(batch.seed):
-            return (self.log_joint(values, batch.rows) - log_q).mean()
+    def draw(self, batch: Batch, gradient: str) -> tuple[Values, Tensor]:
+        pairs = zip(self.guides, batch.noises, strict=True)
+        return join([guide.draw(noise, gradient) for guide, noise in pairs])
 
-    def final_draws(self) -> tuple[Values, Tensor]:
-        """More draws than a step takes, and their log weights without minibatch noise."""
-        count = max(2, _FINAL_BATCHES // self.epoch)
-        draws = [self._draw(self.batch(), "total") for _ in range(count)]
-        weights = [self.log_joint.of_all_data(values) - log_q for values, log_q in draws]
-        return concatenate([values for values, _ in draws]), torch.cat(weights)
+    def log_weights(self, batch: Batch, gradient: str = "total") -> Tensor:
+        values, log_q = self.draw(batch, gradient)
+        return self.log_joint(values, batch.rows) - log_q
 
-    def last_fault(self) -> Exception | None:
-        """What goes wrong, if it still does, on the noise of the last estimate that failed."""
-        if self._failed is None:
-            return None
-        values, _ = self._draw(self._failed, "total")
-        return self.log_joint.find_fault(values, self.log_joint.of_all_data(values))
+    def recorded(
+        self, fn: Callable[[Batch], list[Tensor]]
+    ) -> Callable[[Batch], tuple[float, list[Tensor]]]:
+        """A quicker version of a function that gives an estimate and then any gradients.
 
-    def with_gradients(
-        self, batch: Batch, leaves: list[Tensor], gradient: str = "path"
+        The estimate is NaN unless they are all finite.
+        """
+        count, names = len(self.guides), [*self._own.plates, *self._shared.plates]
+
+        def flat(*tensors: Tensor) -> list[Tensor]:
+            rows = dict(zip(names, tensors[count:], strict=True))
+            self.select(rows)
+            estimate, *gradients = fn(Batch(list(tensors[:count]), rows, 0))
+            return [sum((0 * g.sum() for g in gradients), estimate.detach()), *gradients]
+
+        quick = Recorded(flat, self.tensors, worthwhile=self.log_joint.is_recordable)
+        return partial(self._evaluate, quick, names)
+
+    def _evaluate(
+        self, quick: Recorded, names: list[str], batch: Batch
     ) -> tuple[float, list[Tensor]]:
-        """The estimate and its gradients. The estimate is NaN unless they are all finite."""
+        # Seeding takes a twentieth of a recorded step, and a recording draws nothing.
+        with nullcontext() if quick.is_replaying else seeded(batch.seed):
+            estimate, *gradients = quick(*batch.noises, *(batch.rows[name] for name in names))
+        if math.isfinite(value := float(estimate)):
+            return value, gradients
+        self._failed = batch
+        return math.nan, gradients
+
+    def __call__(self, batch: Batch) -> float:
+        return self._value(batch)[0]
+
+    def with_gradients(self, batch: Batch) -> tuple[float, list[Tensor]]:
+        """The estimate, and its path gradient in the leaves of each group in turn."""
+        return self._gradients(batch)
+
+    def _only_value(self, batch: Batch) -> list[Tensor]:
+        return [self.log_weights(batch).mean()]
+
+    def _value_and_gradients(self, batch: Batch) -> list[Tensor]:
         with torch.enable_grad():
-            elbo = self(batch, gradient)
-        if not elbo.isfinite():
-            self._failed = batch
-            return math.nan, [torch.zeros_like(leaf) for leaf in leaves]
-        gradients = list(torch.autograd.grad(elbo, leaves, materialize_grads=True))
-        finite = all(g.sum().isfinite() for g in gradients)
-        return float(elbo.detach()) if finite else math.nan, gradients
+            log_weights = self.log_weights(batch, "path")
+            elbo = log_weights.mean()
+        if not (self.survey.minibatched or self.log_joint.draws_noise):
+            for guide in self.guides:
+                guide.reweigh(log_weights.detach())
+        return differentiate(elbo, [leaf for group in self.groups for leaf in group.leaves])
+
+    def final_estimate(self) -> float:
+        """The ELBO from more draws than a step takes, in whole sweeps, by the model itself."""
+        estimates = []
+        for _ in range(max(2, _FINAL_BATCHES // self.epoch) * self.visit):
+            batch = self.batch()
+            self.select(batch.rows)
+            values, log_q = self.draw(batch, "total")
+            shared = {name: batch.rows[name][0] for name in self._shared.plates}
+            estimates.append(self.log_joint.of_all_data(values, shared) - log_q)
+        return float(torch.cat(estimates).mean())
+
+    def find_fault(self, *, at_last_failure: bool = False) -> Exception | None:
+        """What goes wrong under validation, on fresh noise or on the last that failed."""
+        batch = self._failed if at_last_failure else self.batch()
+        if batch is None:
+            return None
+        self.select(batch.rows)
+        values, _ = self.draw(batch, "total")
+        return self.log_joint.find_fault(values, self.log_joint(values, batch.rows), batch.rows)
+
+
+def differentiate(value: Tensor, leaves: list[Tensor]) -> list[Tensor]:
+    """The value, and then its gradients."""
+    if not value.requires_grad:  # the model raised at every draw
+        return [value, *map(torch.zeros_like, leaves)]
+    return [value, *torch.autograd.grad(value, leaves, materialize_grads=True)]

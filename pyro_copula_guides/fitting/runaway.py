@@ -1,13 +1,12 @@
 """Tell a wide posterior from an improper one."""
 
 import math
+from typing import Any
 
 import torch
 
 from ..guides.base import CopulaGuide
-from ..model.log_joint import LogJoint
-from ..model.sites import Values
-from ..model.vectorized import count_draws
+from .objective import Objective
 
 #: A spread has to be at least this, in unconstrained space, to be suspected.
 _WIDE = 20.0
@@ -15,20 +14,27 @@ _MAX_SUSPECTS = 8
 _STRETCH = 100.0
 
 
-def find_runaway(parts: list[CopulaGuide], log_joint: LogJoint, values: Values) -> str | None:
-    """A site with a latent that the ELBO would like far wider still, given some of their draws."""
-    densities = None
-    for part in parts:
-        latent = part.layout.pack(values, [count_draws(values)])
+def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
+    """A site with a latent that the ELBO would like far wider still."""
+    batch = objective.batch()
+    objective.select(batch.rows)
+    values, _ = objective.draw(batch, "total")
+    densities = objective.log_joint(values, batch.rows)
+    for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
+        layout = guide.layout
+        if layout.row_plate in batch.rows:
+            layout = layout.with_rows(batch.rows[layout.row_plate].shape[-1])
+        latent = layout.pack(values, densities.shape)
         centre = latent.median(0).values
-        spread = (latent - centre).abs().median(0).values.nan_to_num(math.inf)
+        spread = (latent - centre).abs().mean(0).nan_to_num(math.inf)
         widths, suspects = spread.topk(min(_MAX_SUSPECTS, len(spread)))
         for index in suspects[widths > _WIDE].tolist():
-            densities = log_joint.of_all_data(values) if densities is None else densities
             stretched = latent.clone()
             stretched[:, index] = torch.lerp(centre[index], latent[:, index], _STRETCH)
-            change = log_joint.of_all_data(values | part.layout.constrain(stretched)) - densities
-            change += part.layout.log_det(stretched) - part.layout.log_det(latent)
+            change = (
+                objective.log_joint(values | layout.constrain(stretched), batch.rows) - densities
+            )
+            change += layout.log_det(stretched) - layout.log_det(latent)
             if change.mean() + math.log(_STRETCH) > 0:
-                return part.layout.site_at(index).name
+                return layout.site_at(index).name
     return None

@@ -2,13 +2,13 @@
 
 from enum import Enum, auto
 
-#: Windows without a gain that end the fit, if the last two are in a row.
-_PLATEAUS = 3
 #: A fit that goes wrong at this rate is not going wrong because of the rate.
 _LAST_RATE = 1e-4
 _CUT_AFTER_LOSS, _CUT_AFTER_PLATEAU = 3, 2
 #: A gain wins back some of the rate that a setback far from the optimum has cost.
 _RECOVERY = 1.3
+#: What is freed late gains little and slowly, so it gets a gentler rate and longer windows.
+_WIDENED_RATE, _WIDENED_LENGTH = 0.15, 80
 
 
 class Outcome(Enum):
@@ -17,6 +17,8 @@ class Outcome(Enum):
     BETTER = auto()
     FLAT = auto()
     WORSE = auto()
+    #: No gain, but more parameters have been freed.
+    WIDENED = auto()
 
 
 class StopReason(Enum):
@@ -35,10 +37,13 @@ class StopReason(Enum):
 
 
 class Schedule:
-    """Run ``window`` steps at ``rate`` and ``record`` the outcome, until ``stop`` is set."""
+    """Run ``window`` steps at ``rate`` and ``record`` the outcome, until ``stop`` is set.
 
-    def __init__(self, rate: float, length: int, max_steps: int) -> None:
-        self.rate, self._ceiling = rate, rate
+    :param patience: Windows without a gain that end the fit, if the last two are in a row.
+    """
+
+    def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
+        self.rate, self._ceiling, self._patience = rate, rate, patience
         self._length, self._steps_left = length, max_steps
         self._plateaus, self._last = 0, Outcome.BETTER
         self.stop = None if max_steps > 0 else StopReason.MAX_STEPS
@@ -52,6 +57,9 @@ class Schedule:
         self._steps_left -= self.window
         if outcome is Outcome.BETTER:
             self.rate = min(self._ceiling, _RECOVERY * self.rate)
+        elif outcome is Outcome.WIDENED:
+            self.rate = self._ceiling = min(self._ceiling, _WIDENED_RATE)
+            self._length = max(self._length, _WIDENED_LENGTH)
         elif outcome is Outcome.WORSE:
             self.rate /= _CUT_AFTER_LOSS
             if self.rate < _LAST_RATE:
@@ -59,7 +67,7 @@ class Schedule:
         else:
             self._plateaus += 1
             # Noise alone makes some windows look better, so enough plateaus need not be in a row.
-            needed = _PLATEAUS if self._last is Outcome.FLAT else 2 * _PLATEAUS
+            needed = self._patience * (1 if self._last is Outcome.FLAT else 2)
             if self._plateaus >= needed and is_whole:
                 self.stop = StopReason.CONVERGED
             self.rate = self._ceiling = self.rate / _CUT_AFTER_PLATEAU

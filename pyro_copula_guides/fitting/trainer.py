@@ -3,16 +3,11 @@
 import math
 import statistics
 from collections.abc import Generator, Iterator
-from itertools import islice
 
-from torch import Tensor
-
-from .adam import LocalAdam
 from .approach import approach
 from .objective import Objective
 from .schedule import Outcome, Schedule, StopReason
-
-State = list[list[Tensor]]
+from .stepper import Average, State, Stepper
 
 _MAX_APPROACH_STEPS = 1000
 #: In standard deviations of the guide.
@@ -22,6 +17,9 @@ _FIRST_WINDOW, _EPOCHS_PER_WINDOW = 40, 4
 #: A window is given up once its failed steps outnumber the others by this many.
 _MAX_EXCESS_FAILURES = 5
 _COMPARISONS = 6
+#: With subsampled latents, a window visits each of them this often.
+_VISITS = 16
+_STEPS_PER_REFRESH = 10
 
 
 def judge(gains: list[float], tolerance: float) -> Outcome:
@@ -47,59 +45,69 @@ class Trainer:
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
+        self._stepper = Stepper(objective)
 
     def restore(self) -> None:
         self._load(self.good)
 
     def run(self) -> Iterator[float]:
-        steps_left = self.max_steps
-        budget = min(_MAX_APPROACH_STEPS, steps_left // 2)
-        for elbo in approach(self.objective, budget, 20 * self.tolerance):
-            steps_left -= 1
-            yield elbo
-        self._keep_if_no_worse(self._state())
-        self.restore()
+        objective, steps_left = self.objective, self.max_steps
+        budget = min(_MAX_APPROACH_STEPS, steps_left // 2 // objective.visit)
+        for elbo in approach(objective, budget, 20 * self.tolerance):
+            steps_left -= objective.visit
+            yield from [elbo] * objective.visit
+        if budget:
+            self._keep_if_no_worse(self._state())
+            self.restore()
         rate = min(_FIRST_RATE, *(group.max_rate for group in self.groups))
-        length = max(_FIRST_WINDOW, _EPOCHS_PER_WINDOW * self.objective.epoch)
-        schedule = Schedule(rate, length, steps_left)
-        optimizers = [LocalAdam(group) for group in self.groups]
+        length = max(_FIRST_WINDOW, _EPOCHS_PER_WINDOW * objective.epoch, _VISITS * objective.visit)
+        patience = max(guide.patience for guide in objective.guides)
+        schedule = Schedule(rate, length, steps_left, patience)
         while not schedule.stop:
-            average = yield from self._window(optimizers, schedule.rate, schedule.window)
+            average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
             outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average)
-            schedule.record(outcome)
             if outcome is Outcome.WORSE:
-                latest, optimizers = self.good, [LocalAdam(group) for group in self.groups]
+                latest = self.good
+                self._stepper.reset()
             self._load(latest)
+            if outcome is Outcome.FLAT and self._widen():
+                outcome = Outcome.WIDENED
+            schedule.record(outcome)
         self.stop = schedule.stop
 
-    def _window(
-        self, optimizers: list[LocalAdam], rate: float, count: int
-    ) -> Generator[float, None, State | None]:
+    def _widen(self) -> bool:
+        """Free more parameters from the good state, and go on from there if there were any."""
+        latest = self._state()
+        self.restore()
+        if widened := any([group.widen() for group in self.groups]):  # noqa: C419
+            latest = self.good = self._state()
+        self._load(latest)
+        return widened
+
+    def _window(self, rate: float, count: int) -> Generator[float, None, State | None]:
         """Take ``count`` steps and return their average, or None if most of them failed."""
-        average: State | None = None
+        objective, average = self.objective, Average()
         taken, failed = 0, 0
-        leaves = [leaf for group in self.groups for leaf in group.leaves]
-        for _ in range(count):
+        for step in range(1, count + 1):
+            if step % _STEPS_PER_REFRESH == 1:
+                for group in self.groups:
+                    group.refresh()
             # Factors start at zero, where only unmirrored noise can move them.
-            batch = self.objective.batch(mirror_factors=taken > 0)
-            elbo, gradients = self.objective.with_gradients(batch, leaves)
+            batch = objective.batch(mirror_factors=taken > 0)
+            elbo, gradients = objective.with_gradients(batch)
             yield elbo
             if math.isnan(elbo):
                 failed += 1
                 if failed > taken + _MAX_EXCESS_FAILURES:
                     return None
                 continue
-            remaining = iter(gradients)
-            for optimizer in optimizers:
-                optimizer.step(list(islice(remaining, len(optimizer.coordinates.leaves))), rate)
+            self._stepper.step(batch, gradients, rate)
             taken += 1
-            state = self._state()
-            average = average or state
-            for means, tensors in zip(average, state, strict=True):
-                for mean, tensor in zip(means, tensors, strict=True):
-                    mean.lerp_(tensor, 2 / (taken + 1))  # later steps count for more
-        return average
+            # Copying all of the state is worth it only once every latent has moved.
+            if step % objective.visit == 0 or step == count:
+                average.add(self._state())
+        return average.state
 
     def _keep_if_no_worse(self, state: State) -> Outcome:
         """Compare with the good state on the same draws, which cancels most of the noise."""
@@ -109,7 +117,7 @@ class Trainer:
             batches = [self.objective.batch() for _ in range(self.objective.epoch)]
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
-                estimates.append(sum(float(self.objective(b)) for b in batches) / len(batches))
+                estimates.append(sum(self.objective(b) for b in batches) / len(batches))
         if not math.isfinite(sum(new)):
             return Outcome.WORSE
         gains = [after - before for after, before in zip(new, old, strict=True)]

@@ -5,11 +5,15 @@ from .flat import AutoCopula
 from .gaussian import AutoGaussianCopula
 from .initialization import init_to_typical
 from .skew_normal import AutoSkewNormalCopula
+from .structure import Structure
+from .structured import AutoStructuredCopula
 
 __all__ = [
     "AutoCopula",
     "AutoGaussianCopula",
     "AutoSkewNormalCopula",
+    "AutoStructuredCopula",
     "CopulaGuide",
+    "Structure",
     "init_to_typical",
 ]

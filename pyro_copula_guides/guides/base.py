@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import pyro
 import torch
@@ -22,7 +22,7 @@ from ..model.minibatches import RowLog
 from ..model.prototype import trace_prototype
 from ..model.sites import Site, Values
 from ..model.vectorized import pick
-from ..numerics import max_exponent, seeded
+from ..numerics import seeded
 from ..transforms import TRANSFORMS
 from .losses import loss_needs_total_gradient
 from .rank import Rank, check_rank
@@ -31,12 +31,6 @@ from .summaries import draw_sites, site_quantiles
 
 #: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
 _CALLS_PER_RANGE_CHECK = 16
-
-
-def limit_log_scale(log_scale: Tensor) -> Tensor:
-    """Keep a scale, its inverse and their gradients finite whatever the optimiser does."""
-    limit = max_exponent(log_scale.dtype)
-    return log_scale.clamp(-2 * limit, limit)
 
 
 class CopulaGuide(StatefulGuide):
@@ -55,9 +49,8 @@ class CopulaGuide(StatefulGuide):
         such as ``RenyiELBO``, always get it.
     """
 
-    #: The family's name in saved states.
-    base_name: ClassVar[str]
     _training_calls = 0
+    _settled_at: list[float] | None = None
 
     def __init__(
         self,
@@ -91,14 +84,28 @@ class CopulaGuide(StatefulGuide):
         """The distribution at the parameters' present values."""
         raise NotImplementedError
 
-    def coordinates(self, pairs: int) -> GuideCoordinates:
-        """The parameters as ``fit`` moves them, on gradients from ``pairs`` pairs of draws."""
+    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> GuideCoordinates:
+        """The parameters as ``fit`` moves them, on gradients from ``pairs`` pairs of draws.
+
+        :param batch_sizes: Of the subsampled plates that hold latents.
+        """
         raise NotImplementedError
 
-    def suggestions(self) -> list[str]:
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         """Changes to this guide that may bring it closer to the posterior."""
         heavier = "Try transform='g_and_h', for heavier tails."
         return [] if self.transform == "g_and_h" else [heavier]
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the parameters are still those at which ``fit`` converged."""
+        return self._settled_at == self._checksum()
+
+    def mark_settled(self) -> None:
+        self._settled_at = self._checksum()
+
+    def _checksum(self) -> list[float]:
+        return [float(parameter.detach().double().sum()) for parameter in self.parameters()]
 
     @property
     def layout(self) -> Layout:

@@ -8,13 +8,15 @@ import numpy as np
 from pyro import poutine
 from torch import Tensor
 
+from ..coordinates.base import MAX_PAIRS
 from ..coordinates.copula import CopulaCoordinates, CopulaParameters
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.transport import CopulaTransport
 from ..model.layout import Layout
 from ..model.minibatches import RowLog
+from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
-from .base import CopulaGuide, limit_log_scale
+from .base import CopulaGuide
 from .initialization import init_to_typical
 from .rank import Mixing, Rank, mixing_for, resolve_rank
 from .saving import Signature
@@ -130,7 +132,7 @@ class AutoCopula(CopulaGuide):
         """The bijection through which ``NeuTraReparam`` samples."""
         return CopulaTransport(self.get_posterior(*args, **kwargs))
 
-    def coordinates(self, pairs: int) -> CopulaCoordinates:
+    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> CopulaCoordinates:
         own = dict(self.named_parameters(recurse=False))
         parameters = CopulaParameters(
             loc=own.pop("loc"),
@@ -140,8 +142,11 @@ class AutoCopula(CopulaGuide):
             base=list(own.values()),
             base_unit=self.base_parameter_unit,
             build=self.get_posterior,
+            draw=self.draw,
         )
-        return self._mixing.coordinates(parameters, pairs)
+        return self._mixing.coordinates(parameters, min(pairs, MAX_PAIRS))
 
-    def suggestions(self) -> list[str]:
-        return self._mixing.suggestions() + super().suggestions()
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
+        if has_hierarchy():
+            return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
+        return self._mixing.suggestions() + super().suggestions(has_hierarchy)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..distributions import Correlation, GaussianBase
-from .base import limit_log_scale
+from ..numerics import limit_log_scale
 from .flat import AutoCopula
 
 

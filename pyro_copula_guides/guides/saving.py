@@ -48,9 +48,12 @@ def _misfit(saved: Signature, wanted: Signature) -> str:
     if saved["format"] != FORMAT:
         return f"it has format {saved['format']}, which needs a newer pyro-copula-guides"
     differences = []
-    for key in ("base", "transform", "standardize", "rank", "sites"):
-        other, value = saved[key], wanted[key]
-        if key == "sites" and other != value:
+    keys = ("base", "transform", "standardize", "rank", "global_sites", "sites", "structure")
+    for key in keys if saved["base"] == wanted["base"] else ["base"]:
+        other, value = saved.get(key), wanted.get(key)
+        if key == "structure" and other != value:
+            differences.append("it links the latents in another way")
+        elif key == "sites" and other and value and other != value:
             pairs = zip([*other, None], [*value, None], strict=False)
             other, value = next(pair for pair in pairs if pair[0] != pair[1])
             differences.append(f"it has latent site {other} where this model has {value}")
@@ -65,6 +68,11 @@ def check_state(saved: Signature, wanted: Signature) -> None:
             f"The loaded state belongs to another guide or model: {problem}. "
             "Build the guide as it was when the state was saved."
         )
+
+
+def stored_signature(name: str) -> Signature | None:
+    constraint = pyro.get_param_store()._constraints.get(name)
+    return constraint.signature if isinstance(constraint, Signed) else None
 
 
 def read_store(named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import pyro
 import torch
@@ -17,6 +17,9 @@ from .saving import Signature
 class StatefulGuide(AutoContinuous):
     """Owns plain ``nn.Parameter``s and keeps Pyro's param store in step with them."""
 
+    #: The family's name in saved states.
+    base_name: ClassVar[str]
+
     def __init__(self, model: Callable[..., Any], init_loc_fn: Callable[..., Any]) -> None:
         super().__init__(model, init_loc_fn)
         self._model = (model,)  # unwrapped: set-up applies init_loc_fn itself
@@ -27,6 +30,12 @@ class StatefulGuide(AutoContinuous):
     def _signature_for(self, saved: Signature) -> Signature:
         """What this guide's tensors would mean for the model that ``saved`` describes."""
         raise NotImplementedError
+
+    def _saved_signature(self) -> Signature | None:
+        """That of a loaded state, or of what the param store holds under this guide's name."""
+        if self._signature is not None or pyro.settings.get("module_local_params"):
+            return self._signature
+        return saving.stored_signature(f"{self._pyro_name}.loc")
 
     def _create_parameters(self, initial: dict[str, Tensor], signature: Signature) -> None:
         """Start from a loaded state if there is one, else from the param store or ``initial``."""
@@ -69,7 +78,9 @@ class StatefulGuide(AutoContinuous):
         encoded = state.get(prefix + "_extra_state")
         saved = None if encoded is None else saving.decode(encoded)
         if saved is not None:
-            saving.check_state(saved, self._signature or self._signature_for(saved))
+            is_ours = saved["format"] == saving.FORMAT and saved["base"] == self.base_name
+            wanted = self._signature_for(saved) if is_ours else {"base": self.base_name}
+            saving.check_state(saved, self._signature or wanted)
             if self._signature is None:
                 self._parameters.update(
                     {n: nn.Parameter(state[prefix + n].clone()) for n in saved["parameters"]}
@@ -99,7 +110,10 @@ class StatefulGuide(AutoContinuous):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self.prototype_trace is not None:
-            self._layout = Layout(self.prototype_trace)
+            self._layout = self._restore_layout()
+
+    def _restore_layout(self) -> Layout:
+        return Layout(self.prototype_trace)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StatefulGuide":
         twin = memo[id(self)] = type(self).__new__(type(self))

@@ -7,6 +7,7 @@ import torch
 from pyro import poutine
 from pyro.infer.traceenum_elbo import _compute_model_factors
 from pyro.ops.contract import contract_tensor_tree
+from pyro.ops.einsum.util import Tensordot
 from pyro.ops.rings import LogRing
 from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import prune_subsample_sites
@@ -36,8 +37,11 @@ def einsum(equation: str, *operands: Tensor) -> Tensor:
     return total.clamp(min=-1e30).logsumexp(summed) if summed else total
 
 
+tensordot, transpose = Tensordot(einsum), torch.permute
+
+
 class _Ring(LogRing):
-    _backend = __name__  # where opt_einsum looks for einsum
+    _backend = __name__  # where opt_einsum looks for the three functions above
 
 
 def marginal_log_density(run_model: Callable[[], Any], plate_nesting: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Latent sites to one unconstrained vector, and back."""
 
 import bisect
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -12,6 +13,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import Delta, Distribution, constraints
 from pyro.distributions.util import sum_rightmost
+from pyro.ops.tensor_utils import periodic_repeat
 from torch import Tensor
 from torch.distributions.kl import register_kl
 
@@ -23,18 +25,26 @@ from .supports import bijection, bounds, core_support
 class LatentSite:
     """One latent site's slice of the vector, and its bijection."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, row_plate: str | None, num_rows: int) -> None:
         fn = site["fn"]
         self.name: str = site["name"]
-        self.support = core_support(fn.support)
+        self.frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+        #: The axis along which the site has ``num_rows`` rows of ``row_plate``, if it is in it.
+        self.row_axis: int | None = next(
+            (len(fn.batch_shape) + f.dim for f in self.frames if f.name == row_plate), None
+        )
+        self.support, self.start = core_support(fn.support), site["value"]
+        if self.row_axis is not None:
+            axis = self.row_axis - self.start.dim()
+            self.support = _same_for_all_rows(site, self.support, axis)
+            self.start = periodic_repeat(self.start, num_rows, axis)
         self.is_real = isinstance(self.support, type(constraints.real))
         self.transform = bijection(self.support)
         if reach := site["infer"].get("reach"):
             self.transform = Within(self.transform, *reach)
         self.batch_dim = len(fn.batch_shape)
         self.event_dim = len(fn.event_shape)
-        self.shape = torch.Size(self.transform.inverse_shape(site["value"].shape))
-        self.frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+        self.shape = torch.Size(self.transform.inverse_shape(self.start.shape))
         #: For a site that fills in missing data, the entries that are missing.
         self.used: Tensor | None = site["mask"] if isinstance(site["mask"], Tensor) else None
 
@@ -64,13 +74,39 @@ class LatentSite:
         return torch.where(self.used, log_det, sum_rightmost(stand_in, x.dim() - batch_dim))
 
 
-class Layout:
-    """The order, shapes and plates of a prototype trace's latent sites."""
+def _same_for_all_rows(site: Site, support: Any, axis: int) -> Any:
+    """The support with its bounds cut down to one row, so that it suits any minibatch."""
+    support, varies = copy.copy(support), isinstance(site["mask"], Tensor)
+    for name, bound in vars(support).items():
+        if isinstance(bound, Tensor) and bound.dim() >= -axis:
+            setattr(support, name, bound.narrow(axis, 0, 1))
+            varies = varies or bool((bound != getattr(support, name)).any())
+    if varies:
+        raise ValueError(
+            f"Latent site {site['name']!r} has bounds or an obs_mask that differ between the rows "
+            "of a subsampled plate. Draw it on one fixed range and rescale it, and use "
+            "poutine.mask for missing data."
+        )
+    return support
 
-    def __init__(self, prototype: poutine.Trace) -> None:
-        self.sites = [LatentSite(site) for _, site in prototype.iter_stochastic_nodes()]
+
+class Layout:
+    """The order, shapes and plates of a prototype trace's latent sites.
+
+    :param row_plate: A plate that may be subsampled.
+    :param num_rows: How many of its rows the vector holds; by default all.
+    """
+
+    def __init__(
+        self, prototype: poutine.Trace, row_plate: str | None = None, num_rows: int | None = None
+    ) -> None:
+        self.prototype, self.row_plate = prototype, row_plate
+        sites = [site for _, site in prototype.iter_stochastic_nodes()]
+        frames = (f for site in sites for f in site["cond_indep_stack"] if f.name == row_plate)
+        self.row_frame: Any = next(frames, None)
+        self.num_rows = num_rows or (self.row_frame.full_size if self.row_frame else 0)
+        self.sites = [LatentSite(site, row_plate, self.num_rows) for site in sites]
         self.sizes = [site.shape.numel() for site in self.sites]
-        self._starts = {name: site["value"] for name, site in prototype.iter_stochastic_nodes()}
         #: Whether other arguments to the model could give a site other bounds or missing entries.
         self.may_follow_data = any(
             isinstance(bound, Tensor) or bound not in (0, 1)
@@ -85,6 +121,20 @@ class Layout:
                 for frame in site.frames
             }
 
+    def with_rows(self, count: int) -> "Layout":
+        return Layout(self.prototype, self.row_plate, count)
+
+    def positions(self) -> tuple[Tensor, Tensor]:
+        """Where the latents outside ``row_plate`` lie in the vector, and where each row's do."""
+        everything = torch.arange(sum(self.sizes), device="cpu")
+        shared, rows = [everything[:0]], [everything.new_zeros(self.num_rows, 0)]
+        for site, places in self.unpack(everything):
+            if site.row_axis is None:
+                shared.append(places.flatten())
+            else:
+                rows.append(places.movedim(site.row_axis, 0).reshape(self.num_rows, -1))
+        return torch.cat(shared), torch.cat(rows, dim=1)
+
     def outline(self) -> list[list[Any]]:
         """Each site's name, unconstrained shape and kind of support."""
         return [[site.name, list(site.shape), site.kind] for site in self.sites]
@@ -94,7 +144,9 @@ class Layout:
 
     def start(self) -> Tensor:
         """The prototype's values as a vector."""
-        return self.pack(self._starts).to(self._starts[self.sites[0].name].dtype)
+        return self.pack({site.name: site.start for site in self.sites}).to(
+            self.sites[0].start.dtype
+        )
 
     def pack(self, values: Values, batch_shape: Sequence[int] = ()) -> Tensor:
         pieces = [site.transform.inv(values[site.name]) for site in self.sites]
@@ -119,22 +171,33 @@ class Layout:
     def constrain(self, latent: Tensor) -> Values:
         return {site.name: site.constrain(x) for site, x in self.unpack(latent)}
 
-    def constrain_with_log_det(self, latent: Tensor) -> tuple[Values, Tensor]:
-        """The sites' values for a matrix of draws, and each draw's log-Jacobian."""
+    def constrain_with_log_det(
+        self, latent: Tensor, weight: Tensor | None = None
+    ) -> tuple[Values, Tensor]:
+        """The sites' values for a matrix of draws, and each draw's log-Jacobian.
+
+        :param weight: How many times each latent counts; the same within each event.
+        """
         values, log_det = {}, latent.new_zeros(len(latent))
+        weights = {} if weight is None else {s.name: w for s, w in self.unpack(weight)}
         for site, x in self.unpack(latent):
             values[site.name] = site.constrain(x)
             if not site.is_real or site.used is not None:
-                log_det = log_det + site.log_det(x, values[site.name]).reshape(len(x), -1).sum(-1)
+                terms = site.log_det(x, values[site.name]).reshape(len(x), -1)
+                if weights:
+                    terms = terms * weights[site.name].reshape(terms.shape[1], -1)[:, 0]
+                log_det = log_det + terms.sum(-1)
         return values, log_det
 
     def log_det(self, latent: Tensor) -> Tensor:
         return self.constrain_with_log_det(latent)[1]
 
-    def score(self, posterior: Any, noise: Tensor) -> tuple[Values, Tensor]:
+    def score(
+        self, posterior: Any, noise: Tensor, weight: Tensor | None = None
+    ) -> tuple[Values, Tensor]:
         """The sites' values for a distribution's noise, and their log density."""
         latent = posterior.from_noise(noise)
-        values, log_det = self.constrain_with_log_det(latent)
+        values, log_det = self.constrain_with_log_det(latent, weight)
         return values, posterior.score_parts(latent).log_prob - log_det
 
     def stopped_shares(self, latent: Tensor) -> dict[str, float]:
@@ -145,15 +208,16 @@ class Layout:
             if isinstance(site.transform, Saturating) and x.numel()
         }
 
-    def sample_sites(self, latent: Tensor) -> Values:
-        """Make one ``pyro.sample`` statement for each site."""
+    def sample_sites(self, latent: Tensor, row_plate: Any = None) -> Values:
+        """Make one ``pyro.sample`` statement for each site; ``row_plate`` has this call's rows."""
         values = {}
         for site, x in self.unpack(latent, in_plates=True):
             value = site.constrain(x)
             point = _Point(value, -site.log_det(x, value), site.event_dim, validate_args=False)
             with ExitStack() as stack:
                 for frame in site.frames:
-                    stack.enter_context(self.plates[frame.name, frame.dim])
+                    is_row = row_plate is not None and frame.name == row_plate.name
+                    stack.enter_context(row_plate if is_row else self.plates[frame.name, frame.dim])
                 values[site.name] = pyro.sample(site.name, point)
         return values
 

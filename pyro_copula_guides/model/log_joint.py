@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
+from pyro.ops.tensor_utils import periodic_repeat
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from .enumeration import marginal_log_density
-from .minibatches import Rows, UseRows
+from .minibatches import Rows, UseRows, every_batch
 from .sites import Site, Values
 from .survey import Survey
 from .validity import violations
@@ -46,29 +47,38 @@ class LogJoint:
         """One float64 log density for each entry along the first dimension of the arguments."""
         return self.many(values, rows)["total"]
 
-    def of_all_data(self, values: Values) -> Tensor:
-        """Like a call, but free of minibatch noise, and in bounded memory."""
-        pieces = [self(*pair) for pair in self.survey.on_every_batch(values)]
+    def of_all_data(self, values: Values, fixed: Rows | None = None) -> Tensor:
+        """Like a call, but averaged over all minibatches other than ``fixed``, in bounded memory."""
+        pieces = [self(*pair) for pair in self.survey.on_every_batch(values, fixed)]
         return torch.cat(pieces).reshape(count_draws(values), -1).mean(-1)
 
-    def is_noisy(self, example: Values) -> bool:
-        """Whether ``of_all_data`` differs from call to call."""
-        if not self.draws_noise:
-            return False
-        repeats = self.of_all_data(stack([example] * _DRAWS_TO_VALIDATE))
-        return bool(repeats.max() - repeats.min() > 1e-3 + 1e-6 * repeats.abs().max())
+    def is_recordable(self) -> bool:
+        """A loop over draws would be a long recording, of a model that likely branches."""
+        return not (self.many.loop_reason or self.draws_noise)
 
-    def find_fault(self, values: Values, densities: Tensor) -> Exception | None:
+    def noise(self, example: Values) -> str:
+        """Why ``of_all_data`` is only an estimate, if it is."""
+        if plates := self.survey.partial_plates:
+            return f"plate {plates[0]!r} shows only some of its rows"
+        if self.draws_noise:
+            repeats = self.of_all_data(stack([example] * _DRAWS_TO_VALIDATE))
+            if repeats.max() - repeats.min() > 1e-3 + 1e-6 * repeats.abs().max():
+                return "the model's log density is itself random, as with hand-made minibatches"
+        return ""
+
+    def find_fault(self, values: Values, densities: Tensor, rows: Rows) -> Exception | None:
         """What goes wrong at the worst of these draws when the model runs with validation.
 
         That names the site, and also sees distributions that are used inside ``pyro.factor``.
+
+        :param rows: Each draw's minibatch; empty if the densities are those of all the data.
         """
         order = densities.isfinite().int().argsort(stable=True)
         for index in order[:_DRAWS_TO_VALIDATE].tolist():
             try:
-                if self.survey.minibatched and not densities[index].isfinite():
+                if self.survey.minibatched and not rows and not densities[index].isfinite():
                     self._check_data(pick(values, index))
-                self.survey.run(pick(values, index))
+                self.survey.run(pick(values, index), pick(rows, index))
             except Exception as error:
                 return error
         return None
@@ -79,6 +89,11 @@ class LogJoint:
         return type(error) is type(fault) and not isinstance(error, torch.linalg.LinAlgError)
 
     def _check_data(self, draw: Values) -> None:
+        # A Pyro guide's draw holds only some rows of a subsampled site; any value serves here.
+        draw = draw | {
+            name: periodic_repeat(draw[name], self.survey.minibatched[plate].size, axis)
+            for name, (plate, axis) in self.survey.row_axes.items()
+        }
         # Fractions go last: they are allowed if the user has turned validation off.
         for whole_numbers in (False, True):
             many = Vectorized(
@@ -88,7 +103,7 @@ class LogJoint:
             with torch.no_grad():
                 densities = torch.cat([many(*pair)["total"] for pair in chunks])
             for batch in (~densities.isfinite()).nonzero()[:1, 0].tolist():
-                self.survey.run(draw, batch)
+                self.survey.run(draw, pick(every_batch(self.survey.minibatched), batch))
 
     def _one(self, values: Values, rows: Rows, whole_numbers: bool = False) -> Values:
         survey = self.survey
@@ -97,7 +112,7 @@ class LogJoint:
             if survey.enumerated:
                 total = marginal_log_density(model, survey.plate_nesting)
             else:
-                with _Sum() as summed:
+                with SumLogProbs() as summed:
                     model()
                 total = summed.total
         if bounds.crossed:
@@ -105,7 +120,7 @@ class LogJoint:
         return {"total": total}
 
 
-class _Sum(Messenger):
+class SumLogProbs(Messenger):
     """Adds up the sites' log densities."""
 
     total: Any = 0.0

@@ -52,3 +52,9 @@ def outer_scale(sites: list[Site]) -> float:
             scale = scale * frame.size / frame.full_size
         scales.append(math.nan if isinstance(scale, Tensor) and scale.dim() else float(scale))
     return scales[0] if all(math.isclose(s, scales[0], rel_tol=1e-6) for s in scales) else 1.0
+
+
+def site_size(site: Site) -> int:
+    """Roughly how many numbers it takes to score the site."""
+    held = [site["value"], *vars(unwrap(site)[0]).values()]
+    return max((tensor.numel() for tensor in held if isinstance(tensor, Tensor)), default=1)

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from ..numerics import chunk_sizes, seeded
 from .checks import check_masked_gradient, check_same_range
 from .minibatches import Plate, RowLog, Rows, UseRows, every_batch
-from .sites import Site, Values, is_latent, is_subsampled, unwrap
+from .sites import Site, Values, is_latent, is_subsampled, site_size, unwrap
 from .validity import check_valid
 from .vectorized import count_draws, pick
 
@@ -44,6 +44,9 @@ class Survey:
         #: Plates whose minibatches we choose in Pyro's place.
         self.minibatched = dict(guide_plates or {})
         trace, log = self.run(example)
+        if taken := sorted(log.chosen_by_caller & self.minibatched.keys()):
+            self.minibatched = {n: p for n, p in self.minibatched.items() if n not in taken}
+            trace, log = self.run(example)
         nodes = trace.nodes.values()
         #: The sample sites of one run.
         self.sites = [s for s in nodes if s["type"] == "sample" and not site_is_subsample(s)]
@@ -65,6 +68,7 @@ class Survey:
         self.reordered_plates = sorted(log.chosen_by_caller - partial.keys())
         #: For each latent site in a minibatched plate, that plate and its axis from the right.
         self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, log)
+        self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = [
             name
@@ -84,7 +88,7 @@ class Survey:
         #: Sites whose log density is NaN or infinite at these values.
         self.broken = [] if self.enumerated else _not_finite(self.sites)
         #: Roughly how many numbers one run holds.
-        self.size = sum(_size(site) for site in self.sites)
+        self.size = sum(site_size(site) for site in self.sites)
 
     def check_usable(self) -> None:
         """Refuse a model whose log density cannot be climbed from the example."""
@@ -100,13 +104,13 @@ class Survey:
                 "subsample_size=...), or use SVI."
             )
 
-    def run(self, values: Values, batch: int = 0) -> tuple[poutine.Trace, RowLog]:
+    def run(self, values: Values, rows: Rows | None = None) -> tuple[poutine.Trace, RowLog]:
         """One scored run on one minibatch. It raises if anything is invalid, and names the site."""
         log = RowLog()
-        rows = UseRows(pick(every_batch(self.minibatched), batch), self.minibatched)
+        use_rows = UseRows(rows or pick(every_batch(self.minibatched), 0), self.minibatched)
         place = _Place(values, log, self.prototypes)
         with torch.enable_grad():
-            with poutine.block(), poutine.trace() as tracer, place, rows, log:
+            with poutine.block(), poutine.trace() as tracer, place, use_rows, log:
                 self.run_model()
             scored = [s for s in tracer.trace.nodes.values() if s["type"] == "sample"]
             for site in scored:
@@ -117,21 +121,28 @@ class Survey:
             tracer.trace.compute_log_prob()
         return tracer.trace, log
 
-    def on_every_batch(self, values: Values) -> Iterator[tuple[Values, Rows]]:
-        """Pair each draw with each minibatch in turn, in chunks of bounded size."""
-        every = every_batch(self.minibatched)
+    def on_every_batch(
+        self, values: Values, fixed: Rows | None = None
+    ) -> Iterator[tuple[Values, Rows]]:
+        """Pair each draw with each minibatch in turn, in chunks of bounded size.
+
+        :param fixed: The rows that ``values`` holds of some plates, which are then not swept.
+        """
+        fixed = fixed or {}
+        every = every_batch({n: p for n, p in self.minibatched.items() if n not in fixed})
         batches = count_draws(every) if every else 1
         start = 0
         for size in chunk_sizes(count_draws(values) * batches, self.size):
             pairs = torch.arange(start, start + size, device="cpu")
             draws, rows = pairs // batches, pick(every, pairs % batches)
-            yield {name: self._take(name, v, draws, rows) for name, v in values.items()}, rows
+            taken = {name: self._take(name, value, draws, rows) for name, value in values.items()}
+            yield taken, rows | {name: index.expand(size, -1) for name, index in fixed.items()}
             start += size
 
     def _take(self, name: str, value: Tensor, draws: Tensor, rows: Rows) -> Tensor:
-        if name not in self.row_axes:
+        plate, axis = self.row_axes.get(name, ("", 0))
+        if plate not in rows:
             return value[draws]
-        plate, axis = self.row_axes[name]
         index = rows[plate] % self.minibatched[plate].size
         return value.movedim(axis, 1)[draws.unsqueeze(-1), index].movedim(1, axis)
 
@@ -228,21 +239,20 @@ def _not_finite(sites: list[Site]) -> list[str]:
     return [site["name"] for site in sites if not site["log_prob_sum"].isfinite()]
 
 
+def stored_parameters(trace: poutine.Trace) -> Values:
+    """The leaves behind a trace's ``pyro.param`` sites."""
+    store = pyro.get_param_store()
+    params = {name: s["value"] for name, s in trace.nodes.items() if s["type"] == "param"}
+    # A plate hands on only some rows of a parameter, so ask the store for the whole.
+    return {n: (store[n] if n in store else value).unconstrained() for n, value in params.items()}
+
+
 def _parameters(run_model: Any, trace: poutine.Trace) -> list[Tensor]:
     """The model's own trainable leaves, each once."""
-    store = pyro.get_param_store()
-    params = [site for site in trace.nodes.values() if site["type"] == "param"]
-    # A plate hands on only some rows of a parameter, so ask the store for the whole.
-    whole = [store[s["name"]] if s["name"] in store else s["value"] for s in params]
-    found = [value.unconstrained() for value in whole]
+    found = list(stored_parameters(trace).values())
     # With module_local_params, a module's parameters do not show in the trace.
     module = poutine.unwrap(getattr(run_model, "func", None))
     module = getattr(module, "__self__", module)
     if isinstance(module, nn.Module) and pyro.settings.get("module_local_params"):
         found += module.parameters()
     return list({id(leaf): leaf for leaf in found if leaf.requires_grad}.values())
-
-
-def _size(site: Site) -> int:
-    held = [site["value"], *vars(site["fn"]).values()]
-    return max(tensor.numel() for tensor in held if isinstance(tensor, Tensor))

@@ -41,8 +41,10 @@ class Vectorized:
         fn: Callable[[Values, Rows], Values],
         loop_reason: str = "",
         if_failed: Values | None = None,
+        randomness: str = "different",
     ) -> None:
         self.fn, self.loop_reason, self.if_failed = fn, loop_reason, if_failed
+        self.randomness = randomness
         #: The last error that ``if_failed`` stood in for.
         self.error: Exception | None = None
 
@@ -54,7 +56,7 @@ class Vectorized:
                 try:
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", "There is a performance drop")
-                        return torch.func.vmap(self.fn, randomness="different")(values, rows)
+                        return torch.func.vmap(self.fn, randomness=self.randomness)(values, rows)
                 except Exception as error:
                     rejection = str(error).partition("\n")[0] or type(error).__name__
             draws = [self._one(pick(values, i), pick(rows, i)) for i in range(count_draws(values))]

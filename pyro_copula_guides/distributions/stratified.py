@@ -1,0 +1,44 @@
+"""Marginal summaries of a distribution that has none in closed form, from evenly spread draws."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.special import ndtri
+
+from ..numerics import chunk_sizes
+
+#: Primes, so that every stride visits every stratum. The largest that fits in memory is used.
+_COUNTS = (131, 509, 2003, 8009, 20011)
+_MAX_NUMBERS = 2**24
+
+
+def _scores(count: int, like: Tensor) -> Tensor:
+    return ndtri((torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count)
+
+
+def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
+    """A fixed Latin hypercube: each of the ``dim`` noises takes each normal score once."""
+    count = max([_COUNTS[0], *(count for count in _COUNTS if count * dim <= _MAX_NUMBERS)])
+    options = {"generator": torch.Generator(like.device).manual_seed(0), "device": like.device}
+    scores = _scores(count, like).to(like.dtype)[torch.randperm(count, **options)]
+    stride, offset = torch.randint(1, count, (2, dim), **options)
+    draws = like.new_empty(count, len(like))
+    for rows in torch.arange(count, device=like.device).split(list(chunk_sizes(count, dim))):
+        draws[rows] = from_noise(scores[(rows.unsqueeze(-1) * stride + offset) % count])
+    return draws
+
+
+def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
+    """Linear in the normal score, which also carries the tails past the last draw."""
+    count, size = draws.shape
+    scores, wanted = _scores(count, draws), ndtri(probability.double())
+    wanted = wanted.expand(torch.broadcast_shapes(wanted.shape, (size,)))
+    pieces, sizes = [], list(chunk_sizes(size, count))
+    for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):
+        ordered, z = columns.sort(0).values, z.reshape(-1, z.shape[-1]).contiguous()
+        upper = torch.searchsorted(scores, z).clamp(1, count - 1)
+        share = ((z - scores[upper - 1]) / (scores[upper] - scores[upper - 1])).to(draws.dtype)
+        found = torch.lerp(ordered.gather(0, upper - 1), ordered.gather(0, upper), share)
+        pieces.append(torch.where(z.isinf(), z.to(draws.dtype), found))
+    return torch.cat(pieces, dim=-1).reshape(wanted.shape)

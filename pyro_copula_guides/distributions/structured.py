@@ -1,0 +1,175 @@
+"""A copula distribution pushed through a triangular regression."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from pyro.distributions.score_parts import ScoreParts
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from ..numerics import max_exponent
+from .base import VectorDistribution
+from .copula import CopulaDistribution
+from .regression import Regression
+from .stratified import interpolated_quantiles, stratified_draws
+
+
+class Frame(NamedTuple):
+    """Takes a vector from the order and units in which it is drawn to the caller's."""
+
+    loc: Tensor
+    unit: Tensor
+    #: The caller's position of each latent in the order of drawing, and its inverse.
+    order: Tensor
+    inverse_order: Tensor
+
+    def forward(self, u: Tensor) -> Tensor:
+        limit = torch.e ** max_exponent(u.dtype)
+        u = u.gather(-1, self.inverse_order.expand(u.shape)).clamp(-limit, limit)
+        return torch.addcmul(self.loc, self.unit, u)
+
+    def in_order(self, value: Tensor) -> Tensor:
+        return value.gather(-1, self.order.expand(value.shape))
+
+    def inverse(self, value: Tensor) -> Tensor:
+        return self.in_order((value - self.loc) / self.unit)
+
+
+class StructuredDistribution(VectorDistribution):
+    """``frame(regression(e))`` for ``e`` drawn from ``copula``.
+
+    :param weight: For a minibatch, how many times each latent counts in the log density, in the
+        order of drawing. It must be 1 for those that the copula correlates.
+    """
+
+    def __init__(
+        self,
+        copula: CopulaDistribution,
+        regression: Regression,
+        frame: Frame,
+        weight: Tensor | None = None,
+        *,
+        gradient: str = "path",
+        validate_args: bool | None = None,
+    ) -> None:
+        self.copula, self.regression, self.frame, self.weight = copula, regression, frame, weight
+        self.base, self.gradient = copula.base, gradient
+        self._last_draw: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+        super().__init__(torch.Size(), copula.event_shape, validate_args=validate_args)
+
+    def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
+        """Standard normal noise for :meth:`from_noise`."""
+        return self.copula.noise(shape, generator)
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """Turn noise into a draw, remembering enough to score it without an inverse."""
+        e = self.copula.from_noise(noise)
+        u, log_stretch = self.regression.forward(e)
+        value = self.frame.forward(u)
+        self._last_draw = (value, u, log_stretch, e)
+        return value
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
+
+    def weigh_globals(self, weights: Tensor) -> None:
+        """Multiply each of the last draws' gradients in the globals by its weight."""
+        assert self._last_draw is not None
+        e, count = self._last_draw[3], self.regression.links.num_globals
+        is_global = torch.arange(e.shape[-1], device=e.device) < count
+        factors = torch.where(is_global, weights.to(e.dtype).unsqueeze(-1), 1.0)
+        e.register_hook(lambda gradient: gradient * factors)
+
+    def _weighted(self, terms: Tensor) -> Tensor:
+        """The sum of terms for the last latents, or for all."""
+        if self.weight is not None:
+            terms = terms * self.weight[len(self.weight) - terms.shape[-1] :]
+        return terms.sum(-1)
+
+    def log_det(self, log_stretch: Tensor) -> Tensor:
+        """Of the regression and the frame together."""
+        log_unit = self.frame.in_order(self.frame.unit).log()
+        return self._weighted(log_stretch) + self._weighted(log_unit)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        e, log_stretch = self.regression.inverse(self.frame.inverse(self._checked(value)))
+        log_prob = self.copula.log_prob(e) - self.log_det(log_stretch)
+        if self.weight is None:
+            return log_prob
+        return log_prob + self.copula.marginal_log_prob(e) @ (self.weight - 1)
+
+    def score_parts(self, value: Tensor) -> ScoreParts:
+        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
+        if self._last_draw is None or self._last_draw[0] is not value or not self.has_rsample:
+            return super().score_parts(value)
+        _, u, log_stretch, _ = self._last_draw
+        is_path = self.gradient == "path" and value.requires_grad
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not is_path):
+            log_prob, score = self.copula.score_last_draw()
+            log_prob = log_prob - self.log_det(log_stretch)
+            if self.weight is not None:
+                log_prob = log_prob + self.copula.marginal_log_prob() @ (self.weight - 1)
+        if is_path:
+            # Go back to the copula with the parameters held, so only the value has a gradient.
+            change = self.frame.in_order((value - value.detach()) / self.frame.unit.detach())
+            e, log_stretch = self.regression.detach().inverse(u.detach() + change)
+            path = self._weighted(e * score.detach()) - self._weighted(log_stretch)
+            log_prob = log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
+        return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
+
+    @torch.no_grad()
+    def _draws(self) -> Tensor:
+        return stratified_draws(self.from_noise, self.frame.loc, self.base.noise_dim)
+
+    def _with_exact_globals(self, exact: Tensor, others: Tensor) -> Tensor:
+        count = self.regression.links.num_globals
+        return torch.where(self.frame.inverse_order < count, exact, others)
+
+    def marginal_icdf(self, probability: Tensor) -> Tensor:
+        """Each margin's quantile: exact for the globals, and from fixed draws for the others."""
+        probability = probability.expand(
+            torch.broadcast_shapes(probability.shape, self.event_shape)
+        )
+        e = self.copula.marginal_icdf(self.frame.in_order(probability))
+        ends = torch.special.ndtri(probability).to(e)
+        exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
+        if not self.regression.weights.any():
+            return exact
+        return self._with_exact_globals(exact, interpolated_quantiles(self._draws(), probability))
+
+    @property
+    def mean(self) -> Tensor:
+        """By quadrature for the globals, and from fixed draws for the others."""
+        return self._with_exact_globals(self.frame.forward(self.copula.mean), self._draws().mean(0))
+
+    @property
+    def variance(self) -> Tensor:
+        """By quadrature for the globals, and from fixed draws for the others."""
+        exact = self.copula.variance[self.frame.inverse_order] * self.frame.unit.square()
+        return self._with_exact_globals(exact, self._draws().var(0))
+
+
+class RegressionTransport(Transform):
+    """Maps ``structured.copula`` to ``structured``."""
+
+    domain = constraints.real_vector
+    codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, structured: StructuredDistribution, cache_size: int = 0) -> None:
+        super().__init__(cache_size=cache_size)
+        self.structured = structured
+
+    def with_cache(self, cache_size: int = 1) -> "RegressionTransport":
+        return RegressionTransport(self.structured, cache_size)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.structured.frame.forward(self.structured.regression.forward(x)[0])
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return self.structured.regression.inverse(self.structured.frame.inverse(y))[0]
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        # The slopes depend on the globals alone, which the regression leaves as they are.
+        return self.structured.log_det(self.structured.regression.inverse(x)[1])

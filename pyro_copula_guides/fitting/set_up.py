@@ -1,0 +1,74 @@
+"""From a user's model and guide to a checked objective."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import AutoGuideList
+from pyro.poutine.util import site_is_subsample
+
+from ..coordinates.base import GuideCoordinates
+from ..guides.base import CopulaGuide
+from ..guides.sampler import is_plain_copula, members, survey_for
+from ..guides.traced import TracedCoordinates
+from ..model.log_joint import LogJoint
+from ..model.minibatches import Plate
+from ..model.sites import Values
+from ..model.survey import stored_parameters
+from .objective import Objective
+
+
+def checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objective:
+    parts = members(guide)
+    for part in parts:
+        in_list = part is not guide and not isinstance(part, CopulaGuide | AutoGuideList)
+        if not (in_list or is_plain_copula(part)):
+            raise TypeError(
+                "guide must be a copula guide that does not override how it draws, or an "
+                f"AutoGuideList, but got {type(part).__name__}. Train other guides with SVI."
+            )
+    with poutine.block(), torch.no_grad(), poutine.trace() as tracer:
+        drawn = guide(*args, **kwargs)
+    if not all(parameter.requires_grad for parameter in guide.parameters()):
+        raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
+    ours = [part for part in parts if is_plain_copula(part)]
+    start: Values = drawn | {k: v for part in ours for k, v in part.centre().items()}
+    # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
+    follows = len(ours) == len(parts) and guide.create_plates is None
+    plates = {} if follows else _subsampled_plates(tracer.trace)
+    survey = survey_for(guide, partial(model, *args, **kwargs), start, guide_plates=plates)
+    survey.check_usable()
+    plates = {name: survey.minibatched[name] for name in survey.latent_plates}
+
+    def coordinates(part: Any) -> Callable[[int], GuideCoordinates]:
+        if part in ours:
+            sizes = {name: plate.batch_size for name, plate in plates.items()}
+            return partial(part.coordinates, batch_sizes=sizes)
+        call = partial(_call_part, guide, part, args, kwargs)
+        return partial(TracedCoordinates, call, _parameters(part, call), plates)
+
+    return Objective(LogJoint(survey, start), [coordinates(part) for part in parts])
+
+
+def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:
+    sites = [site for site in trace.nodes.values() if site_is_subsample(site)]
+    rows = {site["name"]: torch.as_tensor(site["value"]) for site in sites}
+    plates = {
+        s["name"]: Plate(s["fn"].size, len(rows[s["name"]]), rows[s["name"]].device) for s in sites
+    }
+    return {name: plate for name, plate in plates.items() if plate.batch_size < plate.size}
+
+
+def _call_part(guide: Any, part: Any, args: Any, kwargs: Any) -> None:
+    guide._create_plates(*args, **kwargs)  # the part reads its plates from the list
+    part(*args, **kwargs)
+
+
+def _parameters(part: Any, call: Callable[[], None]) -> Values:
+    """The leaves of a module, and those that a plain function keeps in the param store."""
+    with poutine.block(), poutine.trace(param_only=True) as tracer:
+        call()
+    found = dict(part.named_parameters()) | stored_parameters(tracer.trace)
+    return {name: leaf for name, leaf in {id(v): (k, v) for k, v in found.items()}.values()}

@@ -1,0 +1,221 @@
+"""The guide for hierarchies and time series."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import pyro
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import ComposeTransform, Transform
+
+from ..distributions.structured import RegressionTransport, StructuredDistribution
+from ..distributions.transport import CopulaTransport
+from ..model.dependence import find_graph
+from ..model.gradient import Gradient
+from ..model.hubs import MAX_GLOBALS, choose_globals
+from ..model.layout import Layout
+from ..model.minibatches import RowLog, Rows
+from ..model.sites import Values
+from ..numerics import seeded
+from .base import CopulaGuide
+from .initialization import init_to_typical
+from .rank import Rank, resolve_rank
+from .row_plate import find_row_plate, plates_by_name
+from .saving import Signature
+from .structure import Structure
+from .structured_coordinates import StructuredCoordinates
+from .structured_family import StructuredFamily
+
+#: Twice the flat guides' limit: beside the regression, a dense matrix of this size costs little.
+_FULL_BY_DEFAULT_UP_TO = 256
+_MAX_NAMED_GLOBALS = 256
+
+
+class AutoStructuredCopula(CopulaGuide):
+    """Lets each latent's location and scale follow a few globals and neighbours.
+
+    It finds them from the model's log joint. Use it for hierarchies and time series, and for
+    latents inside a subsampled plate::
+
+        guide = AutoStructuredCopula(model)
+        fit(model, guide, data)
+        print(guide.structure)
+
+    :param rank: As in the flat guides. By default only the globals are correlated, unless the
+        links leave some dependence out.
+    :param global_sites: The names of the sites that all others follow; by default they are found.
+    :param create_plates: As in Pyro's ``AutoNormal``: takes the model's arguments and returns the
+        subsampled plates. It is needed if the caller picks the rows.
+
+    :class:`~pyro_copula_guides.guides.CopulaGuide` has the other arguments, and the methods.
+    """
+
+    base_name = "structured"
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        init_loc_fn: Callable[..., Any] = init_to_typical,
+        init_scale: float = 0.1,
+        rank: Rank | None = None,
+        *,
+        transform: str = "yeo_johnson",
+        gradient: Literal["path", "total"] = "path",
+        global_sites: Sequence[str] | None = None,
+        create_plates: Callable[..., Any] | None = None,
+    ) -> None:
+        is_list = isinstance(global_sites, list | tuple | set | frozenset)
+        if global_sites is not None and not (
+            is_list and all(isinstance(n, str) for n in global_sites)
+        ):
+            raise ValueError(f"global_sites must be a list of names, but got {global_sites!r}.")
+        if create_plates is not None and not callable(create_plates):
+            raise TypeError(f"create_plates must be callable, but got {create_plates!r}.")
+        super().__init__(model, init_loc_fn, init_scale, rank, transform, gradient)
+        self.global_sites = None if global_sites is None else sorted(set(global_sites))
+        self.create_plates = create_plates
+        self._requested_rank = self.rank
+
+    @property
+    def structure(self) -> Structure:
+        """Which sites are global, and how the others are linked."""
+        if self._signature is None:
+            self._ensure_setup()
+        assert self._signature is not None
+        return Structure.from_lists(self._signature["structure"])
+
+    def _signature_for(self, saved: Signature) -> Signature:
+        structure = Structure.from_lists(saved["structure"])
+        rank, correlated = self._requested_rank, len(structure.shared.order)
+        if rank is None and structure.complete:
+            correlated = structure.num_globals
+        if rank is None and correlated <= _FULL_BY_DEFAULT_UP_TO:
+            rank = "full"
+        return {
+            "base": self.base_name,
+            "transform": self.transform,
+            "rank": resolve_rank(rank, correlated) if correlated else 0,
+            "correlated": correlated,
+            "global_sites": self.global_sites or structure.global_sites,
+            "sites": saved["sites"],
+            "structure": saved["structure"],
+        }
+
+    def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
+        with seeded(0), poutine.block():
+            owner = self if self.master is None else self.master()
+            created = plates_by_name(owner.create_plates, *args, **kwargs)
+        plate = find_row_plate(prototype, rows, created)
+        layout = Layout(prototype, plate)
+        saved = self._saved_signature() or {}
+        if saved.get("sites") != layout.outline() or saved.get("base") != self.base_name:
+            indices = rows.indices | {name: each.indices for name, each in created.items()}
+            run_model = partial(owner.model, *args, **kwargs)
+            saved = {"structure": self._find_structure(run_model, layout, indices).as_lists()}
+        elif saved["structure"]["plate"] != plate:
+            layout = Layout(prototype, saved["structure"]["plate"] or plate)
+        signature = self._signature_for(saved | {"sites": layout.outline()})
+        if signature["structure"]["plate"] != layout.row_plate:
+            raise ValueError(
+                f"The saved guide was built without subsampling, so it cannot subsample {plate!r}. "
+                "Call it with all of the rows, or pyro.clear_param_store() and build a new guide."
+            )
+        family = _family(signature, layout)
+        self._create_parameters(family.initial_tensors(layout.start(), self._init_scale), signature)
+        self._family, self.rank = family, signature["rank"]
+        return layout
+
+    def _find_structure(self, run_model: Callable[[], Any], whole: Layout, rows: Rows) -> Structure:
+        plate = whole.row_plate
+        layout = whole if plate is None else whole.with_rows(len(rows[plate]))
+        with seeded(0):
+            gradient = Gradient(run_model, layout, rows, init_to_typical)
+            graph = find_graph(gradient, layout.start(), MAX_GLOBALS)
+        graph = graph._replace(complete=graph.complete and not gradient.hides_links)
+        shared, _ = layout.positions()
+        if self.global_sites is not None:
+            is_global = self._named_globals(layout)
+        elif plate is not None and len(shared) <= MAX_GLOBALS:
+            # One minibatch does not show all that the rows depend on.
+            is_global = torch.ones(graph.size, dtype=torch.bool, device="cpu")
+        else:
+            is_global = choose_globals(graph, layout)
+        is_global = torch.zeros_like(is_global).index_copy(0, shared, is_global[shared])
+        has_unlisted_links = not is_global[graph.hubs].all()
+        graph = graph._replace(complete=graph.complete and not has_unlisted_links)
+        return Structure.find(graph, is_global, layout)
+
+    def _named_globals(self, layout: Layout) -> Tensor:
+        names, allowed = (
+            self.global_sites or [],
+            [s.name for s in layout.sites if s.row_axis is None],
+        )
+        if unknown := [name for name in names if name not in allowed]:
+            raise ValueError(
+                f"global_sites has {unknown}, but the latent sites outside subsampled plates are "
+                f"{allowed}."
+            )
+        chosen = torch.tensor([site.name in names for site in layout.sites], device="cpu")
+        chosen = chosen.repeat_interleave(torch.tensor(layout.sizes, device="cpu"))
+        if chosen.sum() > _MAX_NAMED_GLOBALS:
+            raise ValueError(
+                f"global_sites has {int(chosen.sum())} latents, but the most is "
+                f"{_MAX_NAMED_GLOBALS}. Leave out the large sites, and raise rank instead."
+            )
+        return chosen
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_family"}
+
+    def _restore_layout(self) -> Layout:
+        assert self._signature is not None
+        layout = Layout(self.prototype_trace, self._signature["structure"]["plate"])
+        self._family = _family(self._signature, layout)
+        return layout
+
+    def _posterior(self, rows: Tensor | None = None, times: float = 1.0) -> StructuredDistribution:
+        assert self._signature is not None
+        tensors = {name: getattr(self, name) for name in self._signature["parameters"]}
+        batch = self._family.minibatch(tensors["loc"], rows, times)
+        return self._family.distribution(self._family.select(tensors, batch), batch, self.gradient)
+
+    def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
+        if self.master is None:
+            plates = plates_by_name(self.create_plates, *args, **kwargs)
+        else:
+            plates = self.master().plates
+        if (name := self._layout.row_plate) is None:
+            return super()._sample_sites(*args, **kwargs)
+        frame = self._layout.row_frame
+        size = frame.full_size or frame.size
+        plate = plates.get(name) or pyro.plate(name, size, frame.size, dim=frame.dim)
+        rows = torch.as_tensor(plate.indices)
+        if plate.size != size or (
+            not torch.jit.is_tracing() and not 0 <= rows.min() <= rows.max() < size
+        ):
+            raise ValueError(f"create_plates must give plate {name!r} rows from 0 to {size - 1}.")
+        self._sync_store(write=True)
+        latent = self._sample_vector(self._posterior(rows, size / len(rows)))
+        return self._family.arranged(len(rows), latent.device)[0].sample_sites(latent, plate)
+
+    def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
+        """The bijection through which ``NeuTraReparam`` samples."""
+        posterior = self.get_posterior(*args, **kwargs)
+        return ComposeTransform([CopulaTransport(posterior.copula), RegressionTransport(posterior)])
+
+    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> StructuredCoordinates:
+        tensors = dict(self.named_parameters(recurse=False))
+        batch_size = batch_sizes.get(self._layout.row_plate or "")
+        return StructuredCoordinates(self._family, tensors, pairs, batch_size)
+
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
+        more_rank = [] if self.structure.complete else self._family.mixing.suggestions()
+        return more_rank + super().suggestions(has_hierarchy)
+
+
+def _family(signature: Signature, layout: Layout) -> StructuredFamily:
+    structure = Structure.from_lists(signature["structure"])
+    options = (signature[key] for key in ("transform", "rank", "correlated"))
+    return StructuredFamily(structure, layout, *options)

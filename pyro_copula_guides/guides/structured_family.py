@@ -1,0 +1,144 @@
+"""Build the structured guide's distribution from its tensors, for all rows or for some."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..coordinates.columns import Columns
+from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
+from ..distributions.leading import LeadingCorrelation
+from ..distributions.regression import LINKS, Regression
+from ..distributions.structured import Frame, StructuredDistribution
+from ..model.layout import Layout
+from ..numerics import limit_log_scale
+from ..transforms import TRANSFORMS
+from .rank import Rank, mixing_for
+from .structure import Arrangement, Structure
+
+_NUM_HIDDEN = 8
+#: More latents pin the globals so closely that linear features serve, at a third of the cost.
+_MAX_LOCALS_WITH_HIDDEN = 10**4
+Tensors = dict[str, Tensor]
+
+
+class Minibatch(NamedTuple):
+    """Where the shared latents and some rows lie in the whole, and how often each counts."""
+
+    layout: Layout
+    arrangement: Arrangement
+    #: Their places in the order of drawing, and in the model's order.
+    columns: Columns
+    positions: Tensor | None
+    weight: Tensor | None
+
+
+class StructuredFamily:
+    """docs/saving.md says what the tensors mean.
+
+    :param correlated: How many of the first latents the correlation matrix covers.
+    """
+
+    def __init__(
+        self, structure: Structure, layout: Layout, transform: str, rank: Rank, correlated: int
+    ) -> None:
+        self.structure, self.layout, self.margins = structure, layout, TRANSFORMS[transform]
+        self.mixing = mixing_for(rank, correlated)
+        self.size, self.num_globals = sum(layout.sizes), structure.num_globals
+        self.num_locals = self.size - self.num_globals
+        is_curved = self.num_globals and 0 < self.num_locals <= _MAX_LOCALS_WITH_HIDDEN
+        self.num_hidden = _NUM_HIDDEN if is_curved else 0
+        self._arranged: dict[tuple[int | None, torch.device], tuple[Layout, Arrangement]] = {}
+
+    def initial_tensors(self, start: Tensor, scale: float) -> Tensors:
+        count, generator = self.num_globals, torch.Generator("cpu").manual_seed(0)
+        hidden = torch.randn(self.num_hidden, count + 1, generator=generator, device="cpu")
+        shape = (1 + count + self.num_hidden, LINKS + self.structure.num_links, self.num_locals)
+        return {
+            "loc": start,
+            "log_unit": limit_log_scale(start.new_full((1, self.size), math.log(scale))),
+            "shift": torch.zeros_like(start),
+            "margin": start.new_zeros(1 + len(self.margins.arg_constraints), self.size),
+            **self.mixing.initial_factor(start),
+            "weights": start.new_zeros(shape),
+            "hidden": hidden.to(start) / math.sqrt(count + 1),
+        }
+
+    def weight_units(self, weights: Tensor) -> Tensor:
+        """What ``weights`` is multiplied by before the regression gets it."""
+        # Adam's jitter adds up over the latents, and pins the globals.
+        units = weights.new_full((*weights.shape[:2], 1), min(0.2, 2 / math.sqrt(self.size)))
+        units[0, LINKS:] = 1.0
+        return units
+
+    def arranged(self, rows: int | None, device: torch.device) -> tuple[Layout, Arrangement]:
+        if (rows, device) not in self._arranged:
+            layout = self.layout if rows is None else self.layout.with_rows(rows)
+            self._arranged[rows, device] = layout, self.structure.arrange(layout, device)
+        return self._arranged[rows, device]
+
+    def minibatch(self, like: Tensor, rows: Tensor | None = None, times: float = 1.0) -> Minibatch:
+        """:param rows: Indices past the plate's size are padding. Each other counts ``times``."""
+        layout, whole = self.arranged(None, like.device)
+        if rows is None:
+            return Minibatch(layout, whole, Columns(), None, None)
+        layout, arrangement = self.arranged(len(rows), like.device)
+        shared, each = len(self.structure.shared.order), len(self.structure.row.order)
+        total, rows = (self.size - shared) // each, rows.to(like.device)
+        starts = shared + total * torch.arange(each, device=like.device).unsqueeze(-1)
+        index = torch.cat(
+            [torch.arange(shared, device=like.device), (starts + rows % total).flatten()]
+        )
+        ones, real = like.new_ones(shared), (rows < total).to(like.dtype).repeat(each)
+        columns = Columns(index, torch.cat([ones, real]), self.size)
+        positions = whole.order[index][arrangement.inverse_order]
+        return Minibatch(layout, arrangement, columns, positions, torch.cat([ones, times * real]))
+
+    def select(self, tensors: Tensors, batch: Minibatch) -> Tensors:
+        """The parts of the tensors that belong to a minibatch."""
+        in_model_order = Columns(batch.positions)
+        return tensors | {
+            "loc": in_model_order.take(tensors["loc"]),
+            "log_unit": in_model_order.take(tensors["log_unit"]),
+            "shift": batch.columns.take(tensors["shift"]),
+            "margin": batch.columns.take(tensors["margin"]),
+            "weights": batch.columns.after(self.num_globals).take(tensors["weights"]),
+        }
+
+    def copula(self, shift: Tensor, margin: Tensor, correlation: Correlation) -> CopulaDistribution:
+        log_scale, *shape = margin.unbind()
+        return CopulaDistribution(
+            GaussianBase(correlation, validate_args=False),
+            self.margins.from_unconstrained(*shape),
+            shift,
+            limit_log_scale(log_scale).exp() * correlation.row_norms,
+            validate_args=False,
+        )
+
+    def correlation(self, tensors: Tensors) -> Correlation:
+        shift, count = tensors["shift"], self.mixing.size
+        if "factor" not in tensors:
+            return IndependentCorrelation(shift)
+        inner = self.mixing.correlation(shift[:count], tensors["factor"])
+        return inner if count == len(shift) else LeadingCorrelation(inner, len(shift) - count)
+
+    def regression(self, tensors: Tensors, batch: Minibatch) -> Regression:
+        weights = tensors["weights"] * self.weight_units(tensors["weights"])
+        centre = tensors["shift"][self.num_globals :]
+        return Regression(batch.arrangement.links, weights, tensors["hidden"], centre)
+
+    def distribution(
+        self, tensors: Tensors, batch: Minibatch, gradient: str
+    ) -> StructuredDistribution:
+        """:param tensors: As ``select`` gives them."""
+        _, order, inverse_order = batch.arrangement
+        unit = limit_log_scale(tensors["log_unit"][0]).exp()
+        return StructuredDistribution(
+            self.copula(tensors["shift"], tensors["margin"], self.correlation(tensors)),
+            self.regression(tensors, batch),
+            Frame(tensors["loc"], unit, order, inverse_order),
+            batch.weight,
+            gradient=gradient,
+            validate_args=False,
+        )

@@ -1,0 +1,5 @@
+"""Replay a function's tensor operations without the Python that issued them."""
+
+from .recorded import Recorded
+
+__all__ = ["Recorded"]

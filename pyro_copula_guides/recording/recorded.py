@@ -1,0 +1,109 @@
+"""A function that records itself, and checks its recording."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .pooling import share_memory
+from .replay import replay_of
+from .tape import Tape, UnrecordableError, memory
+
+#: The first call fills caches, and shows whether ``vmap`` takes the model.
+_PLAIN_CALLS = 1
+#: Replays are checked at counts that are powers of two, and from this one on at its multiples.
+_CHECK_EVERY = 64
+#: Relative. A replay runs the same kernels, so only their order of summation can differ.
+_TOLERANCE = 1e-4
+
+
+class Recorded:
+    """Calls ``fn``, then replays its operations for as long as that gives the same results.
+
+    A recording freezes whatever Python decided. So there is none of a function that branches on a
+    varying tensor or draws random numbers, and it is compared with ``fn`` from time to time.
+
+    :param fn: Takes tensors of fixed shapes, and returns a list of tensors.
+    :param state: The other tensors that change between calls, in place.
+    :param pure: False if ``fn`` itself changes the state. It is then not run twice to check it.
+    :param worthwhile: Asked once, before recording.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., list[Tensor]],
+        state: Sequence[Tensor] = (),
+        *,
+        pure: bool = True,
+        worthwhile: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.fn, self.state, self.pure, self.worthwhile = fn, list(state), pure, worthwhile
+        #: Why ``fn`` itself is called from now on; empty unless it is.
+        self.refusal = ""
+        self._count = -_PLAIN_CALLS - 1
+        self._steps: list[Callable[[], Any]] = []
+        self._inputs: list[Tensor] = []
+        self._outputs: list[Tensor] = []
+
+    @property
+    def is_replaying(self) -> bool:
+        return bool(self._steps)
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        self._count += 1
+        count = self._count
+        if not count and not self.worthwhile():
+            self._give_up("it would not pay")
+        if self.refusal or count < 0:
+            return self.fn(*inputs)
+        if not count:
+            return self._record(inputs)
+        try:
+            outputs = self._replay(inputs)
+        except (RuntimeError, IndexError):
+            if not self.pure:
+                raise
+            return self.fn(*inputs)  # which knows what to do about an error at one draw
+        if self.pure and not (count & (count - 1) and count % _CHECK_EVERY):
+            plain = self.fn(*inputs)
+            if not all(map(_agree, outputs, plain)):
+                self._give_up("a replay differed from it")
+            return plain
+        return outputs
+
+    def _record(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        self._inputs = [tensor.detach().clone() for tensor in inputs]
+        with Tape() as tape:
+            outputs = self.fn(*self._inputs)
+        self._outputs = [output.detach() for output in outputs]
+        outputs = [output.clone() for output in self._outputs]
+        try:
+            calls = tape.essential_calls(self._inputs + self.state, self._outputs)
+            with torch.no_grad():
+                share_memory(calls, memory(self._outputs))
+                self._steps = [replay_of(call) for call in calls]
+            # A failed call may have taken a short cut, so the next is recorded instead.
+            self._count -= not all(output.isfinite().all() for output in outputs)
+        except UnrecordableError as error:
+            self._give_up(str(error))
+        return outputs
+
+    def _replay(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        with torch.inference_mode():
+            for kept, given in zip(self._inputs, inputs, strict=True):
+                kept.copy_(given)
+            for step in self._steps:
+                step()
+        return [output.clone() for output in self._outputs]
+
+    def _give_up(self, reason: str) -> None:
+        self.refusal = reason
+        self._steps, self._inputs, self._outputs = [], [], []
+
+
+def _agree(replayed: Tensor, plain: Tensor) -> bool:
+    if replayed.shape != plain.shape or not torch.equal(replayed.isfinite(), plain.isfinite()):
+        return False
+    replayed, plain = (t.detach().nan_to_num(0.0, 0.0, 0.0) for t in (replayed, plain))
+    return not plain.numel() or (replayed - plain).abs().max() <= _TOLERANCE * plain.abs().max()

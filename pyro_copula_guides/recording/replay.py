@@ -1,0 +1,54 @@
+"""Turn a recorded call into a function that does it again, into the same memory."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tape import Call
+
+_ARITHMETIC = {"add", "sub", "mul", "div", "rsub"}
+_COPIES = {"clone", "_to_copy"}
+
+
+def replay_of(call: Call) -> Callable[[], Any]:
+    """Torch's Python functions are several times quicker to call than its operators."""
+    name, args = call.op.overloadpacket.__name__, call.args
+    if name.rstrip("_") in _ARITHMETIC and args[0].is_floating_point():
+        # Or torch would make a tensor of the number at each call.
+        is_number = isinstance(args[1], float | int) and all(
+            result.dtype == args[0].dtype for result in call.results
+        )
+        args = (args[0], args[0].new_tensor(args[1]), *args[2:]) if is_number else args
+    if not call.results:
+        is_method = name.rstrip("_") in _ARITHMETIC | {"copy", "addcmul", "lerp", "clamp"}
+        return partial(getattr(Tensor, name) if is_method else call.op, *args, **call.kwargs)
+    if name in _COPIES:
+        return partial(call.results[0].copy_, args[0])
+    if name == "rsub" and isinstance(args[1], Tensor):
+        name, args = "sub", (args[1], args[0], *args[2:])
+    if len(call.results) == 1 and hasattr(torch, name):
+        direct = partial(getattr(torch, name), *args, **call.kwargs)
+        if _writes_alike(direct, call.results[0]):
+            return partial(direct, out=call.results[0])
+
+    def copy_results() -> None:
+        output = call.op(*args, **call.kwargs)
+        tensors = [output] if isinstance(output, Tensor) else [t for t in output if t is not None]
+        for result, tensor in zip(call.results, tensors, strict=True):
+            result.copy_(tensor)
+
+    return copy_results
+
+
+def _writes_alike(direct: Callable[..., Any], result: Tensor) -> bool:
+    trial = torch.empty_like(result)
+    with suppress(TypeError, RuntimeError, IndexError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        direct(out=trial)
+        return trial.shape == result.shape and trial.stride() == result.stride()
+    return False

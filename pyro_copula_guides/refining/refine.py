@@ -1,0 +1,123 @@
+"""The public entry point."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from ..arguments import check_count, warns_of_shared_keywords
+from ..diagnostics.margins import margin_distances
+from ..fitting import ConvergenceWarning
+from ..guides.sampler import Sampler, copula_parts, survey_for
+from ..model.log_joint import LogJoint
+from ..model.vectorized import concatenate, pick, stack
+from .chains import Chains
+from .result import RefineResult
+from .rounds import run_rounds
+from .target import Target
+
+#: The chains are as many as keep the model's tensors about this large. Beyond it a chain costs
+#: its full price, and its tuning is wasted.
+_MIN_CHAINS, _MAX_CHAINS, _NUMBERS_PER_STEP = 8, 64, 2**17
+#: Fewer draws cannot show that the chains have mixed, so this many are made in any case.
+_MIN_DRAWS = 2000
+#: In float32 a set of this many numbers takes 2 GB, and up to three sets are held at once.
+_MAX_KEPT = 2**29
+
+
+@warns_of_shared_keywords
+@torch.no_grad()
+def refine(
+    model: Callable[..., Any],
+    guide: Any,
+    *args: Any,
+    num_samples: int = 4000,
+    max_steps: int = 20_000,
+    progress_bar: bool = True,
+    **kwargs: Any,
+) -> RefineResult:
+    """Exact posterior draws, from many short Hamiltonian chains that run in a guide's noise.
+
+    It goes on until its diagnostics pass. At ``max_steps`` or after Ctrl-C, you get a
+    :class:`ConvergenceWarning` and the draws so far. The guide is left as it was. Like any
+    sampler, it cannot see a mode that no chain comes near.
+
+    :param model: A Pyro model. If Pyro subsamples its data, all of the data are used here.
+    :param guide: A copula guide, or an ``AutoGuideList`` of them. The better its fit, the quicker.
+    :param args: Passed to the model and the guide, as are ``kwargs``.
+    :param num_samples: The number of draws, over all chains.
+    :param max_steps: The most gradient evaluations for each chain.
+    :param progress_bar: Whether to show progress.
+    """
+    check_count("num_samples", num_samples)
+    check_count("max_steps", max_steps)
+    if not copula_parts(guide):
+        raise TypeError(
+            "guide must be a copula guide that does not override how it draws, or an "
+            f"AutoGuideList of only those, but got {type(guide).__name__}."
+        )
+    sampler = Sampler(guide, *args, **kwargs)
+    each = sum(value.numel() for value in sampler.example.values())
+    if num_samples * each > _MAX_KEPT:
+        raise ValueError(
+            f"num_samples={num_samples} of {each} latents would take too much memory. "
+            f"Use at most {_MAX_KEPT // each}."
+        )
+    log_joint = _exact_log_joint(partial(model, *args, **kwargs), sampler)
+    count = _count_chains(log_joint, num_samples)
+    group = max(1, min(4, count // 8))
+    length = math.ceil(max(num_samples, min(_MIN_DRAWS, _MAX_KEPT // each)) / count)
+    with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
+        chains = Chains(Target(log_joint, sampler.parts), count, group, max_steps, bar.update)
+        last = run_rounds(chains, group, length)
+    log_joint.survey.run(sampler.example)  # replaces whatever of vmap's the model has kept
+
+    draws, stats = (
+        {name: x[: last.length].flatten(0, 1) for name, x in kept.items()}
+        for kept in (last.draws, last.stats)
+    )
+    own = concatenate([values for values, _ in sampler.chunks(length * count)])
+    if last.problems:
+        warnings.warn(
+            f"refine has not converged. {' '.join(last.problems)} Fit the guide further, try "
+            "AutoStructuredCopula, reparameterise the model, or raise max_steps.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return RefineResult(
+        samples=pick(draws, slice(num_samples)),
+        converged=not last.problems,
+        r_hat=last.r_hat,
+        effective_sample_size=last.effective_size,
+        divergences=last.divergences,
+        guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
+        num_chains=count,
+        sample_stats=pick(stats, slice(num_samples)),
+        problems=tuple(last.problems),
+    )
+
+
+def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler) -> LogJoint:
+    survey = survey_for(sampler.guide, run_model, sampler.example)
+    survey.check_usable()
+    log_joint = LogJoint(survey, sampler.example)
+    if noise := log_joint.noise(sampler.example):
+        raise ValueError(
+            f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
+            "noise in the model a latent site."
+        )
+    log_joint.of_all_data(stack([sampler.example] * 2))  # shows whether vmap takes the model
+    return log_joint
+
+
+def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
+    """A multiple of 8, and if possible one that shares the draws evenly."""
+    survey = log_joint.survey
+    size = survey.size * math.prod(plate.num_batches for plate in survey.minibatched.values())
+    most = 0 if log_joint.many.loop_reason else _NUMBERS_PER_STEP // size
+    counts = range(max(_MIN_CHAINS, min(_MAX_CHAINS, most // 8 * 8)), 0, -8)
+    return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

@@ -1,0 +1,42 @@
+"""What ``refine`` returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..diagnostics.margins import worst_margins
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RefineResult:
+    """What :func:`refine` returns. Print it for the verdict and the guide's worst margins."""
+
+    #: For each site, draws of shape ``(num_samples, *site_shape)``; the chains take turns.
+    samples: dict[str, Tensor]
+    #: Whether R-hat, the effective sample size and the divergences all pass.
+    converged: bool
+    #: The largest nested R-hat and the smallest effective sample size of any margin.
+    r_hat: float
+    effective_sample_size: float
+    #: How many of the transitions behind the draws diverged.
+    divergences: int
+    #: For each site, how far each of the guide's own margins is from the draws, in their
+    #: standard deviations. Sampling noise alone gives a few hundredths.
+    guide_error: dict[str, Tensor]
+    num_chains: int
+    #: For each draw, its transition's statistics under ArviZ's names.
+    sample_stats: dict[str, Tensor]
+    #: What keeps it from being converged.
+    problems: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        count = len(next(iter(self.samples.values())))
+        lines = [
+            f"draws        {count} from {self.num_chains} chains",
+            f"R-hat        {self.r_hat:.3f}",
+            f"ESS          {self.effective_sample_size:.0f}",
+            f"divergences  {self.divergences}",
+            f"The guide's worst margins, in sd: {worst_margins(self.guide_error)}",
+            "Converged." if self.converged else "Not converged.",
+        ]
+        return "\n".join([*lines, *(f"- {problem}" for problem in self.problems)])
