@@ -2,10 +2,13 @@
 
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from scipy import stats
+
+from pyro_copula_guides.guides import AutoCopula
 
 TRANSFORMS = ["identity", "yeo_johnson", "g_and_h"]
 Y = torch.tensor([0.5, 1.5, 2.5])
@@ -51,3 +54,10 @@ def scrambled(guide, *args, size=0.3):
 
 def assert_same(first, second, **tolerances):
     torch.testing.assert_close(first, second, **tolerances)
+
+
+def form(Guide, standardize):
+    """The option for the paper's form, which only the flat guides have."""
+    if not (standardize or issubclass(Guide, AutoCopula)):
+        pytest.skip("no paper's form")
+    return {} if standardize else {"standardize": False}

@@ -9,12 +9,13 @@ from ..model.survey import Survey
 
 
 def suggestions(parts: list[CopulaGuide], survey: Survey) -> list[str]:
-    """Changes to the guide, cheapest first. ``parts`` is empty for a guide of Pyro's."""
+    """The next things to try, cheapest first. ``parts`` is empty for a guide of Pyro's."""
     is_hierarchy = cache(partial(has_hierarchy, survey, init_to_typical))
     if not parts:
         better = "AutoStructuredCopula" if is_hierarchy() else "AutoGaussianCopula"
-        return ["Make sure that training has converged.", f"Try {better}, with fit."]
+        return ["Make sure that training has converged.", f"Try {better}, with fit and refine."]
     advice = []
     if not all(part.is_settled for part in parts):
         advice.append("Make sure that training has converged: call fit.")
-    return advice + list(dict.fromkeys(s for part in parts for s in part.suggestions(is_hierarchy)))
+    advice += dict.fromkeys(line for part in parts for line in part.suggestions(is_hierarchy))
+    return [*advice, "Call refine for exact draws, and for how far off each margin is."]

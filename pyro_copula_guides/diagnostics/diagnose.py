@@ -2,27 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
 from pyro.distributions import Delta
 from pyro.infer.autoguide import AutoDelta
-from torch import nn
+from torch import Tensor, nn
 
 from ..arguments import check_count, warns_of_shared_keywords
 from ..guides.sampler import Sampler
 from ..model.sites import is_latent
+from ..numerics import chunk_sizes
 from .advice import suggestions
-from .margins import margin_distances
+from .margins import margin_distances, worst_margins
+from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
 from .weights import effective_sample_size, pareto_k, weigh
 
-_MAX_PARETO_K = 0.7
-#: In nats. A guide that is far too wide has bounded weights, so k alone would pass it.
-_MAX_DIVERGENCE = 1.0
-#: k has no scale, so it can be large for weights that hardly vary. This ESS share overrules it.
-_NEARLY_EXACT = 0.95
+
+_LIMIT_DRAWS, _MAX_SHARE_AT_LIMIT = 1000, 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,24 +33,31 @@ class Diagnosis:
     elbo_se: float
     #: By importance sampling. It tends to be too low unless the fit is reliable.
     log_evidence: float
-    #: How heavy the importance weights' tail is: up to 0.7 is good.
+    #: How heavy the importance weights' tail is. Above 0.7, they may miss part of the posterior.
     pareto_k: float
     #: How many of the ``num_samples`` draws count once they are weighted.
     effective_sample_size: float
     num_samples: int
-    #: Whether the ELBO is within 1 nat of the log evidence, and k is at most 0.7 or 95% of the
-    #: draws count. ``None`` if minibatch noise rules out a verdict; only the ELBO is then given.
+    #: Whether no margin seems to be more than 0.2 standard deviations off. ``None`` if minibatch
+    #: noise rules out a verdict; only the ELBO is then given.
     reliable: bool | None
     advice: tuple[str, ...]
+    #: For each site, how far the weights move each of its margins, in standard deviations. Empty
+    #: where too few draws count to tell, and without the largest sites of a very large model.
+    margin_shifts: dict[str, Tensor] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         lines = [f"ELBO          {self.elbo:.2f} +/- {self.elbo_se:.2f}"]
         if self.reliable is not None:
             lines += [
                 f"log evidence  {self.log_evidence:.2f}",
-                f"Pareto k      {self.pareto_k:.2f} (up to {_MAX_PARETO_K} is good)",
+                f"Pareto k      {self.pareto_k:.2f}",
                 f"ESS           {self.effective_sample_size:.0f} of {self.num_samples} draws",
             ]
+        if self.margin_shifts:
+            lines.append(
+                f"Margins that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
+            )
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
         return "\n".join([*lines, verdicts[self.reliable], *(f"- {line}" for line in self.advice)])
 
@@ -84,21 +90,37 @@ def diagnose(
         return Diagnosis(elbo, elbo_se, math.nan, math.nan, math.nan, num_samples, None, (reason,))
 
     log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
-    k, divergence = pareto_k(weights), log_evidence - elbo
-    ess = effective_sample_size(weights)
-    light_tail = k <= _MAX_PARETO_K or ess >= _NEARLY_EXACT * num_samples
-    shifts = [margin_distances(x, x, weights.softmax(0)).max() for x in kept.values() if x.numel()]
-    reliable = light_tail and divergence <= _MAX_DIVERGENCE and not fault
-    reliable = reliable and all(shift <= 0.2 for shift in shifts)
-    advice = []
+    k, ess = pareto_k(weights), effective_sample_size(weights)
+    shifts = {}
+    if ess >= MIN_EFFECTIVE_TO_TELL:
+        shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
     if fault or not math.isfinite(elbo):
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
-    elif not reliable:
-        advice = [f"The guide is about {divergence:.2g} nats or more from the posterior."]
-        advice += suggestions(sampler.parts, survey)
-    elif k > _MAX_PARETO_K:
-        advice = ["k is high, but the weights hardly vary: only the far tails are off."]
-    return Diagnosis(elbo, elbo_se, log_evidence, k, ess, num_samples, reliable, tuple(advice))
+    elif site := _site_at_its_limit(sampler):
+        advice = [
+            f"Site {site!r} often reaches the end of what its dtype can hold, so part of its "
+            "posterior is cut off. Use float64, or a less extreme prior."
+        ]
+    else:
+        is_whole = kept.keys() == sampler.example.keys()
+        doubt = find_doubt(weights, k, ess, log_evidence - elbo, shifts, is_whole=is_whole)
+        advice = []
+        if doubt and survey:
+            advice = [doubt, *suggestions(sampler.parts, survey)]
+    reliable = not advice
+    if reliable and k > MAX_PARETO_K:
+        advice = ["k is high, but the weights hardly move the margins: only far tails are off."]
+    figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
+    return Diagnosis(*figures, reliable, tuple(advice), shifts)
+
+
+def _site_at_its_limit(sampler: Sampler) -> str | None:
+    for part in (part for part in sampler.parts if not all(s.is_real for s in part.layout.sites)):
+        latent = part.get_posterior().sample([next(chunk_sizes(_LIMIT_DRAWS, part.latent_dim))])
+        for name, share in part.layout.stopped_shares(latent).items():
+            if share > _MAX_SHARE_AT_LIMIT + 2 / len(latent):
+                return name
+    return None
 
 
 def _check_has_density(sampler: Sampler) -> None:

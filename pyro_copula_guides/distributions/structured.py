@@ -27,7 +27,7 @@ class Frame(NamedTuple):
     def forward(self, u: Tensor) -> Tensor:
         limit = torch.e ** max_exponent(u.dtype)
         u = u.gather(-1, self.inverse_order.expand(u.shape)).clamp(-limit, limit)
-        return torch.addcmul(self.loc, self.unit, u)
+        return self.loc + (self.unit * u).clamp(-limit, limit)
 
     def in_order(self, value: Tensor) -> Tensor:
         return value.gather(-1, self.order.expand(value.shape))
@@ -112,9 +112,13 @@ class StructuredDistribution(VectorDistribution):
                 log_prob = log_prob + self.copula.marginal_log_prob() @ (self.weight - 1)
         if is_path:
             # Go back to the copula with the parameters held, so only the value has a gradient.
-            change = self.frame.in_order((value - value.detach()) / self.frame.unit.detach())
+            unit = self.frame.in_order(self.frame.unit.detach())
+            change = self.frame.in_order(value - value.detach()) / unit
+            limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
             e, log_stretch = self.regression.detach().inverse(u.detach() + change)
-            path = self._weighted(e * score.detach()) - self._weighted(log_stretch)
+            path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(
+                log_stretch
+            )
             log_prob = log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
         return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..coordinates.adaptive import AdaptiveCoordinates
-from ..coordinates.base import Coordinates, GuideCoordinates
+from ..coordinates.base import MAX_PAIRS, Coordinates, GuideCoordinates
 from ..guides.sampler import join
 from ..model.log_joint import LogJoint
 from ..model.minibatches import Rows, Sweep
@@ -47,6 +47,8 @@ class Objective:
         self.log_joint, self.survey = log_joint, log_joint.survey
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(_MIN_PAIRS, _NUMBERS_PER_STEP // (2 * self.survey.size))
+        if log_joint.many.loop_reason:  # each draw then costs its full price
+            affordable = min(affordable, MAX_PAIRS)
         self.guides = [make(affordable) for make in makers]
         self.pairs = max(guide.pairs for guide in self.guides)
         self.latent_dim = sum(guide.latent_dim for guide in self.guides)

@@ -177,7 +177,9 @@ class AutoStructuredCopula(CopulaGuide):
 
     def _posterior(self, rows: Tensor | None = None, times: float = 1.0) -> StructuredDistribution:
         assert self._signature is not None
-        tensors = {name: getattr(self, name) for name in self._signature["parameters"]}
+        tensors = self._family.completed(
+            {n: getattr(self, n) for n in self._signature["parameters"]}
+        )
         batch = self._family.minibatch(tensors["loc"], rows, times)
         return self._family.distribution(self._family.select(tensors, batch), batch, self.gradient)
 
@@ -206,7 +208,7 @@ class AutoStructuredCopula(CopulaGuide):
         return ComposeTransform([CopulaTransport(posterior.copula), RegressionTransport(posterior)])
 
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> StructuredCoordinates:
-        tensors = dict(self.named_parameters(recurse=False))
+        tensors = self._family.completed(dict(self.named_parameters(recurse=False)))
         batch_size = batch_sizes.get(self._layout.row_plate or "")
         return StructuredCoordinates(self._family, tensors, pairs, batch_size)
 

@@ -49,21 +49,29 @@ class StructuredFamily:
         self.num_locals = self.size - self.num_globals
         is_curved = self.num_globals and 0 < self.num_locals <= _MAX_LOCALS_WITH_HIDDEN
         self.num_hidden = _NUM_HIDDEN if is_curved else 0
+        features = 1 + self.num_globals + self.num_hidden
+        self._weights_shape = (features, LINKS + structure.num_links, self.num_locals)
         self._arranged: dict[tuple[int | None, torch.device], tuple[Layout, Arrangement]] = {}
 
     def initial_tensors(self, start: Tensor, scale: float) -> Tensors:
         count, generator = self.num_globals, torch.Generator("cpu").manual_seed(0)
         hidden = torch.randn(self.num_hidden, count + 1, generator=generator, device="cpu")
-        shape = (1 + count + self.num_hidden, LINKS + self.structure.num_links, self.num_locals)
-        return {
+        tensors = {
             "loc": start,
             "log_unit": limit_log_scale(start.new_full((1, self.size), math.log(scale))),
             "shift": torch.zeros_like(start),
             "margin": start.new_zeros(1 + len(self.margins.arg_constraints), self.size),
             **self.mixing.initial_factor(start),
-            "weights": start.new_zeros(shape),
+            "weights": start.new_zeros(self._weights_shape),
             "hidden": hidden.to(start) / math.sqrt(count + 1),
         }
+        return {name: tensor for name, tensor in tensors.items() if tensor.numel()}
+
+    def completed(self, parameters: Tensors) -> Tensors:
+        """With empty tensors for the parts that this model does not need."""
+        shapes = {"weights": self._weights_shape, "hidden": (0, self.num_globals + 1)}
+        missing = shapes.keys() - parameters.keys()
+        return parameters | {n: parameters["loc"].new_zeros(shapes[n]) for n in sorted(missing)}
 
     def weight_units(self, weights: Tensor) -> Tensor:
         """What ``weights`` is multiplied by before the regression gets it."""

@@ -12,6 +12,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..numerics import seeded
 from .enumeration import marginal_log_density
 from .minibatches import Rows, UseRows, every_batch
 from .sites import Site, Values
@@ -42,6 +43,8 @@ class LogJoint:
         self.many = Vectorized(self._one, reason, {"total": failed})
         if survey.minibatched:
             self._check_data(example)
+        with torch.no_grad(), seeded(0):  # shows whether vmap takes the model
+            self(*next(survey.on_every_batch(stack([self._whole(example)] * 2))))
 
     def __call__(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
@@ -88,12 +91,15 @@ class LogJoint:
         error = self.many.error
         return type(error) is type(fault) and not isinstance(error, torch.linalg.LinAlgError)
 
-    def _check_data(self, draw: Values) -> None:
-        # A Pyro guide's draw holds only some rows of a subsampled site; any value serves here.
-        draw = draw | {
+    def _whole(self, draw: Values) -> Values:
+        """A Pyro guide's draw holds only some rows of a subsampled site. Repeat them."""
+        return draw | {
             name: periodic_repeat(draw[name], self.survey.minibatched[plate].size, axis)
             for name, (plate, axis) in self.survey.row_axes.items()
         }
+
+    def _check_data(self, draw: Values) -> None:
+        draw = self._whole(draw)
         # Fractions go last: they are allowed if the user has turned validation off.
         for whole_numbers in (False, True):
             many = Vectorized(

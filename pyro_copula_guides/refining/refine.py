@@ -14,7 +14,7 @@ from ..diagnostics.margins import margin_distances
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
 from ..model.log_joint import LogJoint
-from ..model.vectorized import concatenate, pick, stack
+from ..model.vectorized import concatenate, pick
 from .chains import Chains
 from .result import RefineResult
 from .rounds import run_rounds
@@ -110,7 +110,6 @@ def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler) -> LogJoint
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."
         )
-    log_joint.of_all_data(stack([sampler.example] * 2))  # shows whether vmap takes the model
     return log_joint
 
 

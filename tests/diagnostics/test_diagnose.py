@@ -49,7 +49,7 @@ def test_a_high_k_from_weights_that_hardly_vary_is_overruled():
     report = diagnose(model, AutoGaussianCopula(model, init_scale=1.0, transform="identity"))
     assert report.pareto_k > 0.7
     assert report.reliable
-    assert "hardly vary" in str(report)
+    assert "hardly move" in str(report)
 
 
 def test_figures_match_closed_forms():
@@ -64,7 +64,7 @@ def test_figures_match_closed_forms():
 def test_a_guide_too_narrow_or_too_wide_gets_advice(scale):
     report = diagnose(normal, normal_guide(scale))
     assert report.reliable is False
-    assert all(word in str(report) for word in ["Not reliable", "g_and_h", "NeuTraReparam"])
+    assert all(word in str(report) for word in ["Not reliable", "g_and_h", "refine"])
 
 
 @pytest.mark.parametrize(

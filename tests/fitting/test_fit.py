@@ -16,7 +16,17 @@ from pyro_copula_guides import (
     fit,
 )
 
-from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, particles, scrambled, train
+from ..helpers import (
+    EXACT,
+    Y,
+    assert_recovers,
+    assert_same,
+    conjugate,
+    form,
+    particles,
+    scrambled,
+    train,
+)
 
 
 def fitted(Guide, model, *args, **options):
@@ -41,6 +51,7 @@ def regression_posterior(x, y):
     "options", [{}, {"rank": 0, "transform": "g_and_h"}, {"standardize": False}]
 )
 def test_finds_a_known_posterior_and_svi_goes_on_from_it(Guide, options):
+    form(Guide, "standardize" not in options)
     guide = Guide(conjugate, **options)
     result = fit(conjugate, guide, y=Y, progress_bar=False)
     evidence = stats.multivariate_normal(cov=torch.eye(3) + 1).logpdf(Y) + math.log(12 / 4**5)
@@ -205,7 +216,7 @@ def test_a_fault_leaves_the_last_good_state(Guide, fault, capsys):
     runs = []
 
     def model():
-        runs.append(None)
+        runs.append(torch.rand(()))  # a model that draws noise runs at every step
         conjugate()
         if len(runs) > 160:
             if fault == "interrupt":

@@ -22,6 +22,7 @@ from ..helpers import (
     assert_recovers,
     assert_same,
     conjugate,
+    form,
     particles,
     scrambled,
     train,
@@ -51,7 +52,7 @@ def every_support():
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_every_variant_starts_at_the_initial_value_and_trains(Guide, transform, standardize, rank):
     start = {"mean": torch.tensor(-3.0), "rate": torch.tensor(20.0)}
-    options = {"transform": transform, "standardize": standardize}
+    options = {"transform": transform} | form(Guide, standardize)
     for gradient in ["path", "total"]:
         pyro.clear_param_store()
         guide = Guide(
@@ -112,7 +113,9 @@ def test_yeo_johnson_finds_the_skew_that_a_gaussian_misses():
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_path_and_total_gradients_have_the_same_mean(Guide, transform, standardize, float64):
-    guide = Guide(conjugate, init_scale=0.4, rank=1, transform=transform, standardize=standardize)
+    guide = Guide(
+        conjugate, init_scale=0.4, rank=1, transform=transform, **form(Guide, standardize)
+    )
     scrambled(guide)
     gradients = []
     for guide.gradient in ["path", "total"]:
@@ -193,6 +196,7 @@ def test_default_rank(size, rank):
     ],
 )
 def test_bad_arguments_are_named(Guide, name, value):
+    form(Guide, name != "standardize")
     with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
         Guide(conjugate, **{name: value})
 

@@ -19,6 +19,7 @@ from ..helpers import (
     assert_recovers,
     assert_same,
     conjugate,
+    form,
     particles,
     scrambled,
     train,
@@ -42,9 +43,11 @@ def local_latents(**subsampling):
         {"subsample": torch.arange(6).flip(0)},
     ],
 )
-def test_subsampled_latents_are_refused(Guide, subsampling):
-    with pytest.raises(ValueError, match=r"(?s)'z'.*'rows'.*AutoGuideList.*AutoNormal"):
-        Guide(local_latents)(**subsampling)
+def test_subsampled_latents_are_refused(FlatGuide, subsampling):
+    with pytest.raises(
+        ValueError, match=r"(?s)'z'.*'rows'.*AutoStructuredCopula.*AutoGuideList.*AutoNormal"
+    ):
+        FlatGuide(local_latents)(**subsampling)
 
 
 def test_the_advised_guide_for_subsampled_latents_works(Guide):
@@ -199,7 +202,7 @@ def test_high_rates_heavy_tails_and_far_starts_give_no_nan(
         pyro.sample("z", dist.Cauchy(torch.zeros(3), 1.0).to_event(1))
 
     init = init_to_value(values={"z": torch.full((3,), start)})
-    guide = Guide(model, init, rank=2, transform=transform, standardize=standardize)
+    guide = Guide(model, init, rank=2, transform=transform, **form(Guide, standardize))
     svi = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO())
     assert not np.isnan([svi.step() for _ in range(100)]).any()
     assert all(parameter.isfinite().all() for parameter in guide.parameters())

@@ -8,9 +8,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+import pyro_copula_guides
 from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula
 
-from ..helpers import assert_recovers, assert_same, conjugate, particles, scrambled, train
+from ..helpers import assert_recovers, assert_same, conjugate, form, particles, scrambled, train
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -20,7 +21,7 @@ def resume(folder, kind):
     expected = torch.load(f"{folder}/quantiles")
     for way in ["state_dict", "store", "pickle"]:
         pyro.clear_param_store()
-        guide = globals()[kind](conjugate, rank=1)
+        guide = getattr(pyro_copula_guides, kind)(conjugate, rank=1)
         if way == "state_dict":
             guide.load_state_dict(torch.load(f"{folder}/state_dict"))
         elif way == "store":
@@ -70,6 +71,7 @@ def test_loading_the_store_under_a_live_guide_restores_everything(Guide, tmp_pat
 
 @pytest.mark.parametrize("other", [{"transform": "g_and_h"}, {"standardize": False}, {"rank": 2}])
 def test_another_guides_state_is_refused_by_name(Guide, other):
+    form(Guide, "standardize" not in other)
     state = scrambled(Guide(conjugate)).state_dict()
     (name,) = other
     with pytest.raises(ValueError, match=rf"{name}=.*pyro.clear_param_store\(\)"):

@@ -49,7 +49,11 @@ SPARSE = [
     "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("way", ["fit", pytest.param("svi", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("model", "evidence", "pyros"), SPARSE, ids=["gamma", "dirichlet"])
+@pytest.mark.parametrize(
+    ("model", "evidence", "pyros"),
+    [SPARSE[0], pytest.param(*SPARSE[1], marks=pytest.mark.slow)],
+    ids=["gamma", "dirichlet"],
+)
 def test_sparse_priors_end_between_pyros_bound_and_the_evidence(
     FlatGuide, model, evidence, pyros, way, dtype
 ):

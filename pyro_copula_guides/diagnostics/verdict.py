@@ -1,0 +1,43 @@
+"""Whether importance weights vouch for a guide's margins. docs/accuracy.md measures this rule."""
+
+import math
+
+import torch
+from torch import Tensor
+
+MAX_PARETO_K = 0.7
+#: With fewer effective draws, the weighted margins are mostly noise.
+MIN_EFFECTIVE_TO_TELL = 50
+#: Weights see only part of an error, as they cannot see where the guide never goes. So a promise
+#: of 0.2 standard deviations needs a shift well under that.
+_MAX_SHIFT = 0.12
+#: In nats. A guide that is far too wide can look fine by all else.
+_MAX_DIVERGENCE = 2.0
+#: With this share of effective draws, no mean can move by much over 0.2, seen or not.
+_NEARLY_EXACT = 0.95
+
+
+def find_doubt(
+    log_weights: Tensor,
+    k: float,
+    effective_size: float,
+    divergence: float,
+    shifts: dict[str, Tensor],
+    *,
+    is_whole: bool,
+) -> str:
+    """Why the margins may be off, or an empty string.
+
+    :param is_whole: Whether ``shifts`` would cover every site.
+    """
+    if effective_size >= _NEARLY_EXACT * len(log_weights):
+        return ""
+    if not (shifts and is_whole and divergence <= _MAX_DIVERGENCE):
+        return (
+            f"The guide is {divergence:.2g} nats or more from the posterior, and the weights "
+            "cannot tell how far off its margins are."
+        )
+    worst = float(torch.cat([shift.flatten() for shift in shifts.values()]).max())
+    if not worst <= _MAX_SHIFT:
+        return "Some margins are off, and likely by more than the weights show."
+    return ""
