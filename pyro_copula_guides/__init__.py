@@ -7,6 +7,8 @@ from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopu
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AutoGaussianCopula",
     "AutoSkewNormalCopula",

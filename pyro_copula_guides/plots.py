@@ -10,7 +10,8 @@ import torch
 
 from .arguments import check_count
 from .extras import require
-from .guides.sampler import Sampler, copula_parts
+from .guides.sampler import Sampler, copula_parts, draw_in_chunks
+from .refining import RefineResult
 
 _DEFAULT_PANELS, _COLUMNS = 9, 3
 _BINS = 200
@@ -26,9 +27,9 @@ def plot_margins(
 ) -> Any:
     """Draw fitted marginal densities over a reference's, and return the matplotlib figure.
 
-    :param fitted: A trained guide, a dictionary of draws by site, or a dictionary of those by
-        their labels in the legend.
-    :param reference: A guide or a dictionary of draws, such as ``mcmc.get_samples()``.
+    :param fitted: A trained guide, a result of ``refine`` or a dictionary of draws by site; or a
+        dictionary of those by their labels in the legend.
+    :param reference: One more of those, such as ``mcmc.get_samples()``.
     :param margins: Sites or single elements, such as ``["tau", "beta[2]"]``. By default the
         first nine elements.
     :param reference_label: The reference's name in the legend.
@@ -37,7 +38,11 @@ def plot_margins(
     pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
     check_count("num_samples", num_samples, minimum=2)
     labelled = isinstance(fitted, Mapping) and not any(hasattr(v, "shape") for v in fitted.values())
-    sources = dict(fitted) if labelled else {"guide": fitted}
+    sources = (
+        dict(fitted)
+        if labelled
+        else {"refined" if isinstance(fitted, RefineResult) else "guide": fitted}
+    )
     first = next(_chunks(next(iter(sources.values())), 1))
     elements = _select({name: tuple(v.shape[1:]) for name, v in first.items()}, margins)
     curves = {label: _columns(source, elements, num_samples) for label, source in sources.items()}
@@ -108,10 +113,14 @@ def _select(shapes: dict[str, tuple[int, ...]], margins: Sequence[str] | None) -
 def _chunks(source: Any, count: int) -> Any:
     if isinstance(source, Mapping):
         yield source
+    elif isinstance(source, RefineResult):
+        yield source.samples
     elif any(part.prototype_trace is None for part in copula_parts(source)):
         raise ValueError("The guide has not seen the model yet. Train it before you plot it.")
     else:
-        yield from (values for values, _ in Sampler(source).chunks(count))
+        parts = copula_parts(source)  # they need none of the model's arguments
+        chunks = draw_in_chunks(parts, count) if parts else Sampler(source).chunks(count)
+        yield from (values for values, _ in chunks)
 
 
 def _columns(source: Any, elements: Elements, count: int) -> dict[str, np.ndarray]:

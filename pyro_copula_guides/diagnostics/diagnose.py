@@ -20,7 +20,6 @@ from .margins import margin_distances, worst_margins
 from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
 from .weights import effective_sample_size, pareto_k, weigh
 
-
 _LIMIT_DRAWS, _MAX_SHARE_AT_LIMIT = 1000, 0.01
 
 

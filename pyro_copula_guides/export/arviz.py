@@ -10,7 +10,10 @@ from pyro.distributions import Unit
 from ..arguments import check_count, warns_of_shared_keywords
 from ..extras import require
 from ..guides.sampler import Sampler, survey_for
-from ..model.vectorized import concatenate, stack
+from ..model.sites import Values, unwrap
+from ..model.vectorized import concatenate, count_draws, pick, stack
+from ..refining import RefineResult
+from .groups import READERS, pointwise_group
 from .names import SAMPLE_DIMS, Names
 from .records import check_all_rows, record
 
@@ -23,47 +26,90 @@ def to_arviz(
     *args: Any,
     num_samples: int = 1000,
     coords: dict[str, Any] | None = None,
+    log_likelihood: bool | None = None,
+    posterior_predictive: bool | None = None,
     **kwargs: Any,
 ) -> Any:
-    """An ArviZ ``DataTree`` with one chain of independent draws. Needs the ``arviz`` extra.
+    """An ArviZ ``DataTree`` of a guide's draws or of ``refine``'s. Needs the ``arviz`` extra.
 
     ``posterior`` holds the latent and deterministic sites, and ``observed_data`` the observed
     ones. Plates become named dimensions, and minibatches are put together again.
 
     :param model: A Pyro model.
-    :param guide: A trained guide; Pyro's own work too.
+    :param guide: A trained guide, Pyro's own too, which gives one chain of independent draws. Or
+        the result of ``refine``, which gives its chains and ``sample_stats``.
     :param args: Passed to the model and the guide, as are ``kwargs``.
-    :param num_samples: The number of draws.
+    :param num_samples: The number of draws from a guide.
     :param coords: Labels for the dimensions, by plate name.
+    :param log_likelihood: Whether to add that group, for ``loo`` and ``compare``. By default it is
+        added unless it would be huge or cannot be made, and then you get a warning.
+    :param posterior_predictive: The same for replicated observations.
     """
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
-    sampler = Sampler(guide, *args, **kwargs)
-    if sampler.subsampled:
-        raise ValueError(
-            f"The guide draws only some rows of site {sampler.subsampled[0]!r}. "
-            "Call to_arviz with arguments that turn subsampling off."
-        )
-    survey = survey_for(guide, partial(model, *args, **kwargs), sampler.example)
+    posterior, stats, chains = _draws(guide, num_samples, args, kwargs)
+    example = pick(posterior, 0)
+    survey = survey_for(guide, partial(model, *args, **kwargs), example)
     sites = {site["name"]: site for site in survey.sites if not isinstance(site["fn"], Unit)}
     data = [s for name, s in sites.items() if s["is_observed"] and name not in survey.derived]
     # With enumerated sites, a derived one may depend on a value that has no posterior draws.
     derived = [] if survey.enumerated else [sites[name] for name in survey.derived]
     check_all_rows(survey, data + derived)
 
-    posterior = concatenate([values for values, _ in sampler.chunks(num_samples)])
-    posterior |= record(survey, posterior, derived)
-    observed = record(survey, stack([sampler.example]), data)
-    groups = {
-        "posterior": {name: value.unsqueeze(0) for name, value in posterior.items()},
-        "observed_data": {name: value[0] for name, value in observed.items()},
-    }
+    observed = pick(record(survey, stack([example]), data), 0)
+    # A site that is masked as a whole, as obs_mask and reparameterisers leave, is no likelihood.
+    scored = [s for s in data if unwrap(s)[1] is not False and f"{s['name']}_observed" not in sites]
+    size = sum(observed[site["name"]].numel() for site in scored)
+    groups = {"posterior": posterior | record(survey, posterior, derived)}
+    for group, wanted in zip(READERS, [log_likelihood, posterior_predictive], strict=True):
+        groups[group] = pointwise_group(group, wanted, survey, posterior, scored, size)
+
     names = Names(list(sites.values()))
-    arrays = {
-        group: {names.sites[name]: value.cpu().numpy() for name, value in values.items()}
-        for group, values in groups.items()
-        if values
-    }
-    dims = {names.sites[name]: names.dimensions(sites[name]) for name in [*posterior, *observed]}
-    coords = coords and {names.plates.get(name, name): labels for name, labels in coords.items()}
-    return arviz.from_dict(arrays, dims=dims, coords=coords, sample_dims=SAMPLE_DIMS)
+    coords = {names.plates.get(name, name): labels for name, labels in (coords or {}).items()}
+    tree = arviz.from_dict({})
+    for group, values in [*groups.items(), ("observed_data", observed)]:
+        is_data = group == "observed_data"
+        arrays = _arrays(values) if is_data else _by_chain(values, chains)
+        # A log likelihood lacks its site's event dimensions.
+        dims = {
+            names.sites[name]: names.dimensions(sites[name], value.dim() - (not is_data))
+            for name, value in values.items()
+        }
+        if values:
+            tree[group] = arviz.dict_to_dataset(
+                {names.sites[name]: array for name, array in arrays.items()},
+                dims=dims,
+                coords=coords,
+                sample_dims=[] if is_data else SAMPLE_DIMS,
+                check_conventions=False,  # more chains than draws is no mistake here
+            )
+    if stats:
+        options = {"sample_dims": SAMPLE_DIMS, "check_conventions": False}
+        tree["sample_stats"] = arviz.dict_to_dataset(_by_chain(stats, chains), **options)
+    return tree
+
+
+def _draws(source: Any, count: int, args: Any, kwargs: Any) -> tuple[Values, Values, int]:
+    """The latents' draws, their transitions' statistics, and how many chains take turns in them."""
+    if isinstance(source, RefineResult):
+        total = count_draws(source.samples)
+        chains = min(source.num_chains, total)
+        whole = slice(total - total % chains)
+        return pick(source.samples, whole), pick(source.sample_stats, whole), chains
+    sampler = Sampler(source, *args, **kwargs)
+    if sampler.subsampled:
+        raise ValueError(
+            f"The guide draws only some rows of site {sampler.subsampled[0]!r}. "
+            "Call to_arviz with arguments that turn subsampling off."
+        )
+    return concatenate([values for values, _ in sampler.chunks(count)]), {}, 1
+
+
+def _arrays(values: Values) -> dict[str, Any]:
+    return {name: value.cpu().numpy() for name, value in values.items()}
+
+
+def _by_chain(values: Values, chains: int) -> dict[str, Any]:
+    return _arrays(
+        {n: value.unflatten(0, (-1, chains)).transpose(0, 1) for n, value in values.items()}
+    )

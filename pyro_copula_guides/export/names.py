@@ -43,8 +43,8 @@ class Names:
             spelled[name] = spelling
         return spelled
 
-    def dimensions(self, site: Site) -> list[str]:
-        count = torch.as_tensor(site["value"]).dim()
+    def dimensions(self, site: Site, count: int) -> list[str]:
+        """For an array of ``count`` dimensions that starts as the site's value does."""
         names = [f"{self.sites[site['name']]}_dim_{axis}" for axis in range(count)]
         for plate, axis in plate_axes(site).items():
             names[axis] = self.plates[plate]

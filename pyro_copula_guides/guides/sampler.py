@@ -52,6 +52,11 @@ def join(draws: list[tuple[Values, Tensor]]) -> tuple[Values, Tensor]:
     return values, sum((log_q for _, log_q in draws[1:]), draws[0][1])
 
 
+def draw_in_chunks(parts: list[CopulaGuide], count: int) -> Iterator[tuple[Values, Tensor]]:
+    for size in chunk_sizes(count, sum(part.latent_dim for part in parts)):
+        yield join([part.draw(part.noise(size)) for part in parts])
+
+
 def survey_for(guide: Any, run_model: Callable[[], Any], example: Values, **options: Any) -> Survey:
     """Check the model against the guide, and against the bounds that the guide was built on."""
     ours = [part for part in members(poutine.unwrap(guide)) if isinstance(part, CopulaGuide)]
@@ -92,11 +97,10 @@ class Sampler:
 
     def chunks(self, count: int) -> Iterator[tuple[Values, Tensor]]:
         """``count`` draws in all, and their log densities."""
-        each = sum(part.latent_dim for part in self.parts)
-        for size in chunk_sizes(count, each or sum(v.numel() for v in self.example.values())):
-            if self.parts:
-                yield join([part.draw(part.noise(size)) for part in self.parts])
-                continue
+        if self.parts:
+            yield from draw_in_chunks(self.parts, count)
+            return
+        for size in chunk_sizes(count, sum(value.numel() for value in self.example.values())):
             for start in range(0, size, _TRACES_PER_CHUNK):
                 traces = [self.trace() for _ in range(min(_TRACES_PER_CHUNK, size - start))]
                 draws = [_values(trace) for trace in traces]

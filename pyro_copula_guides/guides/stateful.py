@@ -1,6 +1,7 @@
 """An ``AutoContinuous`` that can be saved, loaded, copied and cast at any time."""
 
 import copy
+import pickle
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,6 +13,22 @@ from torch import Tensor, nn
 from ..model.layout import Layout
 from . import saving
 from .saving import Signature
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+class _LostPlates:
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        raise RuntimeError(
+            "This guide's create_plates was a lambda or a local function, which a pickle cannot "
+            "hold. Set guide.create_plates again before you call the guide."
+        )
 
 
 class StatefulGuide(AutoContinuous):
@@ -105,6 +122,8 @@ class StatefulGuide(AutoContinuous):
         if self.prototype_trace is not None:
             # Models are often closures, and a guide that is set up no longer needs its own.
             state |= {"_model": (None,), "init_loc_fn": None, "_layout": None}
+            if not _can_pickle(self.create_plates):
+                state["create_plates"] = _LostPlates()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -117,7 +136,7 @@ class StatefulGuide(AutoContinuous):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StatefulGuide":
         twin = memo[id(self)] = type(self).__new__(type(self))
-        shared = {"_model": self._model, "init_loc_fn": self.init_loc_fn}
+        shared = {key: vars(self)[key] for key in ("_model", "init_loc_fn", "create_plates")}
         own = {key: value for key, value in self.__getstate__().items() if key not in shared}
         twin.__setstate__(copy.deepcopy(own, memo) | shared)
         return twin

@@ -22,7 +22,7 @@ _MISFIT = 0.4
 _STARTS_TRIED = 20
 
 
-class OutOfSteps(Exception):  # noqa: N818
+class OutOfSteps(Exception):
     """The limit on gradient evaluations has been reached."""
 
 

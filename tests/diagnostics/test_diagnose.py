@@ -139,3 +139,43 @@ def test_a_scale_around_model_and_guide_changes_no_verdict(scale, reliable):
     report = diagnose(model, guide, num_samples=500)
     assert report.reliable is reliable
     assert report.elbo == pytest.approx(math.log(scale) + (1 - scale**2) / 2, abs=0.1)
+
+
+def test_the_margin_that_is_off_is_named_with_its_size():
+    def model():
+        pyro.sample("fine", dist.Normal(0.0, 1.0))
+        pyro.sample("off", dist.Normal(torch.tensor([0.0, 0.4]), 1.0).to_event(1))
+
+    report = diagnose(model, AutoGaussianCopula(model, autoguide.init_to_feasible, 1.0))
+    assert report.reliable is False
+    assert report.margin_shifts["off"].tolist() == pytest.approx([0, 0.4], abs=0.05)
+    assert "in sd: off[1] 0." in str(report)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_the_advice_fits_the_case(centred):
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("rows", 20):
+            z = pyro.sample("z", dist.Normal(0.0, scale if centred else 1.0))
+            pyro.sample(
+                "y",
+                dist.Normal(z if centred else scale * z, 2.0 if centred else 0.1),
+                obs=torch.linspace(-2, 2, 20),
+            )
+
+    guide = AutoGaussianCopula(model, rank=0)
+    assert "call fit" in str(diagnose(model, guide))
+    assert fit(model, guide, progress_bar=False).converged
+    advice = str(diagnose(model, guide))
+    assert "call fit" not in advice
+    assert all(word in advice for word in ["AutoStructuredCopula", "refine"])
+
+
+def test_a_posterior_beyond_the_dtype_is_not_reliable():
+    def model():
+        pyro.sample("rate", dist.Gamma(0.001, 1.0))
+
+    guide = AutoGaussianCopula(model)
+    fit(model, guide, progress_bar=False)
+    assert "'rate' often reaches the end" in str(diagnose(model, guide))

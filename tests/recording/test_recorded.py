@@ -1,0 +1,94 @@
+import random
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_copula_guides import fit
+from pyro_copula_guides.recording import Recorded, recorded
+
+from ..helpers import assert_same
+
+
+def test_a_replay_follows_inputs_and_state_through_vmap_autograd_and_views():
+    weight, calls = torch.randn(3, 3, requires_grad=True), []
+
+    def fn(x):
+        calls.append(None)
+        buffer = torch.zeros(4, 3)
+        buffer[:, 1:] += torch.func.vmap(lambda row: (weight @ row).tanh()[1:])(x)
+        total = (1 - buffer.T[[2, 1]]).square().sum()
+        return [total, *torch.autograd.grad(total, weight)]
+
+    quick = Recorded(fn, [weight])
+    for _ in range(40):
+        x = torch.randn(4, 3)
+        with torch.no_grad():
+            weight.add_(0.1 * torch.randn(3, 3))
+        assert_same(quick(x), fn(x))
+    assert len(calls) < 50
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: [x if x.sum() > 0 else -x],
+        lambda x: [x[x > 0].sum()],
+        lambda x: [x + x.tolist()[0]],
+        lambda x: [x + torch.rand(())],
+        lambda x: [x + random.random()],
+    ],
+    ids=["branch", "mask", "tolist", "torch noise", "other noise"],
+)
+def test_what_a_recording_would_freeze_is_never_replayed(fn):
+    quick = Recorded(fn)
+    for seed in range(10):
+        x, results = torch.randn(5), []
+        for each in (quick, fn):
+            pyro.set_rng_seed(seed)
+            results.append(each(x))
+        assert_same(*results)
+    assert quick.refusal
+
+
+def test_a_late_change_in_python_is_noticed():
+    factor = [1.0]
+    quick = Recorded(lambda x: [factor[0] * x])
+    for step in range(200):
+        factor[0] = 1.0 if step < 100 else 2.0
+        (last,) = quick(torch.ones(()))
+    assert last == 2
+
+
+def test_a_failed_factorisation_is_left_to_the_function():
+    def fn(x):
+        try:
+            return [torch.linalg.cholesky(x)]
+        except torch.linalg.LinAlgError:
+            return [torch.full_like(x, -1.0)]
+
+    quick = Recorded(fn)
+    results = [float(quick(torch.full((1, 1), x))[0]) for x in [4.0] * 6 + [-1.0, 9.0]]
+    assert results[-2:] == [-1.0, 3.0]
+
+
+@pytest.mark.filterwarnings("ignore:fit stopped")
+def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
+    y = torch.randn(12)
+
+    def model():
+        step = pyro.sample("step", dist.HalfNormal(1.0))
+        walk = pyro.sample("walk", dist.Normal(torch.zeros(12), 3.0).to_event(1))
+        pyro.factor("links", dist.Normal(0.0, step).log_prob(walk.diff()).sum())
+        pyro.sample(
+            "y", dist.Normal(walk + pyro.param("level", y[0].clone()), 1.0).to_event(1), obs=y
+        )
+
+    histories = []
+    for plain_calls in (1, 10**6):
+        monkeypatch.setattr(recorded, "_PLAIN_CALLS", plain_calls)
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        histories.append(fit(model, Guide(model), max_steps=90, progress_bar=False).history)
+    assert histories[0] == pytest.approx(histories[1], rel=1e-6)

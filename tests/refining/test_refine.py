@@ -1,0 +1,150 @@
+import copy
+import functools
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import AutoGuideList, AutoNormal
+from scipy import stats
+
+from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
+from pyro_copula_guides.refining.kernel import State, transition
+from pyro_copula_guides.refining.statistics import mixing
+
+from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
+
+quiet_refine = functools.partial(refine, progress_bar=False)
+
+
+def three_shapes():
+    pyro.sample("skewed", dist.Gamma(1.5, 0.1))
+    pyro.sample("bounded", dist.Beta(0.7, 3.0))
+    covariance = torch.tensor([[4.0, 1.8], [1.8, 1.0]])
+    pyro.sample("pair", dist.MultivariateNormal(torch.tensor([5.0, 0.0]), covariance))
+
+
+def test_it_is_exact_from_a_poor_guide_and_leaves_that_alone(Guide):
+    guide = scrambled(Guide(three_shapes, rank=1))
+    before = copy.deepcopy(guide.state_dict())
+    result = quiet_refine(three_shapes, guide)
+    assert result.converged
+    pair = result.samples["pair"]
+    for draws, exact in [
+        (result.samples["skewed"], stats.gamma(1.5, scale=10)),
+        (result.samples["bounded"], stats.beta(0.7, 3)),
+        (pair[:, 0], stats.norm(5, 2)),
+        (pair[:, 0] - 2 * pair[:, 1], stats.norm(5, 0.8**0.5)),
+    ]:
+        assert len(draws) == 4000
+        assert stats.kstest(draws, exact.cdf).statistic < 0.05
+    assert result.guide_error["pair"].shape == (2,)
+    assert result.guide_error["skewed"] > 0.5
+    assert all(word in str(result) for word in ["Converged.", "skewed", "pair["])
+    assert_same(guide.state_dict(), before)
+    assert all(parameter.grad is None for parameter in guide.parameters())
+
+
+def test_a_list_and_minibatches_repeat_for_a_seed(capsys):
+    def model():
+        pyro.sample("other", dist.Gamma(5.0, 4.0))
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 3, subsample_size=2) as rows:
+            pyro.sample("y", dist.Normal(z, 1.0), obs=Y[rows])
+
+    guide = AutoGuideList(model)
+    for name in ["z", "other"]:
+        guide.append(AutoGaussianCopula(poutine.block(model, expose=[name]), init_scale=0.5))
+    guide()
+    results = []
+    for _ in range(2):
+        pyro.set_rng_seed(1)
+        results.append(refine(model, guide, num_samples=3001).samples)
+    assert_same(*results, atol=0, rtol=0)
+    assert len(results[0]["z"]) == 3001
+    assert_recovers(results[0], {"z": EXACT["mean"], "other": EXACT["rate"]}, tolerance=0.1)
+    assert "refine" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_model_that_vmap_rejects():
+    def model():
+        z = pyro.sample("z", dist.Gamma(2.0, 1.0))
+        pyro.sample("y", dist.Poisson(z if z > 0 else -z), obs=torch.tensor(3.0))
+
+    result = quiet_refine(model, AutoGaussianCopula(model, init_scale=0.5), num_samples=2000)
+    assert_recovers(result.samples, {"z": stats.gamma(5, scale=0.5)}, tolerance=0.1)
+
+
+def two_modes():
+    modes = dist.Normal(torch.tensor([-8.0, 8.0]), 0.1)
+    pyro.sample("z", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.1, 0.9])), modes))
+
+
+def funnel():
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 3.0))
+    pyro.sample("z", dist.Normal(torch.zeros(20), scale).to_event(1))
+
+
+@pytest.mark.parametrize("model", [two_modes, funnel])
+def test_what_it_cannot_explore_is_not_converged(model):
+    guide = AutoGaussianCopula(model, pyro.infer.autoguide.init_to_feasible, init_scale=1.0)
+    with pytest.warns(ConvergenceWarning, match="R-hat|effective sample size|diverged"):
+        result = quiet_refine(model, guide, max_steps=3000)
+    assert not result.converged
+    assert "Not converged." in str(result)
+
+
+@pytest.mark.parametrize("transitions", [3, 60])
+def test_ctrl_c_returns_the_draws_so_far(transitions, monkeypatch):
+    count = iter(range(transitions))
+
+    def interrupted(*args):
+        if next(count, None) is None:
+            raise KeyboardInterrupt
+        return transition(*args)
+
+    guide = AutoGaussianCopula(conjugate)
+    fit(conjugate, guide, progress_bar=False)
+    monkeypatch.setattr("pyro_copula_guides.refining.chains.transition", interrupted)
+    with pytest.warns(ConvergenceWarning, match="stopped early"):
+        result = quiet_refine(conjugate, guide)
+    assert not result.converged
+    assert 0 < len(result.samples["mean"]) < 4000
+
+
+def test_misuse_is_named():
+    def noisy():
+        pyro.factor("y", -((pyro.sample("z", dist.Normal(0.0, 1.0)) - torch.randn(())) ** 2))
+
+    with pytest.raises(ValueError, match="itself random"):
+        refine(noisy, AutoGaussianCopula(noisy))
+    pyro.clear_param_store()
+    with pytest.raises(TypeError, match="got AutoNormal"):
+        refine(conjugate, AutoNormal(conjugate))
+    with pytest.raises(ValueError, match=r"num_samples=.*memory"):
+        refine(conjugate, AutoGaussianCopula(conjugate), num_samples=10**9)
+
+
+def test_the_kernel_keeps_a_narrower_normal(float64):
+    def evaluate(x):
+        return State(x, -1.5 * x.square().sum(-1), -3 * x)
+
+    state = first = evaluate(0.5 * torch.randn(20_000, 1))
+    for _ in range(5):
+        state, report = transition(evaluate, state, torch.full((20_000, 1), 0.8), 2)
+    assert 0.5 < report.acceptance_rate.mean() < 0.99
+    assert (state.position != first.position).float().mean() > 0.95
+    assert stats.kstest(state.position[:, 0], stats.norm(0, 0.5).cdf).pvalue > 0.01
+
+
+def test_the_statistics_know_an_autoregression_and_a_stuck_group():
+    draws = torch.randn(400, 32, 2)
+    for t in range(1, 400):
+        draws[t] = 0.5 * draws[t - 1] + math.sqrt(0.75) * draws[t]
+    draws[:, :4, 1] += 2
+    r_hat, size = mixing(draws, 4)
+    assert r_hat[0] < 1.005 < 1.05 < r_hat[1]
+    assert size[0] == pytest.approx(400 * 32 / 3, rel=0.15)
