@@ -60,7 +60,7 @@ def main(tool: str, show_each: bool) -> None:
                     report = diagnose(problem.model, guide, *problem.args)
                     draws, passed = guide.sample_posterior(8000), bool(report.reliable)
                 else:
-                    options = {"max_steps": REFINE_STEPS, "progress_bar": False}
+                    options: dict[str, Any] = {"max_steps": REFINE_STEPS, "progress_bar": False}
                     report = refine(problem.model, guide, *problem.args, **options)
                     draws, passed = report.samples, report.converged
                 results.append((worst_margin(rename(draws), reference), passed))

@@ -43,7 +43,12 @@ class CopulaCoordinates(GuideCoordinates):
     """
 
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
-        self.parameters, self.pairs = parameters, pairs
+        self.pairs = pairs
+        self.bind(parameters)
+
+    def bind(self, parameters: CopulaParameters) -> None:
+        """Refer to other tensors of the same shapes, such as those of another minibatch."""
+        self.parameters = parameters
         self.loc, self.margin = parameters.loc, parameters.margin
         self.latent_dim = len(self.loc)
         factor = [] if parameters.factor is None else [parameters.factor]

@@ -1,6 +1,5 @@
 """Whether importance weights vouch for a guide's margins. docs/accuracy.md measures this rule."""
 
-
 import torch
 from torch import Tensor
 
@@ -9,7 +8,7 @@ MAX_PARETO_K = 0.7
 MIN_EFFECTIVE_TO_TELL = 50
 #: Weights see only part of an error, as they cannot see where the guide never goes. So a promise
 #: of 0.2 standard deviations needs a shift well under that.
-_MAX_SHIFT = 0.12
+_MAX_SHIFT = 0.1
 #: In nats. A guide that is far too wide can look fine by all else.
 _MAX_DIVERGENCE = 2.0
 #: With this share of effective draws, no mean can move by much over 0.2, seen or not.

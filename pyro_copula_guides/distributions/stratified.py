@@ -1,6 +1,7 @@
 """Marginal summaries of a distribution that has none in closed form, from evenly spread draws."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,10 @@ def _scores(count: int, like: Tensor) -> Tensor:
 def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
     """A fixed Latin hypercube: each of the ``dim`` noises takes each normal score once."""
     count = max([_COUNTS[0], *(count for count in _COUNTS if count * dim <= _MAX_NUMBERS)])
-    options = {"generator": torch.Generator(like.device).manual_seed(0), "device": like.device}
+    options: dict[str, Any] = {
+        "generator": torch.Generator(like.device).manual_seed(0),
+        "device": like.device,
+    }
     scores = _scores(count, like).to(like.dtype)[torch.randperm(count, **options)]
     stride, offset = torch.randint(1, count, (2, dim), **options)
     draws = like.new_empty(count, len(like))

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from pyro.distributions import Unit
+from torch import Tensor
 
 from ..arguments import check_count, warns_of_shared_keywords
 from ..extras import require
@@ -13,7 +14,7 @@ from ..guides.sampler import Sampler, survey_for
 from ..model.sites import Values, unwrap
 from ..model.vectorized import concatenate, count_draws, pick, stack
 from ..refining import RefineResult
-from .groups import READERS, pointwise_group
+from .groups import READERS, pointwise_group, without_masked
 from .names import SAMPLE_DIMS, Names
 from .records import check_all_rows, record
 
@@ -64,29 +65,33 @@ def to_arviz(
     for group, wanted in zip(READERS, [log_likelihood, posterior_predictive], strict=True):
         groups[group] = pointwise_group(group, wanted, survey, posterior, scored, size)
 
+    tree = arviz.from_dict({})
     names = Names(list(sites.values()))
     coords = {names.plates.get(name, name): labels for name, labels in (coords or {}).items()}
-    tree = arviz.from_dict({})
     for group, values in [*groups.items(), ("observed_data", observed)]:
-        is_data = group == "observed_data"
-        arrays = _arrays(values) if is_data else _by_chain(values, chains)
-        # A log likelihood lacks its site's event dimensions.
-        dims = {
-            names.sites[name]: names.dimensions(sites[name], value.dim() - (not is_data))
-            for name, value in values.items()
-        }
-        if values:
-            tree[group] = arviz.dict_to_dataset(
-                {names.sites[name]: array for name, array in arrays.items()},
-                dims=dims,
-                coords=coords,
-                sample_dims=[] if is_data else SAMPLE_DIMS,
-                check_conventions=False,  # more chains than draws is no mistake here
-            )
+        is_data, arrays, dims = group == "observed_data", {}, {}
+        for site, value in values.items():
+            name = names.sites[site]
+            # A log likelihood lacks its site's event dimensions.
+            dims[name] = names.dimensions(sites[site], value.dim() - (not is_data))
+            if group == "log_likelihood" and (kept := without_masked(value)):
+                value, dims[name], coords[f"{name}_used"] = (
+                    kept[0],
+                    [f"{name}_used"],
+                    kept[1].tolist(),
+                )
+            arrays[name] = value.cpu().numpy() if is_data else _by_chain(value, chains)
+        if arrays:
+            tree[group] = _dataset(arviz, arrays, is_data, dims=dims, coords=coords)
     if stats:
-        options = {"sample_dims": SAMPLE_DIMS, "check_conventions": False}
-        tree["sample_stats"] = arviz.dict_to_dataset(_by_chain(stats, chains), **options)
+        tree["sample_stats"] = _dataset(arviz, {n: _by_chain(s, chains) for n, s in stats.items()})
     return tree
+
+
+def _dataset(arviz: Any, arrays: dict[str, Any], is_data: bool = False, **labels: Any) -> Any:
+    # More chains than draws is no mistake here.
+    options = {"sample_dims": [] if is_data else SAMPLE_DIMS, "check_conventions": False}
+    return arviz.dict_to_dataset(arrays, **options, **labels)
 
 
 def _draws(source: Any, count: int, args: Any, kwargs: Any) -> tuple[Values, Values, int]:
@@ -105,11 +110,5 @@ def _draws(source: Any, count: int, args: Any, kwargs: Any) -> tuple[Values, Val
     return concatenate([values for values, _ in sampler.chunks(count)]), {}, 1
 
 
-def _arrays(values: Values) -> dict[str, Any]:
-    return {name: value.cpu().numpy() for name, value in values.items()}
-
-
-def _by_chain(values: Values, chains: int) -> dict[str, Any]:
-    return _arrays(
-        {n: value.unflatten(0, (-1, chains)).transpose(0, 1) for n, value in values.items()}
-    )
+def _by_chain(draws: Tensor, chains: int) -> Any:
+    return draws.unflatten(0, (-1, chains)).transpose(0, 1).cpu().numpy()

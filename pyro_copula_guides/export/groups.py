@@ -17,7 +17,7 @@ _MAX_NUMBERS = 2**27
 
 
 def pointwise_log_likelihood(site: Site) -> Tensor:
-    """Zero where it is masked, and not scaled up as for a minibatch."""
+    """Zero where it is masked, and not scaled as for a minibatch or by ``poutine.scale``."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
 
 
@@ -26,6 +26,13 @@ def replicate(site: Site) -> Tensor:
     fn, shape = site["fn"], site_value(site).shape
     batch_shape = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
     return fn.expand(batch_shape).sample()
+
+
+def without_masked(log_likelihood: Tensor) -> tuple[Tensor, Tensor] | None:
+    """If some entries never count, the others and their flat indices. ArviZ fails on constants."""
+    flat = log_likelihood.reshape(len(log_likelihood), -1)
+    used = (flat != 0).any(0).nonzero()[:, 0]
+    return None if len(used) == flat.shape[1] else (flat[:, used], used)
 
 
 READERS: dict[str, Callable[[Site], Tensor]] = {

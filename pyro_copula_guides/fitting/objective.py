@@ -38,7 +38,7 @@ class Objective:
 
     Each pair has its own minibatch of data. All share the rows of a plate that holds latents.
 
-    :param makers: For each part of the guide, what gives its coordinates given the affordable pairs.
+    :param makers: For each part of the guide, what turns the affordable pairs into coordinates.
     """
 
     def __init__(

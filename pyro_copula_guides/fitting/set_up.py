@@ -71,4 +71,4 @@ def _parameters(part: Any, call: Callable[[], None]) -> Values:
     with poutine.block(), poutine.trace(param_only=True) as tracer:
         call()
     found = dict(part.named_parameters()) | stored_parameters(tracer.trace)
-    return {name: leaf for name, leaf in {id(v): (k, v) for k, v in found.items()}.values()}
+    return dict({id(leaf): (name, leaf) for name, leaf in found.items()}.values())

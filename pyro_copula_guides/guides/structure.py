@@ -100,7 +100,8 @@ class Structure:
 
     @classmethod
     def from_lists(cls, saved: dict[str, Any]) -> "Structure":
-        return cls(**saved | {"shared": Block(*saved["shared"]), "row": Block(*saved["row"])})
+        blocks: dict[str, Any] = {name: Block(*saved[name]) for name in ("shared", "row")}
+        return cls(**saved | blocks)
 
     @property
     def num_globals(self) -> int:

@@ -63,7 +63,15 @@ class StructuredCoordinates(GuideCoordinates):
         self._names = [name for name in whole if name not in ("loc", "log_unit")]
         self.select({plate: torch.arange(batch_size)} if plate and batch_size else {})
 
-        self._blocks = self._make_blocks()
+        size = len(self.now["shift"])
+        count = family.mixing.size if "factor" in whole else family.num_globals
+        # The correlated latents, and the others.
+        kinds = [(family.mixing, slice(0, count)), (Mixing(0, size - count), slice(count, size))]
+        self._kinds = [(mixing, part) for mixing, part in kinds if part.stop > part.start]
+        self._blocks = [
+            (mixing.coordinates(self._parameters(mixing, part), self.pairs), part)
+            for mixing, part in self._kinds
+        ]
         self.max_rate = min(block.max_rate for block, _ in self._blocks)
         self._whitening = Whitening(family.regression(self.now, self.batch), self._is_subsampled)
         self._hidden, self._units = HiddenUnits(whole["hidden"]), family.weight_units(weights)
@@ -73,7 +81,7 @@ class StructuredCoordinates(GuideCoordinates):
         self._enter(Stage.FLAT if has_matrix and not weights.any() else Stage.LINEAR)
         if weights[1 + family.num_globals :].any():
             self._enter(Stage.HIDDEN)
-        affordable = _PROBE_NUMBERS // len(self.now["shift"])
+        affordable = _PROBE_NUMBERS // size
         self._probes = self.noise(min(_MAX_PROBES, max(_MIN_PROBES, affordable)))
         leading = self._blocks[0][0]
         is_cheap = not self._is_subsampled and leading.latent_dim <= _GLOBAL_PROBES
@@ -87,24 +95,14 @@ class StructuredCoordinates(GuideCoordinates):
             self.now = self.family.select(self.whole, self.batch)
         self.leaves = [self.now[name].requires_grad_() for name in self._names]
 
-    def _make_blocks(self) -> list[tuple[CopulaCoordinates, slice]]:
-        """Coordinates for the correlated latents, and for the others."""
-        family, size = self.family, len(self.now["shift"])
-        count = family.mixing.size if "factor" in self.whole else family.num_globals
-        kinds = [(family.mixing, slice(0, count)), (Mixing(0, size - count), slice(count, size))]
-        return [
-            (self._block(mixing, part), part) for mixing, part in kinds if part.stop > part.start
-        ]
-
-    def _block(self, mixing: Mixing, part: slice) -> CopulaCoordinates:
+    def _parameters(self, mixing: Mixing, part: slice) -> CopulaParameters:
         shift, margin = (self.now[name][..., part] for name in ("shift", "margin"))
         factor = self.whole["factor"] if mixing.rank else None
 
         def build() -> CopulaDistribution:
             return self.family.copula(shift, margin, mixing.correlation(shift, factor))
 
-        parameters = CopulaParameters(shift, margin, factor, mixing.unit, [], 1.0, build, self.draw)
-        return mixing.coordinates(parameters, self.pairs)
+        return CopulaParameters(shift, margin, factor, mixing.unit, [], 1.0, build, self.draw)
 
     def _enter(self, stage: Stage) -> None:
         self.stage, family = stage, self.family
@@ -117,6 +115,8 @@ class StructuredCoordinates(GuideCoordinates):
             self._rates[0, OFFSET], self._rates[0, LINKS:] = damping, 1.0
 
     def widen(self) -> bool:
+        if self._blocks[0][0].widen():
+            return True
         last = Stage.HIDDEN if self.family.num_hidden else Stage.LINEAR
         if self.stage >= last or not self.family.num_locals:
             return False
@@ -133,7 +133,7 @@ class StructuredCoordinates(GuideCoordinates):
     def _measure(self) -> None:
         family, now = self.family, self.now
         regression = family.regression(now, self.batch)
-        leading = self._make_blocks()[0][0].posterior
+        leading = self._parameters(*self._kinds[0]).build()
         probes = leading.from_noise(self._global_probes)[:, : family.num_globals]
         self._hidden.measure(probes)
         self._whitening.measure_features(regression, probes)
@@ -179,7 +179,9 @@ class StructuredCoordinates(GuideCoordinates):
     def localize(self, gradients: list[Tensor]) -> list[Tensor]:
         if self._is_subsampled:
             self._measure()
-        self._blocks, count = self._make_blocks(), self.family.num_globals
+            for (block, _), kind in zip(self._blocks, self._kinds, strict=True):
+                block.bind(self._parameters(*kind))
+        count = self.family.num_globals
         named = dict(zip(self._names, gradients, strict=True))
         if self.batch.weight is not None:
             # A row's gradient is scaled up to stand for all rows, but is exact for the row itself.
@@ -222,7 +224,7 @@ class StructuredCoordinates(GuideCoordinates):
             own.put(self.whole[name], now[name])
 
     def tensors(self) -> list[Tensor]:
-        own = [self._hidden.moments, self._rates, self._power]
+        own = [self._hidden.moments, self._rates, self._power, *self._blocks[0][0].tensors()]
         return [*self.whole.values(), *self._whitening.tensors(), *own]
 
     def state(self) -> list[Tensor]:

@@ -29,8 +29,9 @@ class _Hold(Messenger):
     def _pyro_sample(self, msg: Site) -> None:
         name = msg["name"]
         if site_is_subsample(msg) and msg["value"] is None:
-            msg["value"] = self.held[name] if name in self.held else msg["fn"].sample()
-            self.held[name] = msg["value"]
+            if name not in self.held:
+                self.held[name] = msg["fn"].sample()
+            msg["value"] = self.held[name]
         elif is_latent(msg):
             if name not in self.held:
                 is_discrete = msg["fn"].support.is_discrete

@@ -51,7 +51,7 @@ class LogJoint:
         return self.many(values, rows)["total"]
 
     def of_all_data(self, values: Values, fixed: Rows | None = None) -> Tensor:
-        """Like a call, but averaged over all minibatches other than ``fixed``, in bounded memory."""
+        """Like a call, but averaged over the minibatches of all plates but ``fixed``."""
         pieces = [self(*pair) for pair in self.survey.on_every_batch(values, fixed)]
         return torch.cat(pieces).reshape(count_draws(values), -1).mean(-1)
 

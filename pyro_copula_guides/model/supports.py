@@ -39,10 +39,12 @@ def bounds(support: Constraint) -> list[Tensor | float]:
 
 def same_bounds(first: Constraint, second: Constraint) -> bool:
     """Whether two supports end at the same places, up to rounding."""
-    ours, theirs = bounds(core_support(first)), bounds(core_support(second))
+    ours, theirs = (
+        [torch.as_tensor(bound, device="cpu").double() for bound in bounds(core_support(support))]
+        for support in (first, second)
+    )
     return len(ours) == len(theirs) and all(
-        torch.allclose(*(torch.as_tensor(b, device="cpu").double() for b in pair), 2e-7, 0.0)
-        for pair in zip(ours, theirs, strict=True)
+        torch.allclose(a, b, rtol=2e-7, atol=0.0) for a, b in zip(ours, theirs, strict=True)
     )
 
 

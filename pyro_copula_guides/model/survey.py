@@ -244,7 +244,8 @@ def stored_parameters(trace: poutine.Trace) -> Values:
     store = pyro.get_param_store()
     params = {name: s["value"] for name, s in trace.nodes.items() if s["type"] == "param"}
     # A plate hands on only some rows of a parameter, so ask the store for the whole.
-    return {n: (store[n] if n in store else value).unconstrained() for n, value in params.items()}
+    params |= {name: store[name] for name in params if name in store}
+    return {name: value.unconstrained() for name, value in params.items()}
 
 
 def _parameters(run_model: Any, trace: poutine.Trace) -> list[Tensor]:

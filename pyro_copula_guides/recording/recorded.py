@@ -106,4 +106,5 @@ def _agree(replayed: Tensor, plain: Tensor) -> bool:
     if replayed.shape != plain.shape or not torch.equal(replayed.isfinite(), plain.isfinite()):
         return False
     replayed, plain = (t.detach().nan_to_num(0.0, 0.0, 0.0) for t in (replayed, plain))
-    return not plain.numel() or (replayed - plain).abs().max() <= _TOLERANCE * plain.abs().max()
+    size = plain.abs().max() if plain.numel() else 0
+    return bool(((replayed - plain).abs() <= _TOLERANCE * size).all())

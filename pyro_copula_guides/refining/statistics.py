@@ -23,7 +23,7 @@ def nested_r_hat(draws: Tensor, group: int) -> Tensor:
 def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     """Each margin's nested R-hat and effective sample size, the worse of its centre and spread.
 
-    Both use ranks, so heavy tails do not upset them. Chains are split for the second, to show drift.
+    Both use ranks, so heavy tails do not upset them. The second splits chains, to show drift.
     """
     length, count = draws.shape[:2]
     flat, half = draws.reshape(length * count, -1), length // 2

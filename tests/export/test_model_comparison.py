@@ -34,7 +34,6 @@ def exported(refined=False, **arguments):
 
 @pytest.mark.parametrize("refined", [False, True])
 @pytest.mark.parametrize("arguments", [{}, {"batch": 4}, {"batch": 4, "used": USED}], ids=len)
-@pytest.mark.filterwarnings("ignore:::arviz_stats")
 def test_loo_is_exact_leave_one_out(arguments, refined):
     y = DATA[arguments.get("used", slice(None))].numpy()
     exact = stats.norm((y.sum() - y) / len(y), (1 + 1 / len(y)) ** 0.5).logpdf(y).sum()
@@ -64,7 +63,8 @@ def test_event_dimensions_and_missing_data():
     assert set(tree.log_likelihood.data_vars) == {"pairs", "y_observed"}
     assert tree.log_likelihood["pairs"].dims == ("chain", "draw", "rows")
     assert tree.posterior_predictive["pairs"].shape == (1, 5, 11, 2)
-    expected = stats.norm(tree.posterior["z"].values[..., None]).logpdf(DATA) * USED.numpy()
+    expected = stats.norm(tree.posterior["z"].values[..., None]).logpdf(DATA[USED])
+    assert 4 not in tree.log_likelihood["y_observed_used"]
     np.testing.assert_allclose(tree.log_likelihood["y_observed"], expected, rtol=1e-5)
 
 

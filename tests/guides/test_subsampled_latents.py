@@ -89,7 +89,7 @@ def test_minibatches_average_to_the_density_of_all_rows(float64):
     coordinates, estimates = guide.coordinates(1, {"groups": 4}), []
     for rows in torch.tensor([[4, 0, 3, 1], [5, 2, 6, 7]]):  # 6 and 7 are padding
         coordinates.select({"groups": rows})
-        part, estimate = coordinates.draw(noise[:, coordinates.batch.columns.index], "total")
+        part, estimate = coordinates.draw(noise[:, coordinates.batch.columns.chosen], "total")
         assert_same(part["shares"], values["shares"][:, rows % 6])
         estimates.append(estimate)
     assert_same(sum(estimates) / 2, log_q)

@@ -27,7 +27,7 @@ def three_shapes():
 
 
 def test_it_is_exact_from_a_poor_guide_and_leaves_that_alone(Guide):
-    guide = scrambled(Guide(three_shapes, rank=1))
+    guide = scrambled(Guide(three_shapes, init_scale=0.3, rank=1))
     before = copy.deepcopy(guide.state_dict())
     result = quiet_refine(three_shapes, guide)
     assert result.converged
@@ -90,7 +90,9 @@ def funnel():
 
 @pytest.mark.parametrize("model", [two_modes, funnel])
 def test_what_it_cannot_explore_is_not_converged(model):
-    guide = AutoGaussianCopula(model, pyro.infer.autoguide.init_to_feasible, init_scale=1.0)
+    guide = AutoGaussianCopula(model, init_scale=1.0)
+    guide()
+    guide.loc.data.zero_()
     with pytest.warns(ConvergenceWarning, match="R-hat|effective sample size|diverged"):
         result = quiet_refine(model, guide, max_steps=3000)
     assert not result.converged

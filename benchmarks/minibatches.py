@@ -1,0 +1,102 @@
+"""Latents in a subsampled plate: accuracy, time and memory, beside Pyro's ``AutoNormal``."""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoNormal
+from torch import Tensor
+
+from examples import datasets
+from examples.simulated import one_way, one_way_data
+from pyro_copula_guides import AutoStructuredCopula, fit
+from pyro_copula_guides.fitting.set_up import checked_objective
+from pyro_copula_guides.fitting.trainer import Trainer
+
+from .common import Problem, header, row, start, timed_fit, train
+from .references import reference_for, worst_margin
+from .scaling import peak_megabytes
+
+
+def errors(guide: Any, y: Tensor) -> list[str]:
+    """The worst median in sd and the range of widths, for globals and rows, by the normal limit."""
+    count, mean, total = len(y), y.double().mean(), y.double().var()
+    share, tau = 1 - 1 / total, (total - 1).sqrt()
+    exact = {
+        "mu": (mean, (total / count).sqrt()),
+        "tau": (tau, total / (2 * count) ** 0.5 / tau),
+        "z": (mean + share * (y - mean), share.sqrt()),
+    }
+    quantiles, cells = guide.quantiles([0.1587, 0.5, 0.8413]), []
+    for name, (centre, sd) in exact.items():
+        low, median, high = quantiles[name].detach()
+        off, width = ((median - centre) / sd).abs().max(), (high - low) / 2 / sd
+        cells.append(f"{off:.2f}, {width.min():.2f} to {width.max():.2f}")
+    return cells
+
+
+def one_way_fit(size: int, batch_size: int) -> None:
+    header(
+        "Median's error in sd, and width over the true one",
+        ["guide", "steps", "s", "mu", "tau", "z"],
+    )
+    problem = Problem(one_way, (one_way_data(size), batch_size))
+    start()
+    guide, began = AutoStructuredCopula(one_way), time.perf_counter()
+    result = fit(one_way, guide, *problem.args, progress_bar=False)
+    seconds, steps = time.perf_counter() - began, len(result.history)
+    row(f"ours, converged {result.converged}", steps, seconds, *errors(guide, problem.args[0]))
+    print(f"peak memory {peak_megabytes():.0f} MB", flush=True)
+    if size < 10**6:  # its dense update makes each step cost as much as all the rows
+        began = time.perf_counter()
+        peer = train(problem, AutoNormal(one_way), steps)
+        row("AutoNormal", steps, time.perf_counter() - began, *errors(peer, problem.args[0]))
+
+
+def by_subject(x: Tensor, y: Tensor) -> None:
+    beta = pyro.sample("beta", dist.Normal(torch.zeros(8), 10.0).to_event(1))
+    zeta = pyro.sample("zeta", dist.Normal(0.0, 10.0))
+    with pyro.plate("subjects", len(y), subsample_size=50) as rows:
+        logits = x[rows] @ beta + pyro.sample("u", dist.Normal(0.0, zeta.exp())).unsqueeze(-1)
+        pyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=y[rows])
+
+
+def polypharmacy_in_batches(seed: int) -> tuple[float, float]:
+    x, _, y = datasets.polypharmacy()
+    start(seed)
+    guide = AutoStructuredCopula(by_subject)
+    seconds = timed_fit(Problem(by_subject, (x.reshape(-1, 7, 8), y.reshape(-1, 7))), guide)
+    return worst_margin(guide.sample_posterior(8000), reference_for("polypharmacy")), seconds
+
+
+def step_time(size: int) -> float:
+    """The median time in ms of a step after the first stage."""
+    start()
+    guide, args = AutoStructuredCopula(one_way), (one_way_data(size), 5000)
+    with torch.no_grad():
+        trainer = Trainer(checked_objective(one_way, guide, args, {}), max_steps=390)
+        stamps = [time.perf_counter() for _ in trainer.run()]
+    return 1000 * float(np.median(np.diff(stamps[-150:])))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["one-way", "polypharmacy", "step"])
+    parser.add_argument("sizes", nargs="*", type=int, help="for one-way: groups and batch size")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if options.study == "one-way":
+        one_way_fit(*options.sizes)
+    elif options.study == "polypharmacy":
+        header("Batches of 50 subjects", ["seed", "worst margin", "seconds"])
+        for seed in range(3):
+            row(seed, *polypharmacy_in_batches(seed))
+    else:
+        header("A step of fit on 5,000 rows", ["groups", "ms"])
+        for size in (10**4, 10**6):
+            row(f"{size:,}", step_time(size))
