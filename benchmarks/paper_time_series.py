@@ -1,4 +1,6 @@
-"""The paper's attempted murder series: three block guides against NUTS."""
+"""The paper's attempted murder series: block guides, the structured guide and refine."""
+
+from collections.abc import Iterator
 
 import matplotlib.pyplot as plt
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from examples.datasets import attempted_murder
 from examples.time_series import PARAMETERS, block_guide, cdf_steps, ordinal_series
-from pyro_copula_guides import init_to_typical
+from pyro_copula_guides import AutoStructuredCopula, init_to_typical, refine
 
 from .common import FIGURES, Problem, elbo, header, moments, rmse, row, start, timed_fit
 from .moment_plots import plot_moments
@@ -23,6 +25,24 @@ def blocks(draws: dict[str, Tensor], low: Tensor, high: Tensor) -> dict[str, Ten
     }
 
 
+def approximations(problem: Problem) -> Iterator[tuple[str, float | str, dict[str, Tensor]]]:
+    """Each one's label, ELBO and draws."""
+    for label, (rank, transform) in GUIDES.items():
+        start()
+        guide = block_guide(rank, transform=transform)
+        timed_fit(problem, guide)
+        draws = guide[0].sample_posterior(50_000) | guide[1].sample_posterior(50_000)
+        yield label, elbo(problem, guide), draws
+    start()
+    guide = AutoStructuredCopula(problem.model)
+    timed_fit(problem, guide)
+    print(guide.structure)
+    yield "structured", elbo(problem, guide), guide.sample_posterior(50_000)
+    result = refine(problem.model, guide, *problem.args, progress_bar=False)
+    print(result)
+    yield "refined", "", result.samples
+
+
 def main() -> None:
     steps = cdf_steps(attempted_murder())
     problem = Problem(ordinal_series, steps)
@@ -30,7 +50,7 @@ def main() -> None:
     kernel = NUTS(
         ordinal_series, init_strategy=init_to_typical, jit_compile=True, ignore_jit_warnings=True
     )
-    mcmc = MCMC(kernel, 6000, 500, disable_progbar=True)
+    mcmc = MCMC(kernel, 3000, 300, disable_progbar=True)
     mcmc.run(*steps)
     reference = blocks(mcmc.get_samples(), *steps)
     chain = torch.cat(list(reference.values()), dim=-1).unsqueeze(0).numpy()
@@ -41,15 +61,11 @@ def main() -> None:
     fitted: dict[str, dict[str, dict[str, Tensor]]] = {block: {} for block in exact}
     columns = [f"{name}, {block}" for block in exact for name in exact[block]]
     header("ELBO, and RMSE against NUTS", ["guide", "ELBO", *columns])
-    for label, (rank, transform) in GUIDES.items():
-        start()
-        guide = block_guide(rank, transform=transform)
-        timed_fit(problem, guide)
-        draws = guide[0].sample_posterior(50_000) | guide[1].sample_posterior(50_000)
+    for label, bound, draws in approximations(problem):
         for block, values in blocks(draws, *steps).items():
             fitted[block][label] = moments(values)
         errors = [rmse(fitted[b][label][name], v) for b in exact for name, v in exact[b].items()]
-        row(label, elbo(problem, guide), *(f"{error:.2g}" for error in errors))
+        row(label, bound, *(f"{error:.2g}" for error in errors))
 
     figure, axes = plt.subplots(2, 3, figsize=(10, 6.6), layout="constrained")
     for line, block in zip(axes, exact, strict=True):

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from examples import challenger, quickstart
-from pyro_copula_guides import AutoGaussianCopula, fit
+from pyro_copula_guides import AutoGaussianCopula, __version__, fit
 from pyro_copula_guides.transforms import TRANSFORMS
 
 from .helpers import assert_same
@@ -75,7 +75,13 @@ def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
 def test_tutorial_runs_and_shows_its_plots(notebook, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    assert "image/png" in notebook.read_text()
     monkeypatch.setenv("SHORT_TUTORIALS", "1")
     resources = {"metadata": {"path": notebook.parent}}
-    nbclient.NotebookClient(nbformat.read(notebook, 4), timeout=600, resources=resources).execute()
+    client = nbclient.NotebookClient(nbformat.read(notebook, 4), timeout=600, resources=resources)
+    outputs = [output for cell in client.execute().cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.common import elbo, logistic_problem, timed_fit, train
+from benchmarks import hierarchies, references
+from benchmarks.common import elbo, logistic_problem, start, timed_fit, train
 from benchmarks.fit_accuracy import worst_margin
 from examples import datasets
 from examples.download import CHECKSUMS, cache_folder
 from examples.models import POLYPHARMACY_LOG_EVIDENCE
 from examples.reference_models import REFERENCE_MODELS
-from pyro_copula_guides import AutoGaussianCopula
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
 
 FILES = [cache_folder() / name for name in CHECKSUMS.read_text().split()[1::2]]
 pytestmark = [
@@ -59,6 +60,7 @@ def test_fit_matches_the_reference_posterior(name):
         ("ionosphere", "full", -78.5),
         ("krkp", "full", -377.5),
         ("spam", "full", -816),
+        ("spam", 104, -821),  # rank 30 reaches -820
         ("mushroom", "full", -96),
     ],
 )
@@ -70,7 +72,25 @@ def test_fit_reaches_the_bound(name, rank, bound):
 
 
 @pytest.mark.parametrize("transform", ["yeo_johnson", "g_and_h"])
-def test_plain_svi_on_polypharmacy(Guide, transform):
+def test_plain_svi_on_polypharmacy(FlatGuide, transform):
     problem = logistic_problem("polypharmacy")
-    guide = train(problem, Guide(problem.model, rank=5, transform=transform), 5000)
+    guide = train(problem, FlatGuide(problem.model, rank=5, transform=transform), 5000)
     assert -1398 < elbo(problem, guide) < POLYPHARMACY_LOG_EVIDENCE
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [
+        ("schools", 0.1),
+        ("radon_noncentred", 0.1),
+        ("polypharmacy", 0.1),
+        ("batting", 0.1),
+        ("nile", 0.15),
+    ],
+)
+def test_the_structured_guide_and_refine_match_the_hierarchies(name, bound):
+    reference = references.stored_reference(name) or pytest.skip(f"no reference for {name}")
+    start()
+    fitted, refined = hierarchies.by_fit(AutoStructuredCopula, name).values()
+    assert references.worst_margin(fitted.draws, reference) < bound
+    assert references.worst_margin(refined.draws, reference) < 0.1

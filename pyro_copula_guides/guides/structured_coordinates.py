@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..coordinates.base import MAX_PAIRS, GuideCoordinates, Placement
 from ..coordinates.columns import Columns
-from ..coordinates.copula import CopulaCoordinates, CopulaParameters
+from ..coordinates.copula import CopulaParameters
 from ..coordinates.hidden import HiddenUnits
 from ..coordinates.regression import Whitening
 from ..distributions import CopulaDistribution
