@@ -1,4 +1,4 @@
-"""The structured guide away from the eight hierarchies: against NUTS, and against the flat guide."""
+"""The structured guide on other models: against NUTS, and against the flat guide."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""Copula autoguides for Pyro, and the tools to fit, check and export them."""
+"""Copula autoguides for Pyro, and the tools to fit, check, refine and export them."""
 
 from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz

@@ -102,7 +102,7 @@ def diagnose(
         ]
     else:
         is_whole = kept.keys() == sampler.example.keys()
-        doubt = find_doubt(weights, k, ess, log_evidence - elbo, shifts, is_whole=is_whole)
+        doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
         advice = []
         if doubt and survey:
             advice = [doubt, *suggestions(sampler.parts, survey)]

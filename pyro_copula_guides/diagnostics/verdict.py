@@ -8,7 +8,9 @@ MAX_PARETO_K = 0.7
 MIN_EFFECTIVE_TO_TELL = 50
 #: Weights see only part of an error, as they cannot see where the guide never goes. So a promise
 #: of 0.2 standard deviations needs a shift well under that.
-_MAX_SHIFT = 0.1
+_MAX_SHIFT = 0.09
+#: The limit is raised by the shifts' own noise, which this many effective draws keep under 0.07.
+_MIN_EFFECTIVE_TO_PASS = 200
 #: In nats. A guide that is far too wide can look fine by all else.
 _MAX_DIVERGENCE = 2.0
 #: With this share of effective draws, no mean can move by much over 0.2, seen or not.
@@ -17,7 +19,6 @@ _NEARLY_EXACT = 0.95
 
 def find_doubt(
     log_weights: Tensor,
-    k: float,
     effective_size: float,
     divergence: float,
     shifts: dict[str, Tensor],
@@ -36,6 +37,8 @@ def find_doubt(
             "cannot tell how far off its margins are."
         )
     worst = float(torch.cat([shift.flatten() for shift in shifts.values()]).max())
-    if not worst <= _MAX_SHIFT:
-        return "Some margins are off, and likely by more than the weights show."
-    return ""
+    noise = math.sqrt(1 / effective_size - 1 / len(log_weights))
+    if not worst <= _MAX_SHIFT + noise:
+        return "Some margins seem to be off, and maybe by more than the weights show."
+    is_enough = effective_size >= _MIN_EFFECTIVE_TO_PASS
+    return "" if is_enough else "Too few draws count to vouch for the margins. Raise num_samples."

@@ -60,7 +60,8 @@ def fit(
 
     :param model: A Pyro model. It need not broadcast, and may subsample its data or enumerate
         discrete sites.
-    :param guide: A copula guide, or an ``AutoGuideList`` of them; fresh or already trained.
+    :param guide: A copula guide, or an ``AutoGuideList``, which may hold Pyro's guides too; fresh
+        or already trained.
     :param args: Passed to the model, as are ``kwargs``.
     :param max_steps: The most gradient steps to take. By default 10,000, or with latents in a
         subsampled plate, enough to visit each 2,000 times.

@@ -230,7 +230,8 @@ class CopulaGuide(StatefulGuide):
     ) -> dict[str, Tensor]:
         """Each site's marginal quantiles, of shape ``(len(quantiles), *site_shape)``.
 
-        For a simplex, ordered or matrix site they come from a fixed set of draws.
+        For a simplex, ordered or matrix site, and for the structured guide's latents other than
+        its globals, they come from a fixed set of draws.
         """
         posterior = self.get_posterior(*args, **kwargs)
         levels = torch.as_tensor(quantiles, dtype=torch.float64, device=self.loc.device)

@@ -18,7 +18,7 @@ class AutoGaussianCopula(AutoCopula):
     ``scale`` and ``cov_factor`` can be read as on that guide. They give the covariance of the
     Gaussian that the margins then bend, so they are exact at ``transform="identity"``.
 
-    See :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments and methods.
+    See :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.
     """
 
     base_name = "gaussian"

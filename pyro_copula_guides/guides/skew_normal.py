@@ -14,7 +14,7 @@ class AutoSkewNormalCopula(AutoCopula):
     """Like :class:`AutoGaussianCopula`, with dependence that may be skewed along one direction.
 
     It starts as the Gaussian copula that it contains. See
-    :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments and methods.
+    :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.
     """
 
     base_name = "skew_normal"
