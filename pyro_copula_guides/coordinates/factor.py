@@ -8,7 +8,7 @@ from .copula import CopulaParameters, MixedCoordinates
 _MAX_LEAP = 0.5  # standard deviations
 #: Many factors at once all grow too slowly to show a gain. So this many go first, and their number
 #: doubles at each plateau.
-_FIRST_FACTORS = 24
+_FIRST_FACTORS = 32
 
 
 class FactorCoordinates(MixedCoordinates):

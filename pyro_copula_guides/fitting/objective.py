@@ -138,7 +138,10 @@ class Objective:
         return differentiate(elbo, [leaf for group in self.groups for leaf in group.leaves])
 
     def final_estimate(self) -> float:
-        """The ELBO from more draws than a step takes, in whole sweeps, by the model itself."""
+        """The ELBO from more draws than a step takes, and free of minibatch noise."""
+        if not self._own.plates:
+            count = max(2, _FINAL_BATCHES // self.epoch) * self.visit
+            return sum(self(self.batch()) for _ in range(count)) / count
         estimates = []
         for _ in range(max(2, _FINAL_BATCHES // self.epoch) * self.visit):
             batch = self.batch()

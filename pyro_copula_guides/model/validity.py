@@ -33,6 +33,7 @@ def violations(site: Site, *, whole_numbers: bool = False) -> Iterator[tuple[str
         fn, site["value"] if site["is_observed"] else None
     ):
         core = core_support(constraint)
+        tensor = tensor if name == VALUE else _unexpanded(tensor)
         tests = [test(tensor, end) for test, end in _ends(core)]
         if whole_numbers and name == VALUE and core.is_discrete:
             tests.append(tensor % 1 != 0)
@@ -44,6 +45,11 @@ def violations(site: Site, *, whole_numbers: bool = False) -> Iterator[tuple[str
     for part in list(nested(fn))[1:] if used is True else []:
         for name, constraint, tensor in _constrained(part, None):
             yield from ((name, test(tensor, end)) for test, end in _ends(core_support(constraint)))
+
+
+def _unexpanded(tensor: Tensor) -> Tensor:
+    """Without the repeats that broadcasting made, which would each be checked."""
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
 
 
 def _constrained(fn: Any, value: Tensor | None) -> list[tuple[str, Constraint, Tensor]]:

@@ -12,8 +12,8 @@ from .tape import Tape, UnrecordableError, memory
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.
 _PLAIN_CALLS = 1
-#: Replays are checked at counts that are powers of two, and from this one on at its multiples.
-_CHECK_EVERY = 64
+#: Which replays are compared with the function: some early ones, and then one in so many.
+_EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
 #: Relative. A replay runs the same kernels, so only their order of summation can differ.
 _TOLERANCE = 1e-4
 
@@ -65,7 +65,7 @@ class Recorded:
             if not self.pure:
                 raise
             return self.fn(*inputs)  # which knows what to do about an error at one draw
-        if self.pure and not (count & (count - 1) and count % _CHECK_EVERY):
+        if self.pure and (count in _EARLY_CHECKS or not count % _CHECK_EVERY):
             plain = self.fn(*inputs)
             if not all(map(_agree, outputs, plain)):
                 self._give_up("a replay differed from it")
