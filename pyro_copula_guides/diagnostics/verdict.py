@@ -1,5 +1,7 @@
 """Whether importance weights vouch for a guide's margins. docs/accuracy.md measures this rule."""
 
+import math
+
 import torch
 from torch import Tensor
 
