@@ -16,7 +16,7 @@ from ..model.dependence import find_graph
 from ..model.gradient import Gradient
 from ..model.hubs import MAX_GLOBALS, choose_globals
 from ..model.layout import Layout
-from ..model.minibatches import RowLog, Rows
+from ..model.minibatches import RowLog, Rows, batch_size_of
 from ..model.sites import Values
 from ..numerics import seeded
 from .base import CopulaGuide
@@ -190,17 +190,21 @@ class AutoStructuredCopula(CopulaGuide):
             plates = self.master().plates
         if (name := self._layout.row_plate) is None:
             return super()._sample_sites(*args, **kwargs)
-        frame = self._layout.row_frame
-        size = frame.full_size or frame.size
-        plate = plates.get(name) or pyro.plate(name, size, frame.size, dim=frame.dim)
+        size, plate = self._layout.num_rows, plates.get(name) or self._own_plate(args, kwargs)
         rows = torch.as_tensor(plate.indices)
-        if plate.size != size or (
-            not torch.jit.is_tracing() and not 0 <= rows.min() <= rows.max() < size
-        ):
+        if not torch.jit.is_tracing() and not 0 <= rows.min() <= rows.max() < size == plate.size:
             raise ValueError(f"create_plates must give plate {name!r} rows from 0 to {size - 1}.")
         self._sync_store(write=True)
         latent = self._sample_vector(self._posterior(rows, size / len(rows)))
         return self._family.arranged(len(rows), latent.device)[0].sample_sites(latent, plate)
+
+    def _own_plate(self, args: Any, kwargs: Any) -> Any:
+        """Training keeps the first call's batch size. A prediction often turns subsampling off."""
+        frame, batch_size = self._layout.row_frame, self._layout.row_frame.size
+        if not torch.is_grad_enabled() and self.model is not None:
+            run_model = partial(self.model, *args, **kwargs)
+            batch_size = batch_size_of(frame.name, run_model, self.prototype_trace)
+        return pyro.plate(frame.name, self._layout.num_rows, batch_size, dim=frame.dim)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
         """The bijection through which ``NeuTraReparam`` samples."""

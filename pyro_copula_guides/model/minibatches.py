@@ -1,14 +1,17 @@
 """Choose the rows of subsampled plates, so that a run of minibatches covers the data evenly."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .sites import Site, is_subsampled
+from ..numerics import seeded
+from .sites import Site, is_latent, is_subsampled
 
 #: For each plate, its rows' indices. An index of ``size`` or more is padding, and is masked out.
 Rows = dict[str, Tensor]
@@ -126,3 +129,25 @@ class RowLog(Messenger):
             if len(index) >= event_dim - frame.dim
         ]
         return "in " + " and ".join(places) if places else f"at index {index}"
+
+
+class _StopAtPlate(Messenger):
+    def __init__(self, plate: str, prototype: poutine.Trace) -> None:
+        super().__init__()
+        self.plate, self.nodes = plate, prototype.nodes
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if site_is_subsample(msg) and msg["name"] == self.plate:
+            raise poutine.NonlocalExit(msg)
+        if is_latent(msg) and msg["name"] in self.nodes:
+            msg["value"] = self.nodes[msg["name"]]["value"]
+
+
+def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.Trace) -> int | None:
+    """The ``subsample_size`` that a model gives a plate, from a run that ends there."""
+    try:
+        with seeded(0), poutine.block(), _StopAtPlate(plate, prototype):
+            run_model()
+    except poutine.NonlocalExit as stop:
+        return stop.site["fn"].subsample_size
+    return None

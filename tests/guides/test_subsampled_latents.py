@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import SVI, Trace_ELBO, autoguide
+from pyro.infer import SVI, Predictive, Trace_ELBO, autoguide
 from pyro.optim import ClippedAdam
 from scipy import stats
 
@@ -65,6 +65,12 @@ def test_svi_finds_every_row(by_caller):
     for _ in range(700):
         svi.step(*([None, torch.randperm(SIZE)[:11]] if by_caller else [11]))
     assert_recovers(guide, POSTERIOR, tolerance=0.3)
+
+
+def test_a_prediction_with_subsampling_off_covers_all_rows():
+    guide = scrambled(AutoStructuredCopula(one_way), 5)
+    draws = Predictive(one_way, guide=guide, num_samples=200)(None)["z"]
+    assert_same(draws.median(0).values, guide.median()["z"], atol=0.1, rtol=0)
 
 
 def mixed_rows(rows):
