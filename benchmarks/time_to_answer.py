@@ -15,7 +15,6 @@ from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, init_to
 
 from . import numpyro_peer
 from .common import (
-    FIGURES,
     LOGISTIC,
     Problem,
     elbo,
@@ -40,8 +39,7 @@ SVI_GUIDES: dict[str, Callable[..., Any]] = {
     "Pyro IAF": autoguide.AutoIAFNormal,
 }
 NUMPYRO = "NumPyro low-rank"
-#: The share of each peer's time within which fit aims to pass the peer's final ELBO.
-AIMS = {"Pyro low-rank": 0.2, NUMPYRO: 0.5}
+PEERS = ["Pyro low-rank", NUMPYRO]
 
 
 def is_sound(bound: float) -> bool:
@@ -110,7 +108,7 @@ def plot(results: dict[str, dict[str, Curve]]) -> None:
         axis.set_ylim(top - span, top + 0.05 * span)
     axes.flat[-1].axis("off")
     axes.flat[-1].legend(*axes.flat[0].get_legend_handles_labels(), loc="center", frameon=False)
-    figure.savefig(FIGURES / "time_to_answer.png", dpi=100)
+    figure.savefig("time_to_answer.png", dpi=100)
 
 
 def main() -> None:
@@ -119,17 +117,15 @@ def main() -> None:
     for label in results[LOGISTIC[0]]:
         ends = [curves[label][-1] for curves in results.values()]
         row(label, *(f"{bound:.1f} ({seconds:.0f})" for seconds, bound in ends))
-    header(
-        "Share of the peer's time in which fit passes its final ELBO", ["peer", "aim", *LOGISTIC]
-    )
-    for peer, aim in AIMS.items():
+    header("Share of the peer's time in which fit passes its final ELBO", ["peer", *LOGISTIC])
+    for peer in PEERS:
         shares = []
         for curves in results.values():
             seconds, bound = curves[peer][-1]
             shares.append(
                 min((t for t, b in curves["fit"] if b > bound), default=math.inf) / seconds
             )
-        row(peer, aim, *shares)
+        row(peer, *shares)
     plot(results)
 
 
