@@ -10,12 +10,13 @@ from .supports import bijection
 
 #: Unconstrained values to try on each side. The last lies past where every bijection stops.
 _STEPS = (6.0, 8.0, 10.0, 12.0, 14.0, 17.0, 20.0, 25.0, 30.0, 35.0, 50.0, 150.0, 1000.0)
-#: A guide never goes where the log density is lower than this.
-_NEGLIGIBLE = -30.0
+#: Where the log density is below the first, only a stray draw goes. The prior's parameters may
+#: yet move, so a limit for those is set only if it is as far out as the second.
+_NEGLIGIBLE, _FAR = -30.0, 30.0
 
 
 def finite_reach(site: Site) -> tuple[float, float] | None:
-    """The unconstrained range to keep to, if the prior overflows where it still has mass."""
+    """The unconstrained range to keep to, if the prior overflows inside its support."""
     prior, used = unwrap(site)
     transform = bijection(prior.support)
     if used is False or not isinstance(transform, Elementwise):
@@ -40,7 +41,7 @@ def finite_reach(site: Site) -> tuple[float, float] | None:
         if not log_density(side * _STEPS[-1]).isfinite():
             densities = torch.stack([log_density(side * step) for step in _STEPS])
             last = int(densities.isfinite().cumprod(0).sum()) - 1
-            if last >= 0 and densities[last] > _NEGLIGIBLE:
+            if last >= 0 and (densities[last] > _NEGLIGIBLE or _STEPS[last] >= _FAR):
                 end = side * _STEPS[last]
         ends.append(end)
     return None if ends == [-torch.inf, torch.inf] else (ends[0], ends[1])

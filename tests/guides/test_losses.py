@@ -10,7 +10,8 @@ from scipy import stats
 from ..helpers import assert_recovers, assert_same, conjugate, scrambled, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
-vectorized = pytest.mark.parametrize("vectorize", [False, True], ids=["serial", "vectorized"])
+SERIAL = pytest.param(False, marks=pytest.mark.slow)
+vectorized = pytest.mark.parametrize("vectorize", [SERIAL, True], ids=["serial", "vectorized"])
 
 
 def options(vectorize):
@@ -35,7 +36,7 @@ def test_loss_recovers_the_posterior(Guide, loss, vectorize):
     assert_recovers(guide, tolerance=0.1)
 
 
-@pytest.mark.parametrize("vectorize", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("vectorize", [SERIAL, True])
 def test_renyi_recovers_the_posterior_with_the_total_gradient(Guide, vectorize):
     guide = Guide(conjugate, gradient="total")
     settings = options(vectorize) | {"num_particles": 32 if vectorize else 3}

@@ -34,6 +34,7 @@ def resume(folder, kind):
         assert_recovers(guide)
 
 
+@pytest.mark.slow
 def test_resume_in_a_new_process(Guide, tmp_path):
     guide = scrambled(Guide(conjugate, rank=1))
     torch.save(guide.quantiles(LEVELS), tmp_path / "quantiles")

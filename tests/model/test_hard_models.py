@@ -79,6 +79,7 @@ def test_a_sparse_gamma_factor_model(FlatGuide):
     assert result.history[0] < result.elbo < 0
 
 
+@pytest.mark.slow
 def test_sites_are_checked_after_the_models_handlers(Guide):
     @poutine.reparam(config={"direction": ProjectedNormalReparam()})
     def on_a_sphere():
@@ -118,6 +119,7 @@ def test_a_trial_point_at_which_the_model_raises_is_rejected():
     assert_recovers(guide, {"z": stats.norm(10, 0.1)})
 
 
+@pytest.mark.slow
 def test_an_error_that_persists_reaches_the_user():
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
