@@ -23,15 +23,15 @@ def finite_reach(site: Site) -> tuple[float, float] | None:
         return None
 
     def log_density(x: float) -> Tensor:
-        point = torch.full_like(site["value"], x, requires_grad=True)
+        point = torch.full_like(site["value"], x)
         with torch.enable_grad(), pyro.validation_enabled(False):
-            value = transform(point)
+            value = transform(point).detach().requires_grad_()
             try:
                 log_prob = prior.log_prob(value)
             except (ValueError, RuntimeError):
-                return point.detach() * torch.nan
-            total = log_prob.sum() + 0 * point.sum()
-            (slope,) = torch.autograd.grad(total, point, retain_graph=True)
+                return point.sum() * torch.nan
+            total = log_prob.sum() + 0 * value.sum()
+            (slope,) = torch.autograd.grad(total, value, retain_graph=True)
         log_det = transform.log_abs_det_jacobian(point, value)
         return (log_prob.max() + log_det.max() + 0 * (total + slope.sum())).detach()
 
