@@ -13,7 +13,7 @@ from ..arguments import check_count, warns_of_shared_keywords
 from ..guides.sampler import is_plain_copula, members
 from ..model.validity import MovingSupportError
 from .objective import Objective
-from .runaway import find_runaway
+from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import checked_objective
 from .trainer import Trainer
@@ -106,6 +106,8 @@ def _final_verdict(
         if fault and (isinstance(fault, MovingSupportError) or objective.log_joint.raised(fault)):
             raise fault
         return elbo, stop, str(fault or "")
-    return (
-        (elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}.") if runaway else (elbo, stop, "")
-    )
+    if runaway:
+        return elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}."
+    if pinned := find_pinned(members(guide)):
+        return elbo, StopReason.OUT_OF_RANGE, f"It is in site {pinned!r}."
+    return elbo, stop, ""

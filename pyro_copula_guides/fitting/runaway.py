@@ -1,4 +1,4 @@
-"""Tell a wide posterior from an improper one."""
+"""Tell a wide posterior from an improper one, or from one that the dtype cannot hold."""
 
 import math
 from typing import Any
@@ -37,4 +37,14 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
             change += layout.log_det(stretched) - layout.log_det(latent)
             if change.mean() + math.log(_STRETCH) > 0:
                 return layout.site_at(index).name
+    return None
+
+
+def find_pinned(guides: list[Any]) -> str | None:
+    """A site whose posterior lies mostly past where its bijection stops."""
+    for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
+        centre = guide.get_posterior().from_noise(0 * guide.noise(1))
+        for name, share in guide.layout.stopped_shares(centre).items():
+            if share:
+                return name
     return None

@@ -34,6 +34,7 @@ class StopReason(Enum):
         "a latent's spread ran away, so the posterior seems to be improper. Give it a proper "
         "prior, or bound it to one period if it is an angle"
     )
+    OUT_OF_RANGE = "a latent lies past what its dtype can hold. Rescale it, or use float64"
 
 
 class Schedule:

@@ -232,6 +232,16 @@ def test_a_spread_that_runs_away_is_not_converged(likelihood):
         assert quiet_fit(model, AutoGaussianCopula(model)).stop_reason is StopReason.RUNAWAY
 
 
+@pytest.mark.parametrize("log_size", [-80.0, 50.0])
+def test_a_posterior_past_the_dtypes_range_is_not_converged(log_size):
+    def model():
+        z = pyro.sample("z", dist.LogNormal(0.0, 100.0))
+        pyro.sample("y", dist.Normal(z.log(), 1.0), obs=torch.tensor(log_size))
+
+    with pytest.warns(ConvergenceWarning, match="float64.*site 'z'"):
+        assert not quiet_fit(model, AutoGaussianCopula(model)).converged
+
+
 def test_a_wide_posterior_is_no_runaway():
     def model():
         pyro.sample("z", dist.Cauchy(0.0, 1e5))
