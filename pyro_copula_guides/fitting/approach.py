@@ -81,24 +81,33 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         rest = torch.full_like(gradient[scales.stop :], 0.5)
         return torch.cat([scale / excess, 0.7 / excess, rest])
 
-    start = torch.cat([tensor.reshape(-1) for tensor in elbo.free])
+    def narrowed(x: Tensor) -> Tensor:
+        x = x.clone()
+        x[scales] -= _MAX_LOG_SCALE_STEP
+        return x
+
+    best = torch.cat([tensor.reshape(-1) for tensor in elbo.free])
     # On unscaled data the first draws can be wild enough to overflow the model, or nearly.
-    value = elbo(start)[0]
+    value = elbo(best)[0]
     for _ in range(_MAX_NARROWINGS):
-        narrower = start.clone()
-        narrower[scales] -= _MAX_LOG_SCALE_STEP
-        improved = elbo(narrower)[0]
+        improved = elbo(narrowed(best))[0]
         if value >= -10 * abs(improved):
             break
-        start, value = narrower, improved
+        best, value = narrowed(best), improved
     # A collapsing scale costs little, so it would be carried along with any large gain.
-    reach = torch.full_like(start, math.inf)
+    reach = torch.full_like(best, math.inf)
     reach[scales] = _MAX_LOG_SCALE_STEP
-    best, values = start, []
-    for best, value in islice(lbfgs.maximize(elbo, start, units, reach), max_steps):  # noqa: B007
-        values.append(value)
-        yield value
-        recent = sorted(set(values))[-_PATIENCE - 1 :]
-        if len(recent) > _PATIENCE and recent[-1] - recent[0] < tolerance:
+    while max_steps:
+        values = []
+        for best, value in islice(lbfgs.maximize(elbo, best, units, reach), max_steps):  # noqa: B007, B020
+            values.append(value)
+            yield value
+            recent = sorted(set(values))[-_PATIENCE - 1 :]
+            if len(recent) > _PATIENCE and recent[-1] - recent[0] < tolerance:
+                break
+        max_steps -= len(values)
+        # It may have stopped because its widest draw met a region in which the model fails.
+        if not elbo(narrowed(best))[0] > value:
             break
+        best = narrowed(best)
     elbo.place(best)
