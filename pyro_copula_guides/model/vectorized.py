@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .minibatches import Rows
 from .sites import Values
@@ -28,6 +31,17 @@ def pick(tensors: Values, index: int | slice | Tensor) -> Values:
     return {name: tensor[index] for name, tensor in tensors.items()}
 
 
+class _FillByMask(TorchFunctionMode):
+    """Respells ``x[mask] = number``, which ``vmap`` rejects and torch's ``Multinomial`` uses."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__setitem__ and isinstance(args[2], float | int):
+            target, mask, number = args
+            if isinstance(mask, Tensor) and (mask.dtype, mask.shape) == (torch.bool, target.shape):
+                return target.masked_fill_(mask, number)
+        return func(*args, **(kwargs or {}))
+
+
 class Vectorized:
     """Maps over the first dimension with ``vmap``, or in a loop if the model does not allow that.
 
@@ -47,6 +61,7 @@ class Vectorized:
         self.randomness = randomness
         #: The last error that ``if_failed`` stood in for.
         self.error: Exception | None = None
+        self._mode: AbstractContextManager[Any] = nullcontext()
 
     def __call__(self, values: Values, rows: Rows) -> Values:
         # Pyro's validation branches on values, which vmap forbids; see validity.py for ours.
@@ -54,9 +69,7 @@ class Vectorized:
             rejection = ""
             if not self.loop_reason:
                 try:
-                    with warnings.catch_warnings():
-                        warnings.filterwarnings("ignore", "There is a performance drop")
-                        return torch.func.vmap(self.fn, randomness=self.randomness)(values, rows)
+                    return self._all_at_once(values, rows)
                 except Exception as error:
                     rejection = str(error).partition("\n")[0] or type(error).__name__
             draws = [self._one(pick(values, i), pick(rows, i)) for i in range(count_draws(values))]
@@ -64,6 +77,17 @@ class Vectorized:
         if rejection and not any(draw is self.if_failed for draw in draws):
             self.loop_reason = rejection
         return stack(draws)
+
+    def _all_at_once(self, values: Values, rows: Rows) -> Values:
+        try:
+            with warnings.catch_warnings(), self._mode:
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.func.vmap(self.fn, randomness=self.randomness)(values, rows)
+        except RuntimeError:
+            if isinstance(self._mode, _FillByMask):
+                raise
+        self._mode = _FillByMask()  # it slows every operation, so it waits until it may help
+        return self._all_at_once(values, rows)
 
     def _one(self, values: Values, rows: Rows) -> Values:
         try:

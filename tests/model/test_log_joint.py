@@ -35,6 +35,19 @@ def test_it_is_the_closed_form_on_any_minibatches(batch, branches):
     assert bool(log_joint.many.loop_reason) == branches
 
 
+def test_a_multinomial_runs_at_all_draws_at_once():
+    counts, impossible = torch.tensor([2.0, 0.0, 5.0]), torch.tensor([0.0, -math.inf, 0.0])
+
+    def model():
+        logits = pyro.sample("z", dist.Normal(0.0, 1.0)) * torch.arange(3) + impossible
+        pyro.sample("counts", dist.Multinomial(7, logits=logits), obs=counts)
+
+    log_joint = log_joint_of(model)
+    expected = stats.norm.logpdf(Z) + stats.binom(7, (2 * Z).sigmoid()).logpmf(5)
+    np.testing.assert_allclose(log_joint({"z": Z}, {}), expected, rtol=1e-5)
+    assert not log_joint.many.loop_reason
+
+
 def test_a_hidden_chain_is_summed_out_at_all_draws_at_once():
     moves = torch.tensor([[0.9, 0.1], [0.3, 0.7]])
 
