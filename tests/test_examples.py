@@ -76,6 +76,7 @@ def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
 def test_tutorial_runs_and_shows_its_plots(notebook, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("SHORT_TUTORIALS", "1")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # threads that share a core spin for each other
     resources = {"metadata": {"path": notebook.parent}}
     client = nbclient.NotebookClient(nbformat.read(notebook, 4), timeout=600, resources=resources)
     outputs = [output for cell in client.execute().cells for output in cell.get("outputs", [])]
