@@ -9,10 +9,13 @@ from ..distributions.regression import LINKS, OFFSET, SHIFT, STRETCH, Regression
 
 #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
 _MAX_OWN_WHITENINGS = 4096
-#: Mixed into a latent's weights of the probes, so that one probe cannot decide its whitening.
-_EVEN_SHARE = 0.05
-#: Relative. Hidden units are often nearly linear, and neighbours nearly equal.
+#: Mixed into a latent's weights of the probes. With less, a funnel's neck decides the whitening,
+#: and steps in the links overshoot at its wide end.
+_EVEN_SHARE = 0.3
+#: Relative. Hidden units are often nearly linear.
 _RIDGE = 0.03
+#: Neighbours in a smooth walk are nearly equal, yet their difference is what a link must learn.
+_NEIGHBOUR_RIDGE = 1e-7
 
 
 def _inverse_root(moments: Tensor, ridge: Tensor) -> Tensor:
@@ -64,7 +67,8 @@ class Whitening:
         self.neighbour_mean.copy_(values.mean(0))
         centred = (values - self.neighbour_mean).double()
         moments = (centred.unsqueeze(1) * centred.unsqueeze(2)).mean(0).permute(2, 0, 1)
-        ridge = _RIDGE * moments.diagonal(dim1=1, dim2=2) + (1 - regression.links.present.mT)
+        absent = 1 - regression.links.present.mT
+        ridge = _NEIGHBOUR_RIDGE * moments.diagonal(dim1=1, dim2=2) + absent
         self.neighbours.copy_(_inverse_root(moments, ridge).permute(1, 2, 0))
 
     def localize(self, gradient: Tensor, scale: Tensor) -> Tensor:

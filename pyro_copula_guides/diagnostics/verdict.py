@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 MAX_PARETO_K = 0.7
@@ -10,8 +9,8 @@ MAX_PARETO_K = 0.7
 MIN_EFFECTIVE_TO_TELL = 50
 #: Weights see only part of an error, as they cannot see where the guide never goes. So a promise
 #: of 0.2 standard deviations needs a shift well under that.
-_MAX_SHIFT = 0.09
-#: The limit is raised by the shifts' own noise, which this many effective draws keep under 0.07.
+_MAX_SHIFT = 0.075
+#: This many effective draws keep a shift's own noise under 0.07.
 _MIN_EFFECTIVE_TO_PASS = 200
 #: In nats. A guide that is far too wide can look fine by all else.
 _MAX_DIVERGENCE = 2.0
@@ -38,9 +37,16 @@ def find_doubt(
             f"The guide is {divergence:.2g} nats or more from the posterior, and the weights "
             "cannot tell how far off its margins are."
         )
-    worst = float(torch.cat([shift.flatten() for shift in shifts.values()]).max())
     noise = math.sqrt(1 / effective_size - 1 / len(log_weights))
-    if not worst <= _MAX_SHIFT + noise:
+    if not all((shift <= _limit(shift.numel(), noise)).all() for shift in shifts.values()):
         return "Some margins seem to be off, and maybe by more than the weights show."
     is_enough = effective_size >= _MIN_EFFECTIVE_TO_PASS
     return "" if is_enough else "Too few draws count to vouch for the margins. Raise num_samples."
+
+
+def _limit(site_size: int, noise: float) -> float:
+    """The worst of many margins is partly noise.
+
+    A lone one gets no allowance: if it is a funnel's scale, its own error is what makes the noise.
+    """
+    return _MAX_SHIFT + noise * math.sqrt(math.log10(max(1, site_size)))

@@ -1,7 +1,7 @@
 """The first stage of ``fit``: find where the posterior is, and how wide."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import torch
@@ -13,6 +13,8 @@ from .objective import Batch, Objective, differentiate
 _PATIENCE = 10
 _MAX_NARROWINGS = 12
 _MAX_LOG_SCALE_STEP = 2.0
+#: A scale under this share of its best would take the next stage too long to mend.
+_TOO_NARROW, _MAX_WIDENINGS = 0.5, 3
 
 
 class _FixedElbo:
@@ -110,4 +112,23 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         if not elbo(narrowed(best))[0] > value:
             break
         best = narrowed(best)
-    elbo.place(best)
+    elbo.place(widen_stragglers(elbo, best, scales))
+
+
+def widen_stragglers(
+    elbo: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, scales: slice
+) -> Tensor:
+    """A line search serves the sum, so among many latents it can leave a few far too narrow."""
+    value, gradient = elbo(x)
+    for _ in range(_MAX_WIDENINGS):
+        # For a Gaussian target, the log of the guide's scale over the best one.
+        log_share = (1 - gradient[scales]).abs().log().clamp(min=-2 * _MAX_LOG_SCALE_STEP) / 2
+        wider = x.clone()
+        wider[scales] -= log_share * (log_share < math.log(_TOO_NARROW))
+        if torch.equal(wider, x):
+            break
+        improved, gradient = elbo(wider)
+        if not improved > value:
+            break
+        x, value = wider, improved
+    return x

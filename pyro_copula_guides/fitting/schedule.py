@@ -36,6 +36,9 @@ class StopReason(Enum):
     )
     OUT_OF_RANGE = "a latent lies past what its dtype can hold. Rescale it, or use float64"
 
+    def __repr__(self) -> str:
+        return str(self)  # the default would print the whole sentence in every FitResult
+
 
 class Schedule:
     """Run ``window`` steps at ``rate`` and ``record`` the outcome, until ``stop`` is set.

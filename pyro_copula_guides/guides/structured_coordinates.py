@@ -26,6 +26,8 @@ _GLOBAL_PROBES = 1024
 _MIN_PROBES, _MAX_PROBES, _PROBE_NUMBERS = 16, 128, 2**17
 #: Noise in the weights adds up over the latents and pins the globals, so past this it is damped.
 _MAX_UNDAMPED = 256
+#: A random walk's two links are stable at the full rate.
+_MAX_UNDAMPED_LINKS = 2
 #: In median deviations of the log weights: beyond the first they are tempered, or one draw would
 #: take all, and a draw that lies the second below the median counts as far off.
 _MAX_WEIGHT_SPREAD, _FAR_OFF = 3.0, 5.0
@@ -110,9 +112,12 @@ class StructuredCoordinates(GuideCoordinates):
         self._rates.zero_()
         if stage is not Stage.FLAT:
             damping = min(1.0, math.sqrt(_MAX_UNDAMPED / max(1, family.num_locals)))
+            links = family.structure.num_links
             self._rates[1 : 1 + family.num_globals if stage is Stage.LINEAR else None] = damping
             # The copula moves the other constant terms.
             self._rates[0, OFFSET], self._rates[0, LINKS:] = damping, 1.0
+            # Steps in a latent's links add up, and compound from level to level.
+            self._rates[:, LINKS:] *= _MAX_UNDAMPED_LINKS / max(_MAX_UNDAMPED_LINKS, links)
 
     def widen(self) -> bool:
         if self._blocks[0][0].widen():

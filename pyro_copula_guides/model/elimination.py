@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-MAX_NEIGHBOURS = 4
+#: Enough for a second-order walk, or a level with a slope, to lose no link.
+MAX_NEIGHBOURS = 8
 #: A link between two latents that both have more is left to the correlation matrix.
 _MAX_DEGREE = 8
 

@@ -9,6 +9,7 @@ from pyro.infer import autoguide
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, numerics
+from pyro_copula_guides.diagnostics.verdict import find_doubt
 from pyro_copula_guides.diagnostics.weights import pareto_k
 
 from ..helpers import Y, conjugate, particles, scrambled, train
@@ -50,6 +51,12 @@ def test_a_high_k_from_weights_that_hardly_vary_is_overruled():
     assert report.pareto_k > 0.7
     assert report.reliable
     assert "hardly move" in str(report)
+
+
+@pytest.mark.parametrize(("size", "passes"), [(1, False), (100, True)])
+def test_only_the_worst_of_many_margins_is_allowed_its_noise(size, passes):
+    shifts = {"z": torch.linspace(0.1, 0.0, size)}
+    assert (find_doubt(torch.zeros(4000), 900, 0.3, shifts, is_whole=True) == "") is passes
 
 
 def test_figures_match_closed_forms():

@@ -84,6 +84,30 @@ def test_fit_gets_the_scale_of_a_chain_and_diagnose_agrees():
     assert diagnose(series, guide).reliable
 
 
+@pytest.mark.slow
+def test_fit_gets_a_curve_so_smooth_that_neighbours_are_nearly_equal():
+    y = torch.linspace(0, 3, 60).sin() * 4 + 0.5 * torch.randn(60)
+
+    def curve():
+        x = pyro.sample("x", dist.Normal(torch.zeros(60), 10.0).to_event(1))
+        bend = pyro.sample("bend", dist.LogNormal(-4.0, 1.0))
+        pyro.factor("bends", dist.Normal(0.0, bend).log_prob(x.diff(n=2)).sum())
+        pyro.sample("y", dist.Normal(x, 0.5).to_event(1), obs=y)
+
+    log_bends = torch.linspace(-7, -1, 600, dtype=torch.float64)
+    bends, data = torch.eye(60).diff(n=2, dim=0).double(), y.double()
+    precision = bends.T @ bends / log_bends.exp()[:, None, None] ** 2 + 4.01 * torch.eye(60)
+    log_mass = 8 * torch.linalg.solve(precision, data.expand(600, 60)) @ data
+    log_mass += dist.Normal(-4.0, 1.0).log_prob(log_bends) - 58 * log_bends - precision.logdet() / 2
+    levels = torch.tensor([0.1, 0.5, 0.9])
+    exact = log_bends[torch.searchsorted(log_mass.softmax(0).cumsum(0), levels.double())].exp()
+
+    guide = AutoStructuredCopula(curve)
+    assert fit(curve, guide, progress_bar=False).converged
+    assert guide.structure.complete
+    assert_same(guide.quantiles(levels)["bend"], exact.float(), rtol=0.05, atol=0)
+
+
 def test_svi_beats_the_flat_guide_on_a_funnel():
     def funnel():
         scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
