@@ -26,8 +26,8 @@ _GLOBAL_PROBES = 1024
 _MIN_PROBES, _MAX_PROBES, _PROBE_NUMBERS = 16, 128, 2**17
 #: Noise in the weights adds up over the latents and pins the globals, so past this it is damped.
 _MAX_UNDAMPED = 256
-#: A random walk's two links are stable at the full rate.
-_MAX_UNDAMPED_LINKS = 2
+#: A pinned global makes more noise still, so rate times squared gradient is also held to this.
+_MAX_JITTER = 3.0
 #: In median deviations of the log weights: beyond the first they are tempered, or one draw would
 #: take all, and a draw that lies the second below the median counts as far off.
 _MAX_WEIGHT_SPREAD, _FAR_OFF = 3.0, 5.0
@@ -112,12 +112,9 @@ class StructuredCoordinates(GuideCoordinates):
         self._rates.zero_()
         if stage is not Stage.FLAT:
             damping = min(1.0, math.sqrt(_MAX_UNDAMPED / max(1, family.num_locals)))
-            links = family.structure.num_links
             self._rates[1 : 1 + family.num_globals if stage is Stage.LINEAR else None] = damping
             # The copula moves the other constant terms.
             self._rates[0, OFFSET], self._rates[0, LINKS:] = damping, 1.0
-            # Steps in a latent's links add up, and compound from level to level.
-            self._rates[:, LINKS:] *= _MAX_UNDAMPED_LINKS / max(_MAX_UNDAMPED_LINKS, links)
 
     def widen(self) -> bool:
         if self._blocks[0][0].widen():
@@ -200,6 +197,7 @@ class StructuredCoordinates(GuideCoordinates):
             local += block.localize([shift[part], named["margin"][:, part], *factor])
         self._scale = torch.cat([block.conditional_spread for block, _ in self._blocks])[count:]
         weights = self._whitening.localize(named["weights"] / self._units, self._scale)
+        self._jitter = (weights.clamp(-1, 1).square() * (self._rates > 0))[1:].sum()
         return [*local, weights, self._hidden.localize(named["hidden"])]
 
     def columns(self, local: list[Tensor]) -> list[Columns]:
@@ -218,7 +216,9 @@ class StructuredCoordinates(GuideCoordinates):
         for i, (block, part) in enumerate(self._blocks):
             block.move([step * pace[part] for step in steps[_PER_BLOCK * i :][:_PER_BLOCK]])
         now["shift"].copy_(torch.lerp(shift, now["shift"], self._stretch))
-        weights = self._whitening.restore(weights * self._rates * pace[count:], self._scale)
+        constant, others = self._rates[:1], self._rates[1:]
+        rates = torch.cat([constant, others.minimum(_MAX_JITTER / (1 + self._jitter))])
+        weights = self._whitening.restore(weights * rates * pace[count:], self._scale)
         now["weights"].addcdiv_(weights, self._units)
         self._hidden.move(slow * hidden)
         for name, own in [
