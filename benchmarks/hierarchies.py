@@ -93,6 +93,12 @@ def by_hand(make: Any, name: str) -> dict[str, Run]:
     return {"": run}
 
 
+def by_messenger(name: str) -> dict[str, Run]:
+    # By default every site follows its prior's mean, which is infinite for a half-Cauchy.
+    options = {"init_loc_fn": init_to_typical, "hierarchical_sites": CENTRED_SITES.get(name)}
+    return by_svi(partial(autoguide.AutoHierarchicalNormalMessenger, **options), name)
+
+
 def by_pyro_nuts(name: str) -> dict[str, Run]:
     (model, args), began = problem_for(name), time.perf_counter()
 
@@ -115,7 +121,6 @@ def by_numpyro(name: str) -> dict[str, Run]:
 
 
 LOW_RANK = partial(autoguide.AutoLowRankMultivariateNormal, init_loc_fn=init_to_typical)
-MESSENGER = partial(autoguide.AutoHierarchicalNormalMessenger, init_loc_fn=init_to_typical)
 #: Each method, and its number of seeds.
 METHODS: dict[str, tuple[Callable[[str], dict[str, Run]], int]] = {
     "structured": (partial(by_fit, AutoStructuredCopula), 3),
@@ -124,7 +129,7 @@ METHODS: dict[str, tuple[Callable[[str], dict[str, Run]], int]] = {
     "flat-svi": (partial(by_svi, AutoGaussianCopula), 1),
     "low-rank": (partial(by_svi, LOW_RANK), 1),
     "non-centred": (partial(by_hand, LOW_RANK), 1),
-    "messenger": (partial(by_svi, MESSENGER), 1),
+    "messenger": (by_messenger, 1),
     "pyro-nuts": (by_pyro_nuts, 1),
     "numpyro-nuts": (by_numpyro, 1),
 }

@@ -60,6 +60,7 @@ def plot_margins(
         for label, draws in curves.items():
             axis.plot(*_density(draws[name]), label=label)
         axis.set(xlabel=name, ylabel="density", ylim=(0, None))
+        axis.locator_params(axis="x", nbins=4)  # more labels can run into each other
     handles, labels = axes[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=columns + 1, frameon=False)
     return figure
