@@ -7,8 +7,9 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
-from pyro import poutine
 from torch import nn
+
+from .model.sites import without_handlers
 
 _Tool = TypeVar("_Tool", bound=Callable[..., Any])
 
@@ -44,7 +45,7 @@ def warns_of_shared_keywords(tool: _Tool) -> _Tool:
 
 def _unfilled(model: Any, positional: int) -> list[str]:
     """The names of the model's parameters that are neither bound nor given by position."""
-    model = poutine.unwrap(model)
+    model = without_handlers(model)
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
         given = signature.bind_partial(*[None] * positional).arguments

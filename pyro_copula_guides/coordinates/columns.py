@@ -9,8 +9,6 @@ class Columns(NamedTuple):
     """Some entries along the last dimension; by default, all of them."""
 
     chosen: Tensor | None = None
-    #: 1 for each real entry, and 0 for one that only pads the minibatch.
-    real: Tensor | None = None
     #: The length of the whole dimension.
     total: int = 0
 
@@ -23,12 +21,11 @@ class Columns(NamedTuple):
 
     def put(self, whole: Tensor, part: Tensor) -> None:
         """Write back what ``take`` gave, once it has been changed in place."""
-        if self.chosen is not None and self.real is not None:
-            # Padding repeats real entries, so it must add nothing to them.
-            whole.index_add_(-1, self.chosen, (part - self.take(whole)) * self.real)
+        if self.chosen is not None:
+            whole.index_copy_(-1, self.chosen, part)
 
     def after(self, count: int) -> "Columns":
         """The same entries of a tensor that lacks the first ``count``, which are all chosen."""
-        if self.chosen is None or self.real is None:
+        if self.chosen is None:
             return self
-        return Columns(self.chosen[count:] - count, self.real[count:], self.total - count)
+        return Columns(self.chosen[count:] - count, self.total - count)

@@ -11,6 +11,8 @@ from . import lbfgs
 from .objective import Batch, Objective, differentiate
 
 _PATIENCE = 10
+#: In standard deviations of the guide.
+_NUDGE = 0.3
 _MAX_NARROWINGS = 12
 _MAX_LOG_SCALE_STEP = 2.0
 #: A scale under this share of its best would take the next stage too long to mend.
@@ -96,6 +98,10 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         if value >= -10 * abs(improved):
             break
         best, value = narrowed(best), improved
+    # Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a factorisation.
+    elbo.place(best)
+    spread = torch.cat([guide.spread() for guide in objective.guides])
+    best[: elbo.count] += _NUDGE * spread * torch.randn_like(spread)
     # A collapsing scale costs little, so it would be carried along with any large gain.
     reach = torch.full_like(best, math.inf)
     reach[scales] = _MAX_LOG_SCALE_STEP

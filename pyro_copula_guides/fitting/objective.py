@@ -13,8 +13,9 @@ from ..coordinates.adaptive import AdaptiveCoordinates
 from ..coordinates.base import MAX_PAIRS, Coordinates, GuideCoordinates
 from ..guides.sampler import join
 from ..model.log_joint import LogJoint
-from ..model.minibatches import Rows, Sweep
+from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
+from ..model.vectorized import pick
 from ..numerics import seeded
 from ..recording import Recorded
 
@@ -56,10 +57,11 @@ class Objective:
         plates, with_latents = self.survey.minibatched, self.survey.latent_plates
         self._shared = Sweep({name: plates[name] for name in with_latents})
         self._own = Sweep({name: p for name, p in plates.items() if name not in with_latents})
-        #: The number of batches that visit each latent once, and that cover all of the data once.
-        self.visit = max((plates[name].num_batches for name in with_latents), default=1)
+        counts = [plates[name].num_batches for name in with_latents]
+        #: How many batches visit each latent, and how many cover all of the data.
+        self.visit, grid = max(counts, default=1), math.prod(counts)
         batches = max((plate.num_batches for plate in self._own.plates.values()), default=1)
-        self.epoch = self.visit * math.ceil(batches / (self.pairs * self.visit))
+        self.epoch = grid * math.ceil(batches / (self.pairs * grid))
         self._failed: Batch | None = None
         self._value = self.recorded(self._only_value)
         self._gradients = self.recorded(self._value_and_gradients)
@@ -139,17 +141,19 @@ class Objective:
 
     def final_estimate(self) -> float:
         """The ELBO from more draws than a step takes, and free of minibatch noise."""
-        if not self._own.plates:
-            count = max(2, _FINAL_BATCHES // self.epoch) * self.visit
-            return sum(self(self.batch()) for _ in range(count)) / count
-        estimates = []
-        for _ in range(max(2, _FINAL_BATCHES // self.epoch) * self.visit):
-            batch = self.batch()
-            self.select(batch.rows)
-            values, log_q = self.draw(batch, "total")
-            shared = {name: batch.rows[name][0] for name in self._shared.plates}
-            estimates.append(self.log_joint.of_all_data(values, shared) - log_q)
-        return float(torch.cat(estimates).mean())
+        latent_rows = cover(self._shared.plates)
+        repeats, total = max(2, _FINAL_BATCHES // self.epoch), 0.0
+        for index, weight in [*enumerate(latent_rows.weights.tolist())] * repeats:
+            shared, batch = pick(latent_rows.rows, index), self.batch()
+            batch.rows.update({name: r.expand(2 * self.pairs, -1) for name, r in shared.items()})
+            if self._own.plates:
+                self.select(batch.rows)
+                values, log_q = self.draw(batch, "total")
+                estimate = float((self.log_joint.of_all_data(values, shared) - log_q).mean())
+            else:
+                estimate = self(batch)
+            total += weight * estimate
+        return total / repeats
 
     def find_fault(self, *, at_last_failure: bool = False) -> Exception | None:
         """What goes wrong under validation, on fresh noise or on the last that failed."""

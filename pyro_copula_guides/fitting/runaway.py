@@ -21,9 +21,7 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
     values, _ = objective.draw(batch, "total")
     densities = objective.log_joint(values, batch.rows)
     for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
-        layout = guide.layout
-        if layout.row_plate in batch.rows:
-            layout = layout.with_rows(batch.rows[layout.row_plate].shape[-1])
+        layout = guide.layout.with_rows(batch.rows)
         latent = layout.pack(values, densities.shape)
         centre = latent.median(0).values
         spread = (latent - centre).abs().mean(0).nan_to_num(math.inf)

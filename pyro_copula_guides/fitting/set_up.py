@@ -11,7 +11,7 @@ from pyro.poutine.util import site_is_subsample
 
 from ..coordinates.base import GuideCoordinates
 from ..guides.base import CopulaGuide
-from ..guides.sampler import is_plain_copula, members, survey_for
+from ..guides.sampler import drawn_values, is_plain_copula, members, survey_for
 from ..guides.traced import TracedCoordinates
 from ..model.log_joint import LogJoint
 from ..model.minibatches import Plate
@@ -30,11 +30,11 @@ def checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objecti
                 f"AutoGuideList, but got {type(part).__name__}. Train other guides with SVI."
             )
     with poutine.block(), torch.no_grad(), poutine.trace() as tracer:
-        drawn = guide(*args, **kwargs)
+        guide(*args, **kwargs)
     if not all(parameter.requires_grad for parameter in guide.parameters()):
         raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
     ours = [part for part in parts if is_plain_copula(part)]
-    start: Values = drawn | {k: v for part in ours for k, v in part.centre().items()}
+    start = drawn_values(tracer.trace) | {k: v for part in ours for k, v in part.centre().items()}
     # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
     follows = len(ours) == len(parts) and guide.create_plates is None
     plates = {} if follows else _subsampled_plates(tracer.trace)
@@ -49,16 +49,15 @@ def checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objecti
         call = partial(_call_part, guide, part, args, kwargs)
         return partial(TracedCoordinates, call, _parameters(part, call), plates)
 
-    return Objective(LogJoint(survey, start), [coordinates(part) for part in parts])
+    return Objective(LogJoint(survey), [coordinates(part) for part in parts])
 
 
 def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:
-    sites = [site for site in trace.nodes.values() if site_is_subsample(site)]
-    rows = {site["name"]: torch.as_tensor(site["value"]) for site in sites}
-    plates = {
-        s["name"]: Plate(s["fn"].size, len(rows[s["name"]]), rows[s["name"]].device) for s in sites
+    return {
+        name: Plate(site["fn"].size, len(site["value"]), site["fn"].device)
+        for name, site in trace.nodes.items()
+        if site_is_subsample(site) and len(site["value"]) < site["fn"].size
     }
-    return {name: plate for name, plate in plates.items() if plate.batch_size < plate.size}
 
 
 def _call_part(guide: Any, part: Any, args: Any, kwargs: Any) -> None:

@@ -19,6 +19,8 @@ _MAX_EXCESS_FAILURES = 5
 _COMPARISONS = 6
 #: With subsampled latents, a window visits each of them this often.
 _VISITS = 16
+#: With several such plates, a latent sees only some of its data in a step, so its moves are noisy.
+_GRID_WINDOW = 200
 _STEPS_PER_REFRESH = 10
 
 
@@ -53,6 +55,10 @@ class Trainer:
     def run(self) -> Iterator[float]:
         objective, steps_left = self.objective, self.max_steps
         budget = min(_MAX_APPROACH_STEPS, steps_left // 2 // objective.visit)
+        length = max(_FIRST_WINDOW, _EPOCHS_PER_WINDOW * objective.epoch, _VISITS * objective.visit)
+        if len(objective.survey.latent_plates) > 1:
+            # The first stage would overfit a part of the grid of minibatches, and all is too dear.
+            budget, length = 0, max(length, _GRID_WINDOW)
         for elbo in approach(objective, budget, 20 * self.tolerance):
             steps_left -= objective.visit
             yield from [elbo] * objective.visit
@@ -60,7 +66,6 @@ class Trainer:
             self._keep_if_no_worse(self._state())
             self.restore()
         rate = min(_FIRST_RATE, *(group.max_rate for group in self.groups))
-        length = max(_FIRST_WINDOW, _EPOCHS_PER_WINDOW * objective.epoch, _VISITS * objective.visit)
         patience = max(guide.patience for guide in objective.guides)
         schedule = Schedule(rate, length, steps_left, patience)
         while not schedule.stop:

@@ -18,9 +18,10 @@ from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..model.checks import SameRanges
 from ..model.layout import Layout
-from ..model.minibatches import RowLog
 from ..model.prototype import trace_prototype
-from ..model.sites import Site, Values
+from ..model.ranges import restore_ranges
+from ..model.row_log import RowLog
+from ..model.sites import Site, Values, without_handlers
 from ..model.vectorized import pick
 from ..numerics import seeded
 from ..transforms import TRANSFORMS
@@ -130,7 +131,12 @@ class CopulaGuide(StatefulGuide):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         run_model = partial(self.model, *args, **kwargs)
         inputs = [*args, *kwargs.values()]
-        trace, rows = trace_prototype(run_model, self.init_loc_fn, inputs, self._requested_dtype)
+        saved = {} if self._resumes_another_guide() else self._saved_signature() or {}
+        names = [name for name, *_ in saved.get("sites", [])]
+        trace, rows = trace_prototype(
+            run_model, self.init_loc_fn, inputs, self._requested_dtype, names
+        )
+        restore_ranges(trace, (self._saved_signature() or {}).get("ranges", {}))
         if self.master is not None:
             self.master()._check_prototype(trace)
         self._layout = self._set_up(trace, rows, args, kwargs)
@@ -140,9 +146,10 @@ class CopulaGuide(StatefulGuide):
         if self.prototype_trace is not None:
             return
         # Without arguments, a model with defaults would turn its observations into latents.
-        model = poutine.unwrap(self.model)
+        model = without_handlers(self.model)
         model = model.forward if isinstance(model, nn.Module) else model
-        if not (args or kwargs) and inspect.signature(model).parameters:
+        bound = model.keywords if isinstance(model, partial) else {}
+        if not (args or kwargs) and inspect.signature(model).parameters.keys() - bound.keys():
             raise RuntimeError(
                 f"{type(self).__name__} has not seen the model's latent sites yet. Call the guide "
                 "once, as guide(*args, **kwargs), or pass the model's arguments to this method."
@@ -152,8 +159,10 @@ class CopulaGuide(StatefulGuide):
     def _prepare_call(self, *args: Any, **kwargs: Any) -> None:
         """Set up, or now and then make sure that new data have not moved a latent's bounds."""
         if self.prototype_trace is None:
+            is_fresh = self._saved_signature() is None
             self._setup_prototype(*args, **kwargs)
-            return
+            if is_fresh:
+                return
         # Predictions rightly keep the bounds that the guide was trained with.
         is_training = torch.is_grad_enabled() and not torch.jit.is_tracing()
         if self._layout.may_follow_data and is_training and self.model is not None:

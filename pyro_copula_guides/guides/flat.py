@@ -13,7 +13,7 @@ from ..coordinates.copula import CopulaCoordinates, CopulaParameters
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.transport import CopulaTransport
 from ..model.layout import Layout
-from ..model.minibatches import RowLog
+from ..model.row_log import RowLog
 from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
 from .base import CopulaGuide
@@ -95,7 +95,9 @@ class AutoCopula(CopulaGuide):
         layout = Layout(prototype)
         signature = self._signature_for({"sites": layout.outline()})
         start = layout.start()
-        self._create_parameters(self._initial_parameters(start, signature["rank"]), signature)
+        self._create_parameters(
+            self._initial_parameters(start, signature["rank"]), signature, prototype
+        )
         self.rank = signature["rank"]
         return layout
 

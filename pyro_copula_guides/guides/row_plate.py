@@ -1,4 +1,4 @@
-"""Find the subsampled plate that holds latents."""
+"""Find the subsampled plates that hold latents."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import pyro
 from pyro import poutine
 
-from ..model.minibatches import RowLog
+from ..model.row_log import RowLog
 
 
 def plates_by_name(
@@ -19,27 +19,29 @@ def plates_by_name(
     return {plate.name: plate for plate in plates}
 
 
-def find_row_plate(prototype: poutine.Trace, rows: RowLog, created: dict[str, Any]) -> str | None:
+def find_row_plates(prototype: poutine.Trace, rows: RowLog, created: dict[str, Any]) -> list[str]:
     """:param created: What ``create_plates`` gave. A later call may subsample any of those."""
-    partial: dict[str, str] = {}
-    offered: dict[str, str] = {}
+    partial: list[str] = []
+    offered: list[str] = []
     for name, site in prototype.nodes.items():
         for frame in site["cond_indep_stack"]:
             plate = created.get(frame.name)
             if plate is not None:
-                offered[frame.name] = name
+                offered.append(frame.name)
             if frame.name in rows.partial_plates(site) or (
                 plate is not None and plate.subsample_size < plate.size
             ):
                 _check_plate(name, frame, frame.name in rows.chosen_by_caller and plate is None)
-                partial[frame.name] = name
-    if len(partial) > 1:
-        raise ValueError(
-            f"Latent sites lie in several subsampled plates, {partial}, but this guide can "
-            "subsample one. Subsample the largest alone, or give the others' sites to AutoNormal "
-            "in an AutoGuideList."
-        )
-    return next(iter(partial or offered), None)
+                partial.append(frame.name)
+    plates = list(dict.fromkeys(partial or offered[:1]))
+    for name, site in prototype.nodes.items():
+        if len(both := [f.name for f in site["cond_indep_stack"] if f.name in plates]) > 1:
+            raise ValueError(
+                f"Latent site {name!r} lies in several subsampled plates, {both}, but this guide "
+                "can subsample a site along one. Subsample the largest alone, or give that site "
+                "to AutoNormal in an AutoGuideList."
+            )
+    return plates
 
 
 def _check_plate(site: str, frame: Any, lacks_callers_rows: bool) -> None:

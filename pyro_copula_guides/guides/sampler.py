@@ -12,7 +12,7 @@ from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale
+from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
 from ..model.survey import Survey
 from ..model.vectorized import stack
 from ..numerics import chunk_sizes
@@ -59,7 +59,7 @@ def draw_in_chunks(parts: list[CopulaGuide], count: int) -> Iterator[tuple[Value
 
 def survey_for(guide: Any, run_model: Callable[[], Any], example: Values, **options: Any) -> Survey:
     """Check the model against the guide, and against the bounds that the guide was built on."""
-    ours = [part for part in members(poutine.unwrap(guide)) if isinstance(part, CopulaGuide)]
+    ours = [part for part in members(without_handlers(guide)) if isinstance(part, CopulaGuide)]
     prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}
     return Survey(run_model, example, prototypes, **options)
 
@@ -74,7 +74,7 @@ class Sampler:
         self.parts = copula_parts(guide)
         self.first_trace = self.trace()
         #: One value for each of the model's latent sites.
-        self.example = _values(self.first_trace)
+        self.example = drawn_values(self.first_trace)
         if not self.example:
             raise ValueError(
                 "The guide draws no latent site. Pass the model first, then the guide."
@@ -92,7 +92,7 @@ class Sampler:
     def trace(self) -> poutine.Trace:
         with poutine.block():
             trace = poutine.trace(self.call).get_trace()
-        inner = poutine.unwrap(self.guide)
+        inner = without_handlers(self.guide)
         return inner.get_traces()[1] if isinstance(inner, GuideMessenger) else trace
 
     def chunks(self, count: int) -> Iterator[tuple[Values, Tensor]]:
@@ -103,13 +103,13 @@ class Sampler:
         for size in chunk_sizes(count, sum(value.numel() for value in self.example.values())):
             for start in range(0, size, _TRACES_PER_CHUNK):
                 traces = [self.trace() for _ in range(min(_TRACES_PER_CHUNK, size - start))]
-                draws = [_values(trace) for trace in traces]
+                draws = [drawn_values(trace) for trace in traces]
                 if any(values.keys() != self.example.keys() for values in draws):
                     raise ValueError("The guide must draw the same sites on every run.")
                 yield stack(draws), torch.stack([_unscaled_log_prob(trace) for trace in traces])
 
 
-def _values(trace: poutine.Trace) -> Values:
+def drawn_values(trace: poutine.Trace) -> Values:
     return {
         name: site["value"]
         for name, site in trace.nodes.items()

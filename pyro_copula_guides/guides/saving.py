@@ -43,6 +43,13 @@ def decode(encoded: Tensor) -> Signature | None:
     return json.loads(bytes(encoded.to(torch.uint8).tolist()))
 
 
+def _meaning(signature: Signature, key: str) -> Any:
+    """An entry, spelled the same way for all arguments that give the same family."""
+    if key == "standardize" and signature.get("transform") == "identity":
+        return True
+    return sorted(signature.get(key) or []) if key == "global_sites" else signature.get(key)
+
+
 def _misfit(saved: Signature, wanted: Signature) -> str:
     """What keeps the saved tensors from being this guide's, or an empty string."""
     if saved["format"] != FORMAT:
@@ -50,7 +57,7 @@ def _misfit(saved: Signature, wanted: Signature) -> str:
     differences = []
     keys = ("base", "transform", "standardize", "rank", "global_sites", "sites", "structure")
     for key in keys if saved["base"] == wanted["base"] else ["base"]:
-        other, value = saved.get(key), wanted.get(key)
+        other, value = _meaning(saved, key), _meaning(wanted, key)
         if key == "structure" and other != value:
             differences.append("it links the latents in another way")
         elif key == "sites" and other and value and other != value:
@@ -73,6 +80,12 @@ def check_state(saved: Signature, wanted: Signature) -> None:
 def stored_signature(name: str) -> Signature | None:
     constraint = pyro.get_param_store()._constraints.get(name)
     return constraint.signature if isinstance(constraint, Signed) else None
+
+
+def was_left_by_a_guide(name: str) -> bool:
+    """Whether the store's entry is an earlier guide's own, and not one that the user loaded."""
+    store = pyro.get_param_store()
+    return name in store and store._params[name] in _PUBLISHED
 
 
 def read_store(named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool) -> None:

@@ -3,24 +3,26 @@
 import copy
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.infer.autoguide import AutoContinuous
 from torch import Tensor, nn
 
 from ..model.layout import Layout
+from ..model.ranges import describe_ranges, restore_ranges
 from . import saving
 from .saving import Signature
 
 
-def _can_pickle(value: Any) -> bool:
+def _pickled(value: Any) -> bytes | None:
     try:
-        pickle.dumps(value)
+        return pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+        return None
 
 
 class _LostPlates:
@@ -54,7 +56,13 @@ class StatefulGuide(AutoContinuous):
             return self._signature
         return saving.stored_signature(f"{self._pyro_name}.loc")
 
-    def _create_parameters(self, initial: dict[str, Tensor], signature: Signature) -> None:
+    def _resumes_another_guide(self) -> bool:
+        """True where a cell is rerun without clearing the store, perhaps with an edited model."""
+        return self._signature is None and saving.was_left_by_a_guide(f"{self._pyro_name}.loc")
+
+    def _create_parameters(
+        self, initial: dict[str, Tensor], signature: Signature, prototype: poutine.Trace
+    ) -> None:
         """Start from a loaded state if there is one, else from the param store or ``initial``."""
         if self._signature is not None:
             saving.check_state(self._signature, signature)
@@ -63,6 +71,7 @@ class StatefulGuide(AutoContinuous):
             return
         parameters = {name: nn.Parameter(tensor.detach()) for name, tensor in initial.items()}
         signature = signature | {"format": saving.FORMAT, "parameters": list(parameters)}
+        signature["ranges"] = describe_ranges(prototype)
         saving.read_store(self._by_store_name(parameters), signature, fresh=True)
         self._parameters.update(parameters)
         self._signature = signature
@@ -97,14 +106,25 @@ class StatefulGuide(AutoContinuous):
         if saved is not None:
             is_ours = saved["format"] == saving.FORMAT and saved["base"] == self.base_name
             wanted = self._signature_for(saved) if is_ours else {"base": self.base_name}
-            saving.check_state(saved, self._signature or wanted)
-            if self._signature is None:
-                self._parameters.update(
-                    {n: nn.Parameter(state[prefix + n].clone()) for n in saved["parameters"]}
-                )
-                self._signature = saved
+            saving.check_state(saved, wanted)
+            if self.prototype_trace is not None:
+                saving.check_state(saved, wanted | {"sites": self._layout.outline()})
+            self._adopt(saved, {name: state[prefix + name] for name in saved["parameters"]})
         super()._load_from_state_dict(state, prefix, *args)
         self._sync_store(read=False, write=True)
+
+    def _adopt(self, signature: Signature, tensors: dict[str, Tensor]) -> None:
+        """Take on a saved guide's shapes and ranges. Optimisers stay attached where they can."""
+        for name in self._parameters.keys() - tensors.keys():
+            del self._parameters[name]
+        like = self._parameters.get("loc", tensors["loc"])
+        for name, tensor in tensors.items():
+            if name not in self._parameters or self._parameters[name].shape != tensor.shape:
+                self._parameters[name] = nn.Parameter(tensor.to(like, copy=True))
+        self._signature = signature
+        if self.prototype_trace is not None:
+            restore_ranges(self.prototype_trace, signature.get("ranges", {}))
+            self._layout = self._restore_layout()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         # Remember a cast such as double() for the parameters that do not exist yet.
@@ -120,13 +140,19 @@ class StatefulGuide(AutoContinuous):
             vars(parameter).pop("unconstrained", None)  # a weak reference set by pyro.param
         state = vars(self) | {"master": None}
         if self.prototype_trace is not None:
-            # Models are often closures, and a guide that is set up no longer needs its own.
+            # Models are often closures, or absent where a pickle is opened. So the model goes
+            # along only where the guide still runs it, and in a form that may fail to load.
+            runs_model = self._layout.num_rows or self._layout.may_follow_data
+            state["_pickled_model"] = _pickled(self.model) if runs_model else None
             state |= {"_model": (None,), "init_loc_fn": None, "_layout": None}
-            if not _can_pickle(self.create_plates):
+            if not _pickled(self.create_plates):
                 state["create_plates"] = _LostPlates()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if pickled_model := state.pop("_pickled_model", None):
+            with suppress(AttributeError, ImportError):
+                state["_model"] = (pickle.loads(pickled_model),)
         super().__setstate__(state)
         if self.prototype_trace is not None:
             self._layout = self._restore_layout()
@@ -138,5 +164,6 @@ class StatefulGuide(AutoContinuous):
         twin = memo[id(self)] = type(self).__new__(type(self))
         shared = {key: vars(self)[key] for key in ("_model", "init_loc_fn", "create_plates")}
         own = {key: value for key, value in self.__getstate__().items() if key not in shared}
+        own.pop("_pickled_model", None)
         twin.__setstate__(copy.deepcopy(own, memo) | shared)
         return twin

@@ -1,8 +1,9 @@
 """Which of a model's latents are global, and how the others are linked."""
 
+import json
 from bisect import bisect
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from ..model.elimination import Ordering, eliminate
 from ..model.layout import Layout
 
 _SITES_SHOWN = 8
+#: Two orders of elimination add different links to the same graph, but share at least half.
+_MAX_MISSING_LINKS = 0.5
 
 
 class Block(NamedTuple):
@@ -33,9 +36,25 @@ class Block(NamedTuple):
         neighbours = [[place[j] for j in ordering.neighbours[node]] for node in others]
         return cls(leading + others, [len(level) for level in ordering.levels], neighbours)
 
+    def pairs(self) -> set[frozenset[int]]:
+        """The linked latents, by their numbers."""
+        followers = zip(
+            self.order[len(self.order) - len(self.neighbours) :], self.neighbours, strict=True
+        )
+        return {frozenset([i, self.order[place]]) for i, places in followers for place in places}
+
     def padded(self, width: int) -> Tensor:
         rows = [own + [-1] * (width - len(own)) for own in self.neighbours]
         return torch.tensor(rows, dtype=torch.long, device="cpu").reshape(len(rows), width).mT
+
+
+class RowPattern(NamedTuple):
+    """The latents of one row of a subsampled plate, which all of its rows repeat."""
+
+    plate: str
+    #: The name of each site, and its size in one row.
+    sites: list[tuple[str, int]]
+    block: Block
 
 
 class Arrangement(NamedTuple):
@@ -55,53 +74,77 @@ class Structure:
     row_sites: list[tuple[str, int]]
     shared: Block
     row: Block
-    #: The subsampled plate that holds latents, if there is one.
+    #: The first subsampled plate that holds latents, if there is one.
     plate: str | None
     #: Whether the globals and links stand for all of the dependence among the shared latents.
     complete: bool
+    #: The further subsampled plates that hold latents.
+    other_rows: list[RowPattern] = field(default_factory=list)
 
     @classmethod
     def find(cls, graph: Graph, is_global: Tensor, layout: Layout) -> "Structure":
-        shared, rows = layout.positions()
-        number, row_of = torch.zeros(2, graph.size, dtype=torch.long, device="cpu")
+        shared, plates = layout.positions()
+        number, row_of, plate_of = torch.zeros(3, graph.size, dtype=torch.long, device="cpu")
         number[shared] = torch.arange(len(shared), device="cpu")
-        number[rows] = torch.arange(rows.shape[1], device="cpu")
-        row_of[rows] = 1 + torch.arange(len(rows), device="cpu").unsqueeze(-1)
+        for index, rows in enumerate(plates.values(), 1):
+            number[rows] = torch.arange(rows.shape[1], device="cpu")
+            row_of[rows], plate_of[rows] = torch.arange(len(rows), device="cpu")[:, None], index
         first, second = graph.pairs
         # Links between rows, and from a row to anything but a global, are dropped.
-        kept = (row_of[first] == row_of[second]) & ~is_global[graph.pairs].any(0)
+        kept = (row_of[first] == row_of[second]) & (plate_of[first] == plate_of[second])
+        kept &= ~is_global[graph.pairs].any(0)
 
-        among_shared = kept & (row_of[first] == 0)
+        among_shared = kept & (plate_of[first] == 0)
         nodes = number[shared[~is_global[shared]]].tolist()
         pairs = number[graph.pairs[:, among_shared]]
         ordering = eliminate(nodes, pairs, graph.strength[among_shared])
 
-        # One pattern serves all rows: every link that any of them showed.
-        in_rows = number[graph.pairs[:, kept & ~among_shared]]
-        keys, counts = (in_rows[0] * graph.size + in_rows[1]).unique(return_counts=True)
-        pairs = torch.stack([keys // graph.size, keys % graph.size])
-        in_row = eliminate(list(range(rows.shape[1])), pairs, counts, has_matrix=False)
+        def sites_in(plate: str | None, num_rows: int) -> list[tuple[str, int]]:
+            sizes = zip(layout.sites, layout.sizes, strict=True)
+            return [(s.name, size // num_rows) for s, size in sizes if s.row_plate == plate]
 
-        sizes = list(zip(layout.sites, layout.sizes, strict=True))
-        return cls(
-            [(site.name, size) for site, size in sizes if site.row_axis is None],
-            [(site.name, size // len(rows)) for site, size in sizes if site.row_axis is not None],
-            Block.of(number[shared[is_global[shared]]].tolist(), ordering),
-            Block.of([], in_row),
-            layout.row_plate,
-            graph.complete and ordering.complete,
-        )
+        patterns = []
+        for index, (plate, rows) in enumerate(plates.items(), 1):
+            # One pattern serves all rows: every link that any of them showed.
+            links = number[graph.pairs[:, kept & (plate_of[first] == index)]]
+            keys, counts = (links[0] * graph.size + links[1]).unique(return_counts=True)
+            pairs = torch.stack([keys // graph.size, keys % graph.size])
+            in_row = eliminate(list(range(rows.shape[1])), pairs, counts, has_matrix=False)
+            patterns.append(RowPattern(plate, sites_in(plate, len(rows)), Block.of([], in_row)))
+
+        name, row_sites, row = patterns[0] if patterns else (None, [], Block([], [], []))
+        block = Block.of(number[shared[is_global[shared]]].tolist(), ordering)
+        complete = graph.complete and ordering.complete
+        return cls(sites_in(None, 1), row_sites, block, row, name, complete, patterns[1:])
 
     def as_lists(self) -> dict[str, Any]:
         """The form that is saved, which JSON leaves as it is."""
-        blocks = {"shared": list(self.shared), "row": list(self.row)}
-        sites = {k: list(map(list, getattr(self, k))) for k in ("shared_sites", "row_sites")}
-        return vars(self) | blocks | sites
+        saved = json.loads(json.dumps(vars(self)))
+        return {key: value for key, value in saved.items() if value or key != "other_rows"}
 
     @classmethod
     def from_lists(cls, saved: dict[str, Any]) -> "Structure":
-        blocks: dict[str, Any] = {name: Block(*saved[name]) for name in ("shared", "row")}
-        return cls(**saved | blocks)
+        parts: dict[str, Any] = {name: Block(*saved[name]) for name in ("shared", "row")}
+        others = saved.get("other_rows", [])
+        parts["other_rows"] = [RowPattern(name, sites, Block(*row)) for name, sites, row in others]
+        return cls(**saved | parts)
+
+    @property
+    def row_patterns(self) -> list[RowPattern]:
+        """One for each subsampled plate that holds latents."""
+        first = [RowPattern(self.plate, self.row_sites, self.row)] if self.plate else []
+        return first + self.other_rows
+
+    def covers(self, other: "Structure") -> bool:
+        """Whether this one can follow what the globals and links of the other stand for."""
+        ours, theirs = self.shared.pairs(), other.shared.pairs()
+        hubs = set(self.shared.order[: self.num_globals])
+        missing = [pair for pair in theirs - ours if hubs.isdisjoint(pair)]
+        return (
+            len(missing) <= _MAX_MISSING_LINKS * len(theirs)
+            and hubs.issuperset(other.shared.order[: other.num_globals])
+            and (other.complete or not self.complete)
+        )
 
     @property
     def num_globals(self) -> int:
@@ -110,7 +153,8 @@ class Structure:
     @property
     def num_links(self) -> int:
         """The most neighbours that any latent has."""
-        return max(map(len, self.shared.neighbours + self.row.neighbours), default=0)
+        blocks = [self.shared, *(pattern.block for pattern in self.row_patterns)]
+        return max((len(own) for block in blocks for own in block.neighbours), default=0)
 
     @property
     def global_sites(self) -> list[str]:
@@ -119,15 +163,17 @@ class Structure:
 
     def arrange(self, layout: Layout, device: torch.device) -> Arrangement:
         """The shared latents come first, then each of a row's latents for all rows in turn."""
-        shared, rows = layout.positions()
-        count = len(rows)
-        order = torch.cat([shared[self.shared.order], rows[:, self.row.order].mT.flatten()])
-        in_row = self.row.padded(self.num_links).unsqueeze(-1)
-        spread = len(shared) + in_row * count + torch.arange(count, device="cpu")
-        in_rows = spread.masked_fill(in_row < 0, -1).flatten(1)
-        neighbours = torch.cat([self.shared.padded(self.num_links), in_rows], dim=-1).to(device)
-        levels = self.shared.levels + [size * count for size in self.row.levels]
-        links = Links(self.num_globals, levels, neighbours)
+        shared, plates = layout.positions()
+        orders, neighbours = [shared[self.shared.order]], [self.shared.padded(self.num_links)]
+        levels = list(self.shared.levels)
+        for plate, _, block in self.row_patterns:
+            count, in_row = len(plates[plate]), block.padded(self.num_links).unsqueeze(-1)
+            places = sum(map(len, orders)) + in_row * count + torch.arange(count, device="cpu")
+            neighbours.append(places.masked_fill(in_row < 0, -1).flatten(1))
+            orders.append(plates[plate][:, block.order].mT.flatten())
+            levels += [size * count for size in block.levels]
+        order = torch.cat(orders)
+        links = Links(self.num_globals, levels, torch.cat(neighbours, dim=-1).to(device))
         return Arrangement(links, order.to(device), order.argsort().to(device))
 
     def __repr__(self) -> str:
@@ -135,9 +181,10 @@ class Structure:
         lines = [f"globals: {_describe(self.shared_sites, first) or 'none'}"]
         if others:
             lines.append(f"locals:  {_describe(self.shared_sites, others)}; {_links(self.shared)}")
-        if self.plate:
-            each = _describe(self.row_sites, self.row.order)
-            lines.append(f"each row of plate {self.plate!r}: {each}; {_links(self.row)}")
+        for plate, sites, block in self.row_patterns:
+            lines.append(
+                f"each row of plate {plate!r}: {_describe(sites, block.order)}; {_links(block)}"
+            )
         if not self.complete:
             lines.append("A correlation matrix takes the dependence that these leave out.")
         return "\n".join(lines)

@@ -16,13 +16,14 @@ from ..model.dependence import find_graph
 from ..model.gradient import Gradient
 from ..model.hubs import MAX_GLOBALS, choose_globals
 from ..model.layout import Layout
-from ..model.minibatches import RowLog, Rows, batch_size_of
+from ..model.minibatches import Rows, batch_size_of
+from ..model.row_log import RowLog
 from ..model.sites import Values
 from ..numerics import seeded
 from .base import CopulaGuide
 from .initialization import init_to_typical
 from .rank import Rank, resolve_rank
-from .row_plate import find_row_plate, plates_by_name
+from .row_plate import find_row_plates, plates_by_name
 from .saving import Signature
 from .structure import Structure
 from .structured_coordinates import StructuredCoordinates
@@ -98,7 +99,9 @@ class AutoStructuredCopula(CopulaGuide):
             "transform": self.transform,
             "rank": resolve_rank(rank, correlated) if correlated else 0,
             "correlated": correlated,
-            "global_sites": self.global_sites or structure.global_sites,
+            "global_sites": structure.global_sites
+            if self.global_sites is None
+            else self.global_sites,
             "sites": saved["sites"],
             "structure": saved["structure"],
         }
@@ -107,29 +110,34 @@ class AutoStructuredCopula(CopulaGuide):
         with seeded(0), poutine.block():
             owner = self if self.master is None else self.master()
             created = plates_by_name(owner.create_plates, *args, **kwargs)
-        plate = find_row_plate(prototype, rows, created)
-        layout = Layout(prototype, plate)
-        saved = self._saved_signature() or {}
+        plates = find_row_plates(prototype, rows, created)
+        layout, saved = Layout(prototype, plates), self._saved_signature() or {}
+        indices = rows.indices | {name: each.indices for name, each in created.items()}
+        find = partial(self._find_structure, partial(owner.model, *args, **kwargs), layout, indices)
         if saved.get("sites") != layout.outline() or saved.get("base") != self.base_name:
-            indices = rows.indices | {name: each.indices for name, each in created.items()}
-            run_model = partial(owner.model, *args, **kwargs)
-            saved = {"structure": self._find_structure(run_model, layout, indices).as_lists()}
-        elif saved["structure"]["plate"] != plate:
-            layout = Layout(prototype, saved["structure"]["plate"] or plate)
-        signature = self._signature_for(saved | {"sites": layout.outline()})
-        if signature["structure"]["plate"] != layout.row_plate:
+            saved = {"structure": find().as_lists()}
+        elif self._resumes_another_guide() and not Structure.from_lists(saved["structure"]).covers(
+            find()
+        ):
             raise ValueError(
-                f"The saved guide was built without subsampling, so it cannot subsample {plate!r}. "
-                "Call it with all of the rows, or pyro.clear_param_store() and build a new guide."
+                f"'{self._pyro_name}.loc' in Pyro's param store belongs to another guide or model: "
+                "it links the latents in another way. Call pyro.clear_param_store() first."
             )
-        family = _family(signature, layout)
-        self._create_parameters(family.initial_tensors(layout.start(), self._init_scale), signature)
+        signature = self._signature_for(saved | {"sites": layout.outline()})
+        family = _family(signature, prototype)
+        if unknown := [plate for plate in plates if plate not in family.layout.num_rows]:
+            raise ValueError(
+                f"The saved guide was built without subsampling plate {unknown[0]!r}. Call it "
+                "with all of the rows, or call pyro.clear_param_store() and build a new guide."
+            )
+        self._create_parameters(
+            family.initial_tensors(layout.start(), self._init_scale), signature, prototype
+        )
         self._family, self.rank = family, signature["rank"]
-        return layout
+        return family.layout
 
     def _find_structure(self, run_model: Callable[[], Any], whole: Layout, rows: Rows) -> Structure:
-        plate = whole.row_plate
-        layout = whole if plate is None else whole.with_rows(len(rows[plate]))
+        layout = whole.with_rows(rows)
         with seeded(0):
             gradient = Gradient(run_model, layout, rows, init_to_typical)
             graph = find_graph(gradient, layout.start(), MAX_GLOBALS)
@@ -137,7 +145,7 @@ class AutoStructuredCopula(CopulaGuide):
         shared, _ = layout.positions()
         if self.global_sites is not None:
             is_global = self._named_globals(layout)
-        elif plate is not None and len(shared) <= MAX_GLOBALS:
+        elif layout.num_rows and len(shared) <= MAX_GLOBALS:
             # One minibatch does not show all that the rows depend on.
             is_global = torch.ones(graph.size, dtype=torch.bool, device="cpu")
         else:
@@ -150,7 +158,7 @@ class AutoStructuredCopula(CopulaGuide):
     def _named_globals(self, layout: Layout) -> Tensor:
         names, allowed = (
             self.global_sites or [],
-            [s.name for s in layout.sites if s.row_axis is None],
+            [s.name for s in layout.sites if s.row_plate is None],
         )
         if unknown := [name for name in names if name not in allowed]:
             raise ValueError(
@@ -171,16 +179,16 @@ class AutoStructuredCopula(CopulaGuide):
 
     def _restore_layout(self) -> Layout:
         assert self._signature is not None
-        layout = Layout(self.prototype_trace, self._signature["structure"]["plate"])
-        self._family = _family(self._signature, layout)
-        return layout
+        self._family = _family(self._signature, self.prototype_trace)
+        self.rank = self._signature["rank"]
+        return self._family.layout
 
-    def _posterior(self, rows: Tensor | None = None, times: float = 1.0) -> StructuredDistribution:
+    def _posterior(self, rows: Rows | None = None) -> StructuredDistribution:
         assert self._signature is not None
         tensors = self._family.completed(
             {n: getattr(self, n) for n in self._signature["parameters"]}
         )
-        batch = self._family.minibatch(tensors["loc"], rows, times)
+        batch = self._family.minibatch(tensors["loc"], rows or {})
         return self._family.distribution(self._family.select(tensors, batch), batch, self.gradient)
 
     def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
@@ -188,23 +196,32 @@ class AutoStructuredCopula(CopulaGuide):
             plates = plates_by_name(self.create_plates, *args, **kwargs)
         else:
             plates = self.master().plates
-        if (name := self._layout.row_plate) is None:
+        if not self._layout.num_rows:
             return super()._sample_sites(*args, **kwargs)
-        size, plate = self._layout.num_rows, plates.get(name) or self._own_plate(args, kwargs)
-        rows = torch.as_tensor(plate.indices)
-        if not torch.jit.is_tracing() and not 0 <= rows.min() <= rows.max() < size == plate.size:
-            raise ValueError(f"create_plates must give plate {name!r} rows from 0 to {size - 1}.")
+        row_plates, rows = {}, {}
+        for name, size in self._layout.num_rows.items():
+            row_plates[name] = plate = plates.get(name) or self._own_plate(name, args, kwargs)
+            rows[name] = index = torch.as_tensor(plate.indices)
+            if (
+                not torch.jit.is_tracing()
+                and not 0 <= index.min() <= index.max() < size == plate.size
+            ):
+                raise ValueError(
+                    f"create_plates must give plate {name!r} rows from 0 to {size - 1}."
+                )
         self._sync_store(write=True)
-        latent = self._sample_vector(self._posterior(rows, size / len(rows)))
-        return self._family.arranged(len(rows), latent.device)[0].sample_sites(latent, plate)
+        latent = self._sample_vector(self._posterior(rows))
+        return self._family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
-    def _own_plate(self, args: Any, kwargs: Any) -> Any:
+    def _own_plate(self, name: str, args: Any, kwargs: Any) -> Any:
         """Training keeps the first call's batch size. A prediction often turns subsampling off."""
-        frame, batch_size = self._layout.row_frame, self._layout.row_frame.size
-        if not torch.is_grad_enabled() and self.model is not None:
+        frame = self._layout.row_frames[name]
+        batch_size = frame.size
+        is_known = torch.is_grad_enabled() and frame.size < frame.full_size
+        if not is_known and self.model is not None:
             run_model = partial(self.model, *args, **kwargs)
-            batch_size = batch_size_of(frame.name, run_model, self.prototype_trace)
-        return pyro.plate(frame.name, self._layout.num_rows, batch_size, dim=frame.dim)
+            batch_size = batch_size_of(name, run_model, self.prototype_trace)
+        return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
         """The bijection through which ``NeuTraReparam`` samples."""
@@ -213,15 +230,15 @@ class AutoStructuredCopula(CopulaGuide):
 
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> StructuredCoordinates:
         tensors = self._family.completed(dict(self.named_parameters(recurse=False)))
-        batch_size = batch_sizes.get(self._layout.row_plate or "")
-        return StructuredCoordinates(self._family, tensors, pairs, batch_size)
+        return StructuredCoordinates(self._family, tensors, pairs, batch_sizes)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         more_rank = [] if self.structure.complete else self._family.mixing.suggestions()
         return more_rank + super().suggestions(has_hierarchy)
 
 
-def _family(signature: Signature, layout: Layout) -> StructuredFamily:
+def _family(signature: Signature, prototype: poutine.Trace) -> StructuredFamily:
     structure = Structure.from_lists(signature["structure"])
+    layout = Layout(prototype, [pattern.plate for pattern in structure.row_patterns])
     options = (signature[key] for key in ("transform", "rank", "correlated"))
     return StructuredFamily(structure, layout, *options)

@@ -49,21 +49,22 @@ class StructuredCoordinates(GuideCoordinates):
     The frame stays where the first stage of ``fit`` puts it. So a global's features follow its
     value, and when it moves, the latents that depend on it move along.
 
-    :param batch_size: Of the plate that holds latents, if it is subsampled.
+    :param batch_sizes: Of the subsampled plates that hold latents.
     """
 
     def __init__(
-        self, family: StructuredFamily, whole: Values, pairs: int, batch_size: int | None
+        self, family: StructuredFamily, whole: Values, pairs: int, batch_sizes: dict[str, int]
     ) -> None:
         self.family, self.whole, self.latent_dim = family, whole, family.size
-        weights, plate = whole["weights"], family.layout.row_plate
+        weights, totals = whole["weights"], family.layout.num_rows
+        sizes = {plate: size for plate, size in batch_sizes.items() if plate in totals}
         wanted = min(_MAX_PAIRS, max(MAX_PAIRS, _LATENTS_TIMES_PAIRS // family.size))
         needed = min(MAX_PAIRS, math.ceil(len(weights) / 3)) if family.num_locals else 1
-        self.pairs, self._is_subsampled = max(needed, min(pairs, wanted)), batch_size is not None
+        self.pairs, self._is_subsampled = max(needed, min(pairs, wanted)), bool(sizes)
         self.patience = 3 if self._is_subsampled else 4
-        self._batches = math.ceil(family.layout.num_rows / batch_size) if batch_size else 1
+        self._batches = max((math.ceil(totals[n] / size) for n, size in sizes.items()), default=1)
         self._names = [name for name in whole if name not in ("loc", "log_unit")]
-        self.select({plate: torch.arange(batch_size)} if plate and batch_size else {})
+        self.select({plate: torch.arange(size) for plate, size in sizes.items()})
 
         size = len(self.now["shift"])
         count = family.mixing.size if "factor" in whole else family.num_globals
@@ -90,8 +91,8 @@ class StructuredCoordinates(GuideCoordinates):
         self._global_probes = leading.noise(_GLOBAL_PROBES if is_cheap else _MAX_PROBES)
 
     def select(self, rows: dict[str, Tensor]) -> None:
-        index = rows.get(self.family.layout.row_plate or "")
-        self.batch = self.family.minibatch(self.whole["loc"], index, self._batches)
+        own = {plate: rows[plate] for plate in self.family.layout.num_rows if plate in rows}
+        self.batch = self.family.minibatch(self.whole["loc"], own)
         with torch.no_grad():
             #: The tensors, or copies of their parts for the selected rows.
             self.now = self.family.select(self.whole, self.batch)
@@ -174,7 +175,7 @@ class StructuredCoordinates(GuideCoordinates):
         return Placement(*leaves), self.batch.positions
 
     def spread(self) -> Tensor:
-        _, arrangement = self.family.arranged(None, self.whole["loc"].device)
+        _, arrangement = self.family.arranged({}, self.whole["loc"].device)
         log_scale = self.whole["margin"][0][arrangement.inverse_order]
         return (self.whole["log_unit"][0] + log_scale).exp()
 
@@ -187,7 +188,7 @@ class StructuredCoordinates(GuideCoordinates):
         named = dict(zip(self._names, gradients, strict=True))
         if self.batch.weight is not None:
             # A row's gradient is scaled up to stand for all rows, but is exact for the row itself.
-            times = self.batch.weight.clamp(min=1)
+            times = self.batch.weight
             for name, own in [("shift", times), ("margin", times), ("weights", times[count:])]:
                 named[name] = named[name] / own
         self._stretch = pad(self._whitening.stretch, [count, 0], value=1.0)

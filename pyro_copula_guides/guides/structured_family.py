@@ -12,6 +12,7 @@ from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
 from ..distributions.structured import Frame, StructuredDistribution
 from ..model.layout import Layout
+from ..model.minibatches import Rows
 from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
 from .rank import Rank, mixing_for
@@ -51,7 +52,7 @@ class StructuredFamily:
         self.num_hidden = _NUM_HIDDEN if is_curved else 0
         features = 1 + self.num_globals + self.num_hidden
         self._weights_shape = (features, LINKS + structure.num_links, self.num_locals)
-        self._arranged: dict[tuple[int | None, torch.device], tuple[Layout, Arrangement]] = {}
+        self._arranged: dict[tuple[object, ...], tuple[Layout, Arrangement]] = {}
 
     def initial_tensors(self, start: Tensor, scale: float) -> Tensors:
         count, generator = self.num_globals, torch.Generator("cpu").manual_seed(0)
@@ -80,28 +81,35 @@ class StructuredFamily:
         units[0, LINKS:] = 1.0
         return units
 
-    def arranged(self, rows: int | None, device: torch.device) -> tuple[Layout, Arrangement]:
-        if (rows, device) not in self._arranged:
-            layout = self.layout if rows is None else self.layout.with_rows(rows)
-            self._arranged[rows, device] = layout, self.structure.arrange(layout, device)
-        return self._arranged[rows, device]
+    def arranged(self, rows: Rows, device: torch.device) -> tuple[Layout, Arrangement]:
+        key = (*((name, len(index)) for name, index in rows.items()), device)
+        if key not in self._arranged:
+            layout = self.layout.with_rows(rows) if rows else self.layout
+            self._arranged[key] = layout, self.structure.arrange(layout, device)
+        return self._arranged[key]
 
-    def minibatch(self, like: Tensor, rows: Tensor | None = None, times: float = 1.0) -> Minibatch:
-        """:param rows: Indices past the plate's size are padding. Each other counts ``times``."""
-        layout, whole = self.arranged(None, like.device)
-        if rows is None:
+    def minibatch(self, like: Tensor, rows: Rows) -> Minibatch:
+        """:param rows: Of the subsampled plates. Each row counts for its share of its plate."""
+        layout, whole = self.arranged({}, like.device)
+        if not rows:
             return Minibatch(layout, whole, Columns(), None, None)
-        layout, arrangement = self.arranged(len(rows), like.device)
-        shared, each = len(self.structure.shared.order), len(self.structure.row.order)
-        total, rows = (self.size - shared) // each, rows.to(like.device)
-        starts = shared + total * torch.arange(each, device=like.device).unsqueeze(-1)
-        index = torch.cat(
-            [torch.arange(shared, device=like.device), (starts + rows % total).flatten()]
-        )
-        ones, real = like.new_ones(shared), (rows < total).to(like.dtype).repeat(each)
-        columns = Columns(index, torch.cat([ones, real]), self.size)
+        start = len(self.structure.shared.order)
+        places, weights = [torch.arange(start, device=like.device)], [like.new_ones(start)]
+        for plate, _, block in self.structure.row_patterns:
+            total, each = layout.num_rows[plate], len(block.order)
+            own = (
+                rows[plate].to(like.device)
+                if plate in rows
+                else torch.arange(total, device=like.device)
+            )
+            starts = start + total * torch.arange(each, device=like.device).unsqueeze(-1)
+            places.append((starts + own).flatten())
+            weights.append(like.new_full((each * len(own),), total / len(own)))
+            start += total * each
+        index, (layout, arrangement) = torch.cat(places), self.arranged(rows, like.device)
         positions = whole.order[index][arrangement.inverse_order]
-        return Minibatch(layout, arrangement, columns, positions, torch.cat([ones, times * real]))
+        columns = Columns(index, self.size)
+        return Minibatch(layout, arrangement, columns, positions, torch.cat(weights))
 
     def select(self, tensors: Tensors, batch: Minibatch) -> Tensors:
         """The parts of the tensors that belong to a minibatch."""

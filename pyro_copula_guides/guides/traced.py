@@ -12,9 +12,9 @@ from torch.overrides import TorchFunctionMode
 
 from ..coordinates.adaptive import AdaptiveCoordinates
 from ..coordinates.base import MAX_PAIRS, GuideCoordinates, Placement
-from ..model.minibatches import Plate, Rows, UseRows, every_batch
+from ..model.minibatches import Plate, Rows, UseRows, first_rows
 from ..model.sites import Values, is_latent
-from ..model.vectorized import Vectorized, pick
+from ..model.vectorized import Vectorized
 
 
 class _GivenNoise(TorchFunctionMode):
@@ -51,12 +51,12 @@ class TracedCoordinates(AdaptiveCoordinates, GuideCoordinates):
         pairs: int,
     ) -> None:
         super().__init__(list(parameters.values()))
-        self.call, self.plates, self.pairs = call, plates, min(pairs, MAX_PAIRS)
+        self.call, self.pairs = call, min(pairs, MAX_PAIRS)
         # By Pyro's names. A matrix would overfit the first stage's few draws.
         self._placed = [
             t for name, t in parameters.items() if re.search("loc|scale(?!_tril)", name)
         ]
-        self.select(pick(every_batch(plates), 0))
+        self.select(first_rows(plates))
         with poutine.block(), _GivenNoise(None) as counter:
             sites = self._trace()
         if fixed := [s["name"] for s in sites if is_latent(s) and not s["fn"].has_rsample]:
@@ -72,7 +72,7 @@ class TracedCoordinates(AdaptiveCoordinates, GuideCoordinates):
         self._rows = rows
 
     def _trace(self) -> list[dict[str, Any]]:
-        with poutine.trace() as tracer, UseRows(self._rows, self.plates):
+        with poutine.trace() as tracer, UseRows(self._rows):
             self.call()
         sites = poutine.util.prune_subsample_sites(tracer.trace).nodes.values()
         return [site for site in sites if site["type"] == "sample"]

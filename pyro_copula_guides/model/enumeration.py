@@ -44,11 +44,16 @@ class _Ring(LogRing):
     _backend = __name__  # where opt_einsum looks for the three functions above
 
 
-def marginal_log_density(run_model: Callable[[], Any], plate_nesting: int) -> Tensor:
-    """The float64 log density of a conditioned model, summed over its enumerated sites."""
+def enumerated_trace(run_model: Callable[[], Any], plate_nesting: int) -> poutine.Trace:
+    """One run in which each marked site takes all of its values, along a dimension of its own."""
     with poutine.trace() as tracer, _Enumerate(first_available_dim=-1 - plate_nesting):
         run_model()
-    trace = prune_subsample_sites(tracer.trace)
+    return prune_subsample_sites(tracer.trace)
+
+
+def marginal_log_density(run_model: Callable[[], Any], plate_nesting: int) -> Tensor:
+    """The float64 log density of a conditioned model, summed over its enumerated sites."""
+    trace = enumerated_trace(run_model, plate_nesting)
     trace.compute_log_prob()
     trace.pack_tensors()
     plain, factors, _, dims, scale = _compute_model_factors(trace, poutine.Trace())

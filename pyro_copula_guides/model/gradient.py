@@ -57,14 +57,14 @@ class Gradient:
     ) -> None:
         self.run_model, self.layout = run_model, layout
         self._hold, start = _Hold(dict(rows), init_loc_fn), layout.start()
-        with poutine.block(), poutine.trace() as tracer, self._hold:
+        with seeded(0), poutine.block(), poutine.trace() as tracer, self._hold:
             poutine.condition(run_model, layout.constrain(start))()
         sites = [site for site in tracer.trace.nodes.values() if site["type"] == "sample"]
         self._size = sum(map(site_size, sites))
         #: Summing out a discrete site links latents that no single one of its values does.
         self.hides_links = self._hold.has_discrete
         failed = {"total": start.new_full((), math.nan, dtype=torch.float64)}
-        self._many = Vectorized(self._one, if_failed=failed, randomness="same")
+        self._many = Vectorized(self._one, if_failed=failed)
 
     def _one(self, values: Values, rows: Rows) -> Values:
         with seeded(0), SumLogProbs() as summed, self._hold:

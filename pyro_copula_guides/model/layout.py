@@ -25,19 +25,19 @@ from .supports import bijection, bounds, core_support
 class LatentSite:
     """One latent site's slice of the vector, and its bijection."""
 
-    def __init__(self, site: Site, row_plate: str | None, num_rows: int) -> None:
+    def __init__(self, site: Site, num_rows: dict[str, int]) -> None:
         fn = site["fn"]
         self.name: str = site["name"]
         self.frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-        #: The axis along which the site has ``num_rows`` rows of ``row_plate``, if it is in it.
-        self.row_axis: int | None = next(
-            (len(fn.batch_shape) + f.dim for f in self.frames if f.name == row_plate), None
-        )
+        frame = next((frame for frame in self.frames if frame.name in num_rows), None)
+        #: The subsampled plate that the site lies in, if any, and the axis of its rows.
+        self.row_plate: str | None = frame and frame.name
+        self.row_axis: int = len(fn.batch_shape) + frame.dim if frame else 0
         self.support, self.start = core_support(fn.support), site["value"]
-        if self.row_axis is not None:
+        if self.row_plate is not None:
             axis = self.row_axis - self.start.dim()
             self.support = _same_for_all_rows(site, self.support, axis)
-            self.start = periodic_repeat(self.start, num_rows, axis)
+            self.start = periodic_repeat(self.start, num_rows[self.row_plate], axis)
         self.is_real = isinstance(self.support, type(constraints.real))
         self.transform = bijection(self.support)
         if reach := site["infer"].get("reach"):
@@ -93,19 +93,24 @@ def _same_for_all_rows(site: Site, support: Any, axis: int) -> Any:
 class Layout:
     """The order, shapes and plates of a prototype trace's latent sites.
 
-    :param row_plate: A plate that may be subsampled.
-    :param num_rows: How many of its rows the vector holds; by default all.
+    :param row_plates: Plates that may be subsampled.
+    :param num_rows: How many of each one's rows the vector holds; by default all.
     """
 
     def __init__(
-        self, prototype: poutine.Trace, row_plate: str | None = None, num_rows: int | None = None
+        self,
+        prototype: poutine.Trace,
+        row_plates: Sequence[str] = (),
+        num_rows: dict[str, int] | None = None,
     ) -> None:
-        self.prototype, self.row_plate = prototype, row_plate
+        self.prototype = prototype
         sites = [site for _, site in prototype.iter_stochastic_nodes()]
-        frames = (f for site in sites for f in site["cond_indep_stack"] if f.name == row_plate)
-        self.row_frame: Any = next(frames, None)
-        self.num_rows = num_rows or (self.row_frame.full_size if self.row_frame else 0)
-        self.sites = [LatentSite(site, row_plate, self.num_rows) for site in sites]
+        frames = {frame.name: frame for site in sites for frame in site["cond_indep_stack"]}
+        self.row_frames = {name: frames[name] for name in row_plates}
+        self.num_rows = {
+            name: (num_rows or {}).get(name, frames[name].full_size) for name in row_plates
+        }
+        self.sites = [LatentSite(site, self.num_rows) for site in sites]
         self.sizes = [site.shape.numel() for site in self.sites]
         #: Whether other arguments to the model could give a site other bounds or missing entries.
         self.may_follow_data = any(
@@ -121,19 +126,23 @@ class Layout:
                 for frame in site.frames
             }
 
-    def with_rows(self, count: int) -> "Layout":
-        return Layout(self.prototype, self.row_plate, count)
+    def with_rows(self, rows: dict[str, Tensor]) -> "Layout":
+        """For a minibatch of some of the plates."""
+        counts = {name: index.shape[-1] for name, index in rows.items()}
+        return Layout(self.prototype, list(self.num_rows), counts)
 
-    def positions(self) -> tuple[Tensor, Tensor]:
-        """Where the latents outside ``row_plate`` lie in the vector, and where each row's do."""
+    def positions(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """Where the shared latents lie in the vector, and where those of each plate's rows do."""
         everything = torch.arange(sum(self.sizes), device="cpu")
-        shared, rows = [everything[:0]], [everything.new_zeros(self.num_rows, 0)]
+        shared = [everything[:0]]
+        rows: dict[str, list[Tensor]] = {plate: [] for plate in self.num_rows}
         for site, places in self.unpack(everything):
-            if site.row_axis is None:
+            if site.row_plate is None:
                 shared.append(places.flatten())
             else:
-                rows.append(places.movedim(site.row_axis, 0).reshape(self.num_rows, -1))
-        return torch.cat(shared), torch.cat(rows, dim=1)
+                by_row = places.movedim(site.row_axis, 0).unsqueeze(-1).flatten(1)
+                rows[site.row_plate].append(by_row)
+        return torch.cat(shared), {plate: torch.cat(own, dim=1) for plate, own in rows.items()}
 
     def outline(self) -> list[list[Any]]:
         """Each site's name, unconstrained shape and kind of support."""
@@ -150,7 +159,8 @@ class Layout:
 
     def pack(self, values: Values, batch_shape: Sequence[int] = ()) -> Tensor:
         pieces = [site.transform.inv(values[site.name]) for site in self.sites]
-        return torch.cat([piece.reshape(*batch_shape, -1) for piece in pieces], dim=-1)
+        sized = zip(pieces, self.sizes, strict=True)
+        return torch.cat([piece.reshape(*batch_shape, size) for piece, size in sized], dim=-1)
 
     def unpack(
         self, latent: Tensor, *, in_plates: bool = False
@@ -182,7 +192,7 @@ class Layout:
         weights = {} if weight is None else {s.name: w for s, w in self.unpack(weight)}
         for site, x in self.unpack(latent):
             values[site.name] = site.constrain(x)
-            if not site.is_real or site.used is not None:
+            if x.numel() and (not site.is_real or site.used is not None):
                 terms = site.log_det(x, values[site.name]).reshape(len(x), -1)
                 if weights:
                     terms = terms * weights[site.name].reshape(terms.shape[1], -1)[:, 0]
@@ -208,16 +218,16 @@ class Layout:
             if isinstance(site.transform, Saturating) and x.numel()
         }
 
-    def sample_sites(self, latent: Tensor, row_plate: Any = None) -> Values:
-        """Make one ``pyro.sample`` statement for each site; ``row_plate`` has this call's rows."""
+    def sample_sites(self, latent: Tensor, row_plates: dict[str, Any] | None = None) -> Values:
+        """Make a ``pyro.sample`` statement for each site, on the rows of ``row_plates``."""
         values = {}
         for site, x in self.unpack(latent, in_plates=True):
             value = site.constrain(x)
             point = _Point(value, -site.log_det(x, value), site.event_dim, validate_args=False)
             with ExitStack() as stack:
                 for frame in site.frames:
-                    is_row = row_plate is not None and frame.name == row_plate.name
-                    stack.enter_context(row_plate if is_row else self.plates[frame.name, frame.dim])
+                    whole = self.plates[frame.name, frame.dim]
+                    stack.enter_context((row_plates or {}).get(frame.name, whole))
                 values[site.name] = pyro.sample(site.name, point)
         return values
 

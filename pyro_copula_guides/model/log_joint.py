@@ -1,72 +1,126 @@
 """A model's log joint density at many draws at once."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from pyro.ops.tensor_utils import periodic_repeat
+from pyro.infer import TraceEnum_ELBO
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..numerics import seeded
 from .enumeration import marginal_log_density
-from .minibatches import Rows, UseRows, every_batch
-from .sites import Site, Values
+from .minibatches import (
+    Cover,
+    Covering,
+    Rows,
+    UseRows,
+    cover,
+    first_rows,
+    with_repeats,
+    without_repeats,
+)
+from .sites import Site, Values, validation
 from .survey import Survey
 from .validity import violations
-from .vectorized import Vectorized, count_draws, pick, stack
+from .vectorized import Vectorized, agree, count_draws, pick, stack
 
 _DRAWS_TO_VALIDATE = 8
-FOREIGN_NOISE = "it draws random numbers outside torch, which all draws would share"
+#: Relative. Two sweeps add the same rows' terms, so they differ by rounding alone.
+_SWEEP_TOLERANCE = 2e-6
+#: The most minibatches that a sweep without repeated rows may take for one draw.
+_MAX_SLOW_SWEEP = 4096
 
 
 class LogJoint:
     """The log density of a model's latents and data, with enumerated sites summed out.
 
     It is minus infinity where a value or an argument is out of bounds, and NaN where the model
-    raises. Building it checks all of the data.
-
-    :param example: A value for each of the guide's latent sites.
+    raises. Building it checks all of the data, and compares each fast path with plain Pyro.
     """
 
-    def __init__(self, survey: Survey, example: Values) -> None:
-        self.survey = survey
-        from_torch, from_elsewhere = survey.find_noise(example)
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self._test_points = survey, survey.test_points()
+        self._density = self._checked_density()
+        failed = next(iter(survey.example.values())).new_full((), math.nan, dtype=torch.float64)
+        self.many = Vectorized(self._one, {"total": failed})
+        first = first_rows(survey.minibatched)
+        on_first = Cover(stack([first]), torch.ones(1, device="cpu"), ())
+        with torch.no_grad(), seeded(0):
+            for values, rows in survey.on_every_batch(self._test_points, on_first):
+                self(values, rows)
         #: Whether the model draws noise of its own, minibatches that we choose aside.
-        self.draws_noise = from_torch or from_elsewhere
-        failed = next(iter(example.values())).new_full((), math.nan, dtype=torch.float64)
-        reason = FOREIGN_NOISE if from_elsewhere else ""
-        self.many = Vectorized(self._one, reason, {"total": failed})
+        self.draws_noise = self.many.repeatability.varies
         if survey.minibatched:
-            self._check_data(example)
-        with torch.no_grad(), seeded(0):  # shows whether vmap takes the model
-            self(*next(survey.on_every_batch(stack([self._whole(example)] * 2))))
+            self._check_data(pick(self._test_points, -1))
 
     def __call__(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
         return self.many(values, rows)["total"]
 
     def of_all_data(self, values: Values, fixed: Rows | None = None) -> Tensor:
-        """Like a call, but averaged over the minibatches of all plates but ``fixed``."""
-        pieces = [self(*pair) for pair in self.survey.on_every_batch(values, fixed)]
-        return torch.cat(pieces).reshape(count_draws(values), -1).mean(-1)
+        """Like a call, but over all rows of all plates but ``fixed``."""
+        plates = {n: p for n, p in self.survey.minibatched.items() if n not in (fixed or {})}
+        if not plates:
+            return self._swept(values, cover({}), fixed)
+        return self._swept(values, cover(plates, self._covering or with_repeats), fixed)
+
+    def _swept(self, values: Values, batches: Cover, fixed: Rows | None = None) -> Tensor:
+        pieces = [self(*pair) for pair in self.survey.on_every_batch(values, batches, fixed)]
+        densities = torch.cat(pieces).reshape(count_draws(values), -1)
+        if not batches.rows:
+            return densities[:, 0]
+        total = densities @ batches.weights.to(densities.device)
+        return total.where(total.isfinite(), densities.sum(-1))  # a weight may be negative
+
+    @cached_property
+    @torch.no_grad()
+    def _covering(self) -> Covering | None:
+        """The quickest sweep whose result is the same however the rows are grouped, if any is."""
+        plates = self.survey.minibatched
+        if self.draws_noise:
+            return with_repeats
+        slow = math.prod(p.size // math.gcd(p.size, p.batch_size) for p in plates.values())
+        for way in [with_repeats, without_repeats] if slow <= _MAX_SLOW_SWEEP else [with_repeats]:
+            with seeded(0):
+                covers = [cover(plates, way, shuffled) for shuffled in (False, True, True)]
+            first, *others = (self._swept(self._test_points, each) for each in covers)
+            if all(
+                agree(a, b, _SWEEP_TOLERANCE) for x in others for a, b in zip(x, first, strict=True)
+            ):
+                return way
+        return None
 
     def is_recordable(self) -> bool:
-        """A loop over draws would be a long recording, of a model that likely branches."""
-        return not (self.many.loop_reason or self.draws_noise)
+        return not self.draws_noise
 
-    def noise(self, example: Values) -> str:
+    def noise(self) -> str:
         """Why ``of_all_data`` is only an estimate, if it is."""
-        if plates := self.survey.partial_plates:
+        survey = self.survey
+        if plates := survey.partial_plates:
             return f"plate {plates[0]!r} shows only some of its rows"
+        if survey.minibatched and not self._covering:
+            return (
+                "the log density depends on which rows of plate "
+                f"{next(iter(survey.minibatched))!r} share a minibatch"
+            )
         if self.draws_noise:
-            repeats = self.of_all_data(stack([example] * _DRAWS_TO_VALIDATE))
-            if repeats.max() - repeats.min() > 1e-3 + 1e-6 * repeats.abs().max():
-                return "the model's log density is itself random, as with hand-made minibatches"
+            repeats = [self.of_all_data(self._test_points) for _ in range(_DRAWS_TO_VALIDATE)]
+            if not all(
+                agree(a, b, _SWEEP_TOLERANCE)
+                for x in repeats
+                for a, b in zip(x, repeats[0], strict=True)
+            ):
+                return (
+                    "the model's log density is itself random, as with hand-made minibatches, or "
+                    "changes from call to call"
+                )
         return ""
 
     def find_fault(self, values: Values, densities: Tensor, rows: Rows) -> Exception | None:
@@ -91,36 +145,51 @@ class LogJoint:
         error = self.many.error
         return type(error) is type(fault) and not isinstance(error, torch.linalg.LinAlgError)
 
-    def _whole(self, draw: Values) -> Values:
-        """A Pyro guide's draw holds only some rows of a subsampled site. Repeat them."""
-        return draw | {
-            name: periodic_repeat(draw[name], self.survey.minibatched[plate].size, axis)
-            for name, (plate, axis) in self.survey.row_axes.items()
-        }
-
     def _check_data(self, draw: Values) -> None:
-        draw = self._whole(draw)
+        batches = cover(self.survey.minibatched)
         # Fractions go last: they are allowed if the user has turned validation off.
         for whole_numbers in (False, True):
-            many = Vectorized(
-                partial(self._one, whole_numbers=whole_numbers), self.many.loop_reason
-            )
-            chunks = self.survey.on_every_batch(stack([draw]))
+            many = Vectorized(partial(self._one, whole_numbers=whole_numbers))
+            chunks = self.survey.on_every_batch(stack([draw]), batches)
             with torch.no_grad():
                 densities = torch.cat([many(*pair)["total"] for pair in chunks])
             for batch in (~densities.isfinite()).nonzero()[:1, 0].tolist():
-                self.survey.run(draw, pick(every_batch(self.survey.minibatched), batch))
+                self.survey.run(draw, pick(batches.rows, batch))
+
+    def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
+        """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller."""
+        survey = self.survey
+        values = {s["name"]: s["value"] for s in survey.sites if s["name"] in survey.example}
+        model = UseRows(first_rows(survey.minibatched))(poutine.condition(survey.run_model, values))
+        with torch.no_grad(), poutine.block(), validation(False):
+            with seeded(0):
+                pyros = self._pyros_sum(model)
+            with seeded(0), suppress(Exception):
+                if agree(self._own_sum(model), pyros):
+                    return self._own_sum
+            with seeded(0):  # a model that does not repeat itself can show no agreement
+                repeats = agree(self._pyros_sum(model), pyros)
+        return self._pyros_sum if repeats else self._own_sum
+
+    def _pyros_sum(self, model: Callable[[], Any]) -> Tensor:
+        if not self.survey.enumerated:
+            return torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()).double()
+        loss = TraceEnum_ELBO(max_plate_nesting=self.survey.plate_nesting)
+        estimate = loss.differentiable_loss if torch.is_grad_enabled() else loss.loss
+        return -torch.as_tensor(estimate(model, lambda: None), dtype=torch.float64)
+
+    def _own_sum(self, model: Callable[[], Any]) -> Tensor:
+        if self.survey.enumerated:
+            return marginal_log_density(model, self.survey.plate_nesting)
+        with SumLogProbs() as summed:
+            model()
+        return summed.total
 
     def _one(self, values: Values, rows: Rows, whole_numbers: bool = False) -> Values:
         survey = self.survey
-        model = UseRows(rows, survey.minibatched)(poutine.condition(survey.run_model, values))
-        with _Bounds(values, whole_numbers) as bounds:
-            if survey.enumerated:
-                total = marginal_log_density(model, survey.plate_nesting)
-            else:
-                with SumLogProbs() as summed:
-                    model()
-                total = summed.total
+        bounds = _Bounds(values, survey.plate_nesting if survey.enumerated else None, whole_numbers)
+        with bounds:
+            total = self._density(UseRows(rows)(poutine.condition(survey.run_model, values)))
         if bounds.crossed:
             total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
         return {"total": total}
@@ -141,14 +210,14 @@ class SumLogProbs(Messenger):
 class _Bounds(Messenger):
     """Notes whether any observation or argument is out of bounds."""
 
-    def __init__(self, latents: Values, whole_numbers: bool) -> None:
+    def __init__(self, latents: Values, plate_nesting: int | None, whole_numbers: bool) -> None:
         super().__init__()
-        self.latents, self.whole_numbers = latents, whole_numbers
+        self.latents, self.plate_nesting, self.whole_numbers = latents, plate_nesting, whole_numbers
         self.crossed: list[Tensor] = []
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if not site_is_subsample(msg):
             # The guide keeps its own draws in their supports.
             site = msg | {"is_observed": False} if msg["name"] in self.latents else msg
-            found = violations(site, whole_numbers=self.whole_numbers)
+            found = violations(site, self.plate_nesting, whole_numbers=self.whole_numbers)
             self.crossed += [outside.any() for _, outside in found]

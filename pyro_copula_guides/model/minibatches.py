@@ -1,4 +1,7 @@
-"""Choose the rows of subsampled plates, so that a run of minibatches covers the data evenly."""
+"""Choose the rows of subsampled plates, so that a run of minibatches counts each row equally.
+
+The model sees nothing but row numbers, so it may use them anywhere, outside the plate too.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,9 +14,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..numerics import seeded
-from .sites import Site, is_latent, is_subsampled
+from .sites import Site, is_latent
 
-#: For each plate, its rows' indices. An index of ``size`` or more is padding, and is masked out.
+#: For each plate, its rows' indices.
 Rows = dict[str, Tensor]
 
 
@@ -26,10 +29,8 @@ class Plate(NamedTuple):
     def num_batches(self) -> int:
         return math.ceil(self.size / self.batch_size)
 
-    def partition(self, order: Tensor) -> Tensor:
-        """Rows in the given order, padded and cut into batches."""
-        padding = torch.arange(self.size, self.num_batches * self.batch_size, device=self.device)
-        return torch.cat([order, padding]).reshape(-1, self.batch_size)
+    def order(self, shuffled: bool) -> Tensor:
+        return (torch.randperm if shuffled else torch.arange)(self.size, device=self.device)
 
 
 class Sweep:
@@ -37,52 +38,79 @@ class Sweep:
 
     def __init__(self, plates: dict[str, Plate]) -> None:
         self.plates = plates
-        self._waiting = {name: self._shuffled(plate) for name, plate in plates.items()}
+        self._waiting = {name: plate.order(shuffled=True) for name, plate in plates.items()}
 
     def take(self, count: int) -> Rows:
         rows = {}
         for name, plate in self.plates.items():
-            waiting = self._waiting[name]
-            while len(waiting) < count:
-                waiting = torch.cat([waiting, self._shuffled(plate)])
-            rows[name], self._waiting[name] = waiting[:count], waiting[count:]
+            waiting, wanted = self._waiting[name], count * plate.batch_size
+            while len(waiting) < wanted:
+                # A minibatch that straddles two passes must not hold a row twice.
+                unfinished = waiting[len(waiting) - len(waiting) % plate.batch_size :]
+                order = plate.order(shuffled=True)
+                repeats = torch.isin(order, unfinished)
+                waiting = torch.cat([waiting, order[~repeats], order[repeats]])
+            rows[name], self._waiting[name] = waiting[:wanted].view(count, -1), waiting[wanted:]
         return rows
 
-    @staticmethod
-    def _shuffled(plate: Plate) -> Tensor:
-        return plate.partition(torch.randperm(plate.size, device=plate.device))
+
+class Cover(NamedTuple):
+    """Minibatches whose log densities, weighted and added, give that of all of the data."""
+
+    rows: Rows
+    weights: Tensor
+    #: How many minibatches each plate contributes to their grid. The first hold its rows in order.
+    shape: tuple[int, ...]
 
 
-def every_batch(plates: dict[str, Plate]) -> Rows:
-    """Minibatches over which the log density averages to exactly that of all the data."""
-    if not plates:
-        return {}
-    numbers = [torch.arange(plate.num_batches, device=plate.device) for plate in plates.values()]
-    grids = torch.meshgrid(numbers, indexing="ij")
-    return {
-        name: plate.partition(torch.arange(plate.size, device=plate.device))[grid.flatten()]
-        for (name, plate), grid in zip(plates.items(), grids, strict=True)
-    }
+def with_repeats(plate: Plate, order: Tensor) -> tuple[Tensor, Tensor]:
+    """Fills the last minibatch with copies of one row. One more, all copies, takes them away."""
+    size, batch_size, _ = plate
+    copies = -size % batch_size
+    rows = torch.cat([order, order[-1].expand(copies + batch_size if copies else 0)])
+    weights = order.new_full((len(rows) // batch_size,), batch_size / size, dtype=torch.float64)
+    if copies:
+        weights[-1] = -copies / size
+    return rows.view(-1, batch_size), weights
+
+
+def without_repeats(plate: Plate, order: Tensor) -> tuple[Tensor, Tensor]:
+    """Goes round the rows until a minibatch ends with the last one, which can take many rounds."""
+    rows = order.repeat(math.lcm(plate.size, plate.batch_size) // plate.size)
+    rows = rows.view(-1, plate.batch_size)
+    return rows, order.new_full((len(rows),), 1 / len(rows), dtype=torch.float64)
+
+
+Covering = Callable[[Plate, Tensor], tuple[Tensor, Tensor]]
+
+
+def cover(plates: dict[str, Plate], way: Covering = with_repeats, shuffled: bool = False) -> Cover:
+    """Each minibatch of each plate with each of the others'."""
+    own = [way(plate, plate.order(shuffled)) for plate in plates.values()]
+    shape = tuple(len(weights) for _, weights in own)
+    numbers = torch.arange(math.prod(shape), device="cpu")
+    rows, weights = {}, torch.ones_like(numbers, dtype=torch.float64)
+    for axis, (name, (batches, shares)) in enumerate(zip(plates, own, strict=True)):
+        index = numbers // math.prod(shape[axis + 1 :]) % shape[axis]
+        rows[name], weights = batches[index], weights * shares.cpu()[index]
+    return Cover(rows, weights, shape)
+
+
+def first_rows(plates: dict[str, Plate]) -> Rows:
+    return {name: torch.arange(p.batch_size, device=p.device) for name, p in plates.items()}
 
 
 class UseRows(Messenger):
     """Runs a model on the given rows."""
 
-    def __init__(self, rows: Rows, plates: dict[str, Plate]) -> None:
+    def __init__(self, rows: Rows) -> None:
         super().__init__()
-        self.rows, self.plates = rows, plates
+        self.rows = rows
         self._leaves: list[Tensor] = []
 
     def _pyro_sample(self, msg: Site) -> None:
         if site_is_subsample(msg) and msg["name"] in self.rows:
-            msg["value"] = self.rows[msg["name"]] % self.plates[msg["name"]].size
-        for frame in msg["cond_indep_stack"]:
-            plate = self.plates.get(frame.name)
-            if plate is not None and plate.size % plate.batch_size:
-                real = (self.rows[frame.name] < plate.size).reshape(-1, *[1] * (-frame.dim - 1))
-                if msg["mask"] is not False:
-                    msg["mask"] = real if msg["mask"] is None else real & msg["mask"]
-                msg["scale"] = msg["scale"] * (plate.num_batches * plate.batch_size / plate.size)
+            msg["value"] = self.rows[msg["name"]]
 
     def _pyro_post_param(self, msg: Site) -> None:
         if hasattr(msg["value"], "unconstrained"):
@@ -96,41 +124,6 @@ class UseRows(Messenger):
         super().__exit__(*args)
 
 
-class RowLog(Messenger):
-    """Notes each plate's rows, and the plates whose rows the caller picks or reorders."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.indices: Rows = {}
-        self.chosen_by_caller: set[str] = set()
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if site_is_subsample(msg) and msg["value"] is not None:
-            rows = torch.as_tensor(msg["value"], device="cpu")
-            if len(rows) != msg["fn"].size or (rows != torch.arange(len(rows), device="cpu")).any():
-                self.chosen_by_caller.add(msg["name"])
-
-    def _pyro_post_sample(self, msg: Site) -> None:
-        if site_is_subsample(msg):
-            self.indices[msg["name"]] = torch.as_tensor(msg["value"])
-
-    def partial_plates(self, site: Site) -> list[str]:
-        """The site's plates that do not show all of their rows in order."""
-        frames = site["cond_indep_stack"]
-        return [f.name for f in frames if is_subsampled(f) or f.name in self.chosen_by_caller]
-
-    def describe(self, site: Site, index: list[int], event_dim: int) -> str:
-        """Where an entry of this run's value lies in all of the data."""
-        places = [
-            f"row {int(self.indices[frame.name][index[frame.dim - event_dim]])} "
-            f"of plate {frame.name!r}"
-            for frame in site["cond_indep_stack"]
-            if frame.vectorized and frame.name in self.indices
-            if len(index) >= event_dim - frame.dim
-        ]
-        return "in " + " and ".join(places) if places else f"at index {index}"
-
-
 class _StopAtPlate(Messenger):
     def __init__(self, plate: str, prototype: poutine.Trace) -> None:
         super().__init__()
@@ -140,7 +133,9 @@ class _StopAtPlate(Messenger):
         if site_is_subsample(msg) and msg["name"] == self.plate:
             raise poutine.NonlocalExit(msg)
         if is_latent(msg) and msg["name"] in self.nodes:
-            msg["value"] = self.nodes[msg["name"]]["value"]
+            value = self.nodes[msg["name"]]["value"]
+            if value.shape == msg["fn"].shape():
+                msg["value"] = value
 
 
 def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.Trace) -> int | None:

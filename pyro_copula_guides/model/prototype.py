@@ -1,7 +1,8 @@
 """Run the model to find its latent sites, their starting values and their dtype."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..numerics import seeded
 from .checks import check_fixed_supports, check_site
-from .minibatches import RowLog
 from .reach import finite_reach
-from .sites import Site, is_latent
+from .row_log import RowLog
+from .sites import Site, is_latent, validation
 from .supports import bijection, has_bijection
 
 _START = "_pyro_custom_init"  # poutine.reparam warns if it has to drop a start that has this set
@@ -25,12 +27,18 @@ def trace_prototype(
     init_loc_fn: Callable[[Site], Any],
     inputs: list[Any],
     dtype: torch.dtype | None,
+    saved_sites: Collection[str] = (),
 ) -> tuple[poutine.Trace, RowLog]:
     """A trace of the latent sites alone, with no data or autograd graph, and the rows it saw.
 
     Unless ``dtype`` is given, the values take the widest floating dtype among the model's
     ``inputs``, priors and observations, provided that the model runs with it.
+
+    :param saved_sites: Those of a loaded guide. If the model has them all, its other latents are
+        left to it: in a prediction, they stand where the observations were.
     """
+    if saved_sites and _latent_names(run_model, init_loc_fn) > set(saved_sites):
+        run_model = poutine.block(run_model, hide_fn=partial(_is_other_latent, saved_sites))
     if dtype is None:
         trace, rows = _trace_in_widest_dtype(run_model, init_loc_fn, inputs)
     else:
@@ -52,6 +60,20 @@ def trace_prototype(
         kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_reach(site)}}
         prototype.add_node(name, **(site | kept))
     return prototype, rows
+
+
+def _latent_names(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]) -> set[str]:
+    def start(site: Site) -> Tensor:
+        return init_loc_fn(site) if has_bijection(site["fn"].support) else site["fn"].sample()
+
+    with suppress(RuntimeError), seeded(0), poutine.block(), validation(False):
+        trace = poutine.trace(InitMessenger(start)(run_model)).get_trace()
+        return {name for name, site in trace.nodes.items() if is_latent(site)}
+    return set()
+
+
+def _is_other_latent(names: Collection[str], site: Site) -> bool:
+    return is_latent(site) and site["name"] not in names
 
 
 def mark_as_default(start: Tensor) -> Tensor:

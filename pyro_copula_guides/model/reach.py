@@ -1,11 +1,10 @@
 """Find how near the ends of its support a prior's own density can be computed."""
 
-import pyro
 import torch
 from torch import Tensor
 
 from .bijections import Elementwise
-from .sites import Site, unwrap
+from .sites import Site, unwrap, validation
 from .supports import bijection
 
 #: Unconstrained values to try on each side. The last lies past where every bijection stops.
@@ -19,12 +18,12 @@ def finite_reach(site: Site) -> tuple[float, float] | None:
     """The unconstrained range to keep to, if the prior overflows inside its support."""
     prior, used = unwrap(site)
     transform = bijection(prior.support)
-    if used is False or not isinstance(transform, Elementwise):
+    if used is False or not isinstance(transform, Elementwise) or not site["value"].numel():
         return None
 
     def log_density(x: float) -> Tensor:
         point = torch.full_like(site["value"], x)
-        with torch.enable_grad(), pyro.validation_enabled(False):
+        with torch.enable_grad(), validation(False):
             value = transform(point).detach().requires_grad_()
             try:
                 log_prob = prior.log_prob(value)

@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import pyro
 from pyro.distributions import MaskedDistribution
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Independent
@@ -58,3 +62,26 @@ def site_size(site: Site) -> int:
     """Roughly how many numbers it takes to score the site."""
     held = [site["value"], *vars(unwrap(site)[0]).values()]
     return max((tensor.numel() for tensor in held if isinstance(tensor, Tensor)), default=1)
+
+
+def without_handlers(fn: Any) -> Any:
+    """Like ``poutine.unwrap``, which takes any ``partial`` of two arguments for a handler."""
+    while isinstance(fn, partial):
+        if isinstance(fn.func, partial) and not (fn.args or fn.keywords):
+            fn = fn.func
+        elif len(fn.args) >= 2 and isinstance(fn.args[0], Messenger):
+            fn = fn.args[1]
+        else:
+            break
+    return fn
+
+
+@contextmanager
+def validation(enabled: bool) -> Iterator[None]:
+    """Like ``pyro.validation_enabled``, which leaves torch's own switch changed."""
+    in_torch = Distribution._validate_args
+    try:
+        with pyro.validation_enabled(enabled):
+            yield
+    finally:
+        Distribution.set_default_validate_args(in_torch)

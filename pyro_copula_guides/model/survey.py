@@ -1,27 +1,34 @@
 """Checked runs of a model, to learn what it contains."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import Delta
+from pyro.distributions import Delta, Unit
 from pyro.infer.util import is_validation_enabled
+from pyro.ops.tensor_utils import periodic_repeat
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
+from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
 from ..numerics import chunk_sizes, seeded
 from .checks import check_masked_gradient, check_same_range
-from .minibatches import Plate, RowLog, Rows, UseRows, every_batch
-from .sites import Site, Values, is_latent, is_subsampled, site_size, unwrap
+from .enumeration import enumerated_trace
+from .minibatches import Cover, Plate, Rows, UseRows, first_rows
+from .row_log import RowLog, WatchedRows
+from .sites import Site, Values, is_latent, is_subsampled, site_size, unwrap, without_handlers
+from .supports import bijection, has_bijection
 from .validity import check_valid
 from .vectorized import count_draws, pick
 
 #: Enough reruns that a small minibatch, picked at random, will not repeat by chance.
 _RERUNS = 8
+#: How far test points lie from the example, in unconstrained space. Unscaled data need the small.
+_NUDGES = (0.3, 1e-2, 1e-5)
 
 
 class Survey:
@@ -43,6 +50,8 @@ class Survey:
         self.run_model, self.prototypes = run_model, prototypes or {}
         #: Plates whose minibatches we choose in Pyro's place.
         self.minibatched = dict(guide_plates or {})
+        #: A value for each of the guide's latent sites.
+        self.example = example
         trace, log = self.run(example)
         if taken := sorted(log.chosen_by_caller & self.minibatched.keys()):
             self.minibatched = {n: p for n, p in self.minibatched.items() if n not in taken}
@@ -55,13 +64,15 @@ class Survey:
 
         #: Latent sites that the guide leaves out and that are summed over.
         self.enumerated = _enumerated_sites(latents, example)
-        self.plate_nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        self.plate_nesting = _plate_nesting(self.sites)
         partial = {frame.name: frame for frame in frames if is_subsampled(frame)}
         self.minibatched |= {
             name: Plate(frame.full_size, frame.size, log.indices[name].device)
             for name, frame in partial.items()
             if frame.vectorized and name not in log.chosen_by_caller
         }
+        for name in self._plates_with_unread_rows():
+            del self.minibatched[name]
         #: Subsampled plates whose rows we cannot choose.
         self.partial_plates = sorted(partial.keys() - self.minibatched.keys())
         #: Plates that show all of their rows, in the caller's own order.
@@ -70,15 +81,7 @@ class Survey:
         self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, log)
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
-        self.fixed_subsets = [
-            name
-            for name in self.partial_plates
-            if name in log.chosen_by_caller
-            and all(
-                torch.equal(log.indices[name], self.run(example)[1].indices[name])
-                for _ in range(_RERUNS)
-            )
-        ]
+        self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []
         self.parameters = _parameters(run_model, trace)
         #: Observed sites that hold a function of the latents, not data.
         self.derived = [site["name"] for site in self.sites if _is_derived(site)]
@@ -107,60 +110,123 @@ class Survey:
     def run(self, values: Values, rows: Rows | None = None) -> tuple[poutine.Trace, RowLog]:
         """One scored run on one minibatch. It raises if anything is invalid, and names the site."""
         log = RowLog()
-        use_rows = UseRows(rows or pick(every_batch(self.minibatched), 0), self.minibatched)
         place = _Place(values, log, self.prototypes)
-        with torch.enable_grad():
-            with poutine.block(), poutine.trace() as tracer, place, use_rows, log:
-                self.run_model()
-            scored = [s for s in tracer.trace.nodes.values() if s["type"] == "sample"]
-            for site in scored:
-                if not site_is_subsample(site):
-                    check_valid(site, log)
-                    check_masked_gradient(site, place.leaves)
+        model = place(UseRows(rows or first_rows(self.minibatched))(log(self.run_model)))
+        with torch.enable_grad(), poutine.block(), _own_random_state():
+            with poutine.trace() as tracer, _FirstValue() as first_value:
+                model()
+            scored = prune_subsample_sites(tracer.trace)
+            nesting = _plate_nesting(_sample_sites(scored))
+            if first_value.sites:
+                scored = enumerated_trace(model, nesting)
+            for site in _sample_sites(scored):
+                check_valid(site, log, nesting if first_value.sites else None)
+                check_masked_gradient(site, place.leaves)
         with torch.no_grad():
             tracer.trace.compute_log_prob()
         return tracer.trace, log
 
+    def test_points(self) -> Values:
+        """A few draws near the example. Unlike a start at zero, they hide no part of the model."""
+        supports = {site["name"]: site["fn"].support for site in self.sites if is_latent(site)}
+        points = {}
+        for name, value in self.example.items():
+            if name in self.row_axes:  # a Pyro guide's draw holds only some rows
+                plate, axis = self.row_axes[name]
+                value = periodic_repeat(value, self.minibatched[plate].size, axis)
+            points[name] = nudged = value.detach().expand(len(_NUDGES), *value.shape)
+            if value.is_floating_point() and has_bijection(supports[name]):
+                transform = bijection(supports[name])
+                with seeded(len(points)), suppress(RuntimeError):  # bounds of one minibatch
+                    x = transform.inv(nudged)
+                    sizes = x.new_tensor(_NUDGES).reshape(-1, *[1] * (x.dim() - 1))
+                    points[name] = transform(x + sizes * torch.randn_like(x)).to(value.dtype)
+        return points
+
     def on_every_batch(
-        self, values: Values, fixed: Rows | None = None
+        self, values: Values, batches: Cover, fixed: Rows | None = None
     ) -> Iterator[tuple[Values, Rows]]:
         """Pair each draw with each minibatch in turn, in chunks of bounded size.
 
-        :param fixed: The rows that ``values`` holds of some plates, which are then not swept.
+        :param fixed: The rows that ``values`` holds of some plates, which ``batches`` leaves out.
         """
-        fixed = fixed or {}
-        every = every_batch({n: p for n, p in self.minibatched.items() if n not in fixed})
-        batches = count_draws(every) if every else 1
-        start = 0
-        for size in chunk_sizes(count_draws(values) * batches, self.size):
+        count, start = len(batches.weights), 0
+        for size in chunk_sizes(count_draws(values) * count, self.size):
             pairs = torch.arange(start, start + size, device="cpu")
-            draws, rows = pairs // batches, pick(every, pairs % batches)
+            draws, rows = pairs // count, pick(batches.rows, pairs % count)
             taken = {name: self._take(name, value, draws, rows) for name, value in values.items()}
-            yield taken, rows | {name: index.expand(size, -1) for name, index in fixed.items()}
+            yield taken, rows | {n: index.expand(size, -1) for n, index in (fixed or {}).items()}
             start += size
 
     def _take(self, name: str, value: Tensor, draws: Tensor, rows: Rows) -> Tensor:
         plate, axis = self.row_axes.get(name, ("", 0))
         if plate not in rows:
             return value[draws]
-        index = rows[plate] % self.minibatched[plate].size
-        return value.movedim(axis, 1)[draws.unsqueeze(-1), index].movedim(1, axis)
+        return value.movedim(axis, 1)[draws.unsqueeze(-1), rows[plate]].movedim(1, axis)
 
-    def find_noise(self, example: Values) -> tuple[bool, bool]:
-        """Whether the model draws noise of its own from torch, and whether from elsewhere."""
-        runs = []
-        for _ in range(2):
-            with seeded(0):
-                before = torch.get_rng_state()
-                trace, _ = self.run(example)
-                from_torch = not torch.equal(before, torch.get_rng_state())
-            runs.append([s for s in trace.nodes.values() if s["type"] == "sample"])
-        same = len(runs[0]) == len(runs[1]) and all(
-            torch.equal(*(torch.as_tensor(site[key]).nan_to_num() for site in pair))
-            for pair in zip(*runs, strict=True)
-            for key in ("value", "log_prob")
-        )
-        return from_torch, not same
+    def _plates_with_unread_rows(self) -> list[str]:
+        """Those that hold data but never read their row numbers, as the caller passes a batch."""
+        if not self.minibatched:
+            return []
+        rows = {n: r.as_subclass(WatchedRows) for n, r in first_rows(self.minibatched).items()}
+        values = {site["name"]: site["value"].detach() for site in self.sites if is_latent(site)}
+        with seeded(0), poutine.block(), UseRows(dict(rows)):
+            poutine.condition(self.run_model, values)()
+        unread = [name for name in rows if not rows[name].was_read]
+        return [name for name in unread if _holds_data(name, self.sites)]
+
+    def _repeats_its_rows(self) -> bool:
+        """Whether every run shows the same rows of the partial plates."""
+
+        def fingerprint() -> list[Any]:
+            trace, log = self.run(self.example)
+            chosen = log.chosen_by_caller.intersection(self.partial_plates, log.indices)
+            return [log.indices[name].tolist() for name in chosen] or [float(trace.log_prob_sum())]
+
+        if not self.partial_plates:
+            return False
+        first = fingerprint()
+        return all(fingerprint() == first for _ in range(_RERUNS))
+
+
+@contextmanager
+def _own_random_state() -> Iterator[None]:
+    """Undo a model's own seeding, which would make all later draws repeat."""
+    seed, state = torch.initial_seed(), torch.get_rng_state()
+    yield
+    if torch.initial_seed() != seed:
+        torch.set_rng_state(state)
+
+
+def _sample_sites(trace: poutine.Trace) -> list[Site]:
+    return [site for site in trace.nodes.values() if site["type"] == "sample"]
+
+
+def _plate_nesting(sites: list[Site]) -> int:
+    frames = (frame for site in sites for frame in site["cond_indep_stack"])
+    return max((-frame.dim for frame in frames if frame.vectorized), default=0)
+
+
+def _holds_data(plate: str, sites: list[Site]) -> bool:
+    inside = [s for s in sites if any(frame.name == plate for frame in s["cond_indep_stack"])]
+    observed = [site for site in inside if site["is_observed"] and not _is_derived(site)]
+    if any(map(is_latent, inside)):  # a factor, or a value made of latents, may be their prior
+        observed = [s for s in observed if not isinstance(s["fn"], Unit)]
+        observed = [s for s in observed if not getattr(s["value"], "requires_grad", False)]
+    return bool(observed)
+
+
+class _FirstValue(Messenger):
+    """Gives each enumerated site its first value. Any would serve, but it must be the same one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sites: list[str] = []
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if is_latent(msg) and msg["value"] is None and msg["infer"].get("enumerate") == "parallel":
+            msg["value"] = msg["fn"].enumerate_support()[0]
+            self.sites.append(msg["name"])
 
 
 class _Place(Messenger):
@@ -176,12 +242,11 @@ class _Place(Messenger):
             return
         name, fn = msg["name"], msg["fn"]
         if (value := self.values.get(name)) is None:
-            if msg["infer"].get("enumerate") == "parallel":  # any value serves, but the same one
-                msg["value"] = fn.enumerate_support()[0]
             return
         for frame in filter(is_subsampled, msg["cond_indep_stack"]):
             axis = (frame.dim or 0) - fn.event_dim
-            if frame.vectorized and value.dim() >= -axis and value.shape[axis] == frame.full_size:
+            has_all_rows = value.dim() >= -axis and value.shape[axis] == frame.full_size
+            if frame.vectorized and has_all_rows and frame.name in self.log.indices:
                 value = value.index_select(axis, self.log.indices[frame.name])
         if value.shape != (shape := fn.batch_shape + fn.event_shape):
             raise ValueError(
@@ -190,7 +255,7 @@ class _Place(Messenger):
             )
         if name in self.prototypes:
             check_same_range(msg, self.prototypes[name])
-        msg["value"] = value.detach().requires_grad_(value.is_floating_point())
+        msg["value"], msg["done"] = value.detach().requires_grad_(value.is_floating_point()), True
         if value.is_floating_point():
             self.leaves.append(msg["value"])
 
@@ -204,8 +269,8 @@ def _row_axes(
             if plate not in minibatched or site["name"] in axes:
                 raise ValueError(
                     f"Latent site {site['name']!r} lies in plate {plate!r}, whose rows the caller "
-                    "picks, or in two subsampled plates. Pass arguments that show all rows in "
-                    "order, or subsample one plate with subsample_size=..., or train with SVI."
+                    "picks, or in two subsampled plates at once. Pass arguments that show all rows "
+                    "in order, or subsample one plate with subsample_size=..., or train with SVI."
                 )
             (dim,) = [frame.dim for frame in site["cond_indep_stack"] if frame.name == plate]
             axes[site["name"]] = (plate, dim - site["fn"].event_dim)
@@ -252,7 +317,7 @@ def _parameters(run_model: Any, trace: poutine.Trace) -> list[Tensor]:
     """The model's own trainable leaves, each once."""
     found = list(stored_parameters(trace).values())
     # With module_local_params, a module's parameters do not show in the trace.
-    module = poutine.unwrap(getattr(run_model, "func", None))
+    module = without_handlers(getattr(run_model, "func", None))
     module = getattr(module, "__self__", module)
     if isinstance(module, nn.Module) and pyro.settings.get("module_local_params"):
         found += module.parameters()

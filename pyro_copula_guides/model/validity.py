@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from .minibatches import RowLog
+from .row_log import RowLog
 from .sites import Site, nested, unwrap
 from .supports import Constraint, bounds, core_support
 
@@ -19,16 +19,20 @@ class MovingSupportError(ValueError):
     """An observation lies outside its site's support at some values of the latents."""
 
 
-def violations(site: Site, *, whole_numbers: bool = False) -> Iterator[tuple[str, Tensor]]:
+def violations(
+    site: Site, plate_nesting: int | None, *, whole_numbers: bool = False
+) -> Iterator[tuple[str, Tensor]]:
     """For the observed value and each argument, which entries count and are out of bounds.
 
-    NaN is left to show in the density.
+    NaN is left to show in the density. So is what only some values of an enumerated site rule out.
 
+    :param plate_nesting: Given if the dimensions left of the plates hold enumerated values.
     :param whole_numbers: Also flag fractions where the support has only integers.
     """
     fn, used = unwrap(site)
     if used is False:
         return
+    unplated_dims = len(fn.batch_shape) - len(site["fn"].batch_shape)
     for name, constraint, tensor in _constrained(
         fn, site["value"] if site["is_observed"] else None
     ):
@@ -40,7 +44,11 @@ def violations(site: Site, *, whole_numbers: bool = False) -> Iterator[tuple[str
         for outside in tests:
             if constraint.event_dim:
                 outside = outside.flatten(-constraint.event_dim).any(-1)
-            yield name, outside if used is True else outside & used
+            outside = outside if used is True else outside & used
+            enumerated = (
+                0 if plate_nesting is None else outside.dim() - unplated_dims - plate_nesting
+            )
+            yield name, outside.flatten(0, enumerated - 1).all(0) if enumerated > 0 else outside
     # A part's batch need not line up with the mask.
     for part in list(nested(fn))[1:] if used is True else []:
         for name, constraint, tensor in _constrained(part, None):
@@ -76,11 +84,12 @@ def _ends(core: Constraint) -> list[tuple[Any, Tensor | float]]:
     return [(test, getattr(core, name)) for test, name in ends if hasattr(core, name)]
 
 
-def check_valid(site: Site, rows: RowLog) -> None:
+def check_valid(site: Site, rows: RowLog, plate_nesting: int | None) -> None:
     """Raise an error that names the site and the row if anything is out of bounds."""
     name = site["name"]
     fn = unwrap(site)[0]
-    for what, outside in violations(site, whole_numbers=getattr(fn, "_validate_args", False)):
+    whole_numbers = getattr(fn, "_validate_args", False)
+    for what, outside in violations(site, plate_nesting, whole_numbers=whole_numbers):
         if not outside.any():
             continue
         if what != VALUE:
@@ -88,13 +97,16 @@ def check_valid(site: Site, rows: RowLog) -> None:
                 f"The argument {what!r} of site {name!r} is out of its range at some values of the "
                 "latents. Give the latents that it depends on priors with a matching support."
             )
-        if any(isinstance(b, Tensor) and b.requires_grad for b in bounds(fn.support)):
+        if any(getattr(x, "requires_grad", False) for x in [site["value"], *bounds(fn.support)]):
             raise MovingSupportError(
-                f"The support of observed site {name!r} depends on a latent, and the guide "
-                "reaches values at which the data are impossible. Bound that latent by the data. "
-                "For y ~ Pareto(low, alpha), with a prior on low:\n"
+                f"The support of observed site {name!r}, or its value, depends on a latent, and "
+                "the guide reaches values at which the data are impossible. Bound that latent by "
+                "the data. For y ~ Pareto(low, alpha) or y - low ~ Exponential(rate), with a "
+                "prior on low that ends at 0:\n"
                 "    low = pyro.sample('low', Uniform(0.0, y.min()).mask(False))\n"
-                "    pyro.factor('low_prior', prior.log_prob(low))"
+                "    pyro.factor('low_prior', prior.log_prob(low))\n"
+                "If the prior has no lower end, draw low from\n"
+                "    ImproperUniform(constraints.less_than(y.min()), (), ())"
             )
         index = outside.nonzero()[0].tolist()
         raise ValueError(

@@ -93,12 +93,12 @@ def test_minibatches_average_to_the_density_of_all_rows(float64):
     noise = guide.noise(1)
     values, log_q = guide.draw(noise)
     coordinates, estimates = guide.coordinates(1, {"groups": 4}), []
-    for rows in torch.tensor([[4, 0, 3, 1], [5, 2, 6, 7]]):  # 6 and 7 are padding
+    for rows in torch.tensor([[4, 0, 3, 1], [5, 2, 4, 0], [3, 1, 5, 2]]):
         coordinates.select({"groups": rows})
         part, estimate = coordinates.draw(noise[:, coordinates.batch.columns.chosen], "total")
-        assert_same(part["shares"], values["shares"][:, rows % 6])
+        assert_same(part["shares"], values["shares"][:, rows])
         estimates.append(estimate)
-    assert_same(sum(estimates) / 2, log_q)
+    assert_same(sum(estimates) / 3, log_q)
 
 
 def test_a_step_moves_only_its_own_rows():
@@ -123,9 +123,8 @@ def test_what_cannot_work_is_refused_by_name():
         loaded(None, rows)
 
     def crossed():
-        for name in "ab":
-            with pyro.plate(f"{name}_rows", 4, subsample_size=2):
-                pyro.sample(name, dist.Normal(0.0, 1.0))
+        with pyro.plate("a_rows", 4, subsample_size=2), pyro.plate("b_rows", 4, subsample_size=2):
+            pyro.sample("cell", dist.Normal(0.0, 1.0))
 
     with pytest.raises(ValueError, match=r"several subsampled plates.*a_rows"):
         AutoStructuredCopula(crossed)()

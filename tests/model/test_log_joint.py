@@ -18,7 +18,7 @@ Z = torch.tensor([-1.0, 0.2, 0.4, 3.0])
 
 def log_joint_of(model):
     example = {"z": torch.tensor(0.1)}
-    return LogJoint(Survey(model, example), example)
+    return LogJoint(Survey(model, example))
 
 
 @pytest.mark.parametrize("branches", [False, True])
@@ -87,6 +87,8 @@ def test_only_the_invalid_draws_are_impossible(likelihood):
 
 def test_a_sweep_visits_each_row_once_in_each_pass():
     sweep = Sweep({"rows": Plate(10, 4, torch.device("cpu"))})
-    passes = torch.cat([sweep.take(count)["rows"] for count in (2, 5, 2)]).reshape(3, 12)
-    assert (passes.sort().values == torch.arange(12)).all()  # 10 and 11 are padding
+    batches = torch.cat([sweep.take(count)["rows"] for count in (2, 5, 43)])
+    passes = batches.reshape(20, 10)
+    assert (passes.sort().values == torch.arange(10)).all()
+    assert (batches.sort().values.diff() > 0).all()
     assert not torch.equal(passes[0], passes[1])
