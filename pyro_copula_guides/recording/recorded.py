@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .pooling import share_memory
 from .replay import replay_of
-from .tape import Tape, UnrecordableError, memory
+from .tape import Tape, memory
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.
 _PLAIN_CALLS = 1
@@ -41,6 +41,8 @@ class Recorded:
         self.fn, self.state, self.pure, self.worthwhile = fn, list(state), pure, worthwhile
         #: Why ``fn`` itself is called from now on; empty unless it is.
         self.refusal = ""
+        #: How many calls the recording has served.
+        self.replays = 0
         self._count = -_PLAIN_CALLS - 1
         self._steps: list[Callable[[], Any]] = []
         self._inputs: list[Tensor] = []
@@ -61,10 +63,11 @@ class Recorded:
             return self._record(inputs)
         try:
             outputs = self._replay(inputs)
-        except (RuntimeError, IndexError):
+        except Exception:
             if not self.pure:
                 raise
             return self.fn(*inputs)  # which knows what to do about an error at one draw
+        self.replays += 1
         if self.pure and (count in _EARLY_CHECKS or not count % _CHECK_EVERY):
             plain = self.fn(*inputs)
             if not all(map(_agree, outputs, plain)):
@@ -74,19 +77,26 @@ class Recorded:
 
     def _record(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         self._inputs = [tensor.detach().clone() for tensor in inputs]
-        with Tape() as tape:
-            outputs = self.fn(*self._inputs)
+        try:
+            with Tape() as tape:
+                outputs = self.fn(*self._inputs)
+        except Exception as error:
+            self._give_up(f"it failed while it was recorded: {error}")
+            if not self.pure:
+                raise
+            return self.fn(*inputs)
         self._outputs = [output.detach() for output in outputs]
         outputs = [output.clone() for output in self._outputs]
+        if self.pure and not all(output.isfinite().all() for output in outputs):
+            self._count -= 1  # a failed call may have taken a short cut, so try the next
+            return self.fn(*inputs)
         try:
             calls = tape.essential_calls(self._inputs + self.state, self._outputs)
             with torch.no_grad():
                 share_memory(calls, memory(self._outputs))
                 self._steps = [replay_of(call) for call in calls]
-            # A failed call may have taken a short cut, so the next is recorded instead.
-            self._count -= not all(output.isfinite().all() for output in outputs)
-        except UnrecordableError as error:
-            self._give_up(str(error))
+        except Exception as error:
+            self._give_up(str(error) or type(error).__name__)
         return outputs
 
     def _replay(self, inputs: Sequence[Tensor]) -> list[Tensor]:

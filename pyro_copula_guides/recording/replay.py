@@ -18,7 +18,11 @@ _COPIES = {"clone", "_to_copy"}
 def replay_of(call: Call) -> Callable[[], Any]:
     """Torch's Python functions are several times quicker to call than its operators."""
     name, args = call.op.overloadpacket.__name__, call.args
-    if name.rstrip("_") in _ARITHMETIC and args[0].is_floating_point():
+    if (
+        name.rstrip("_") in _ARITHMETIC
+        and isinstance(args[0], Tensor)
+        and args[0].is_floating_point()
+    ):
         # Or torch would make a tensor of the number at each call.
         is_number = isinstance(args[1], float | int) and all(
             result.dtype == args[0].dtype for result in call.results
@@ -26,6 +30,7 @@ def replay_of(call: Call) -> Callable[[], Any]:
         args = (args[0], args[0].new_tensor(args[1]), *args[2:]) if is_number else args
     if not call.results:
         is_method = name.rstrip("_") in _ARITHMETIC | {"copy", "addcmul", "lerp", "clamp"}
+        is_method = is_method and name.endswith("_")  # and not a function with out=
         return partial(getattr(Tensor, name) if is_method else call.op, *args, **call.kwargs)
     if name in _COPIES:
         return partial(call.results[0].copy_, args[0])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 #: A tape holds every intermediate tensor. Past this size the kernels' own time dominates anyway.
@@ -48,6 +49,22 @@ def _frozen(nest: Any) -> Any:
     return nest.detach() if isinstance(nest, Tensor) else nest
 
 
+class _Escapes(TorchFunctionMode):
+    """Notes the memory that is read without a kernel, and so behind a tape's back."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func.__name__ in ("tolist", "numpy", "__array__"):
+            self.tensors.append(args[0])
+        elif func.__name__ in ("tensor", "as_tensor", "new_tensor"):
+            self.tensors += tensors_in([item for item in args if isinstance(item, list | tuple)])
+        return result
+
+
 class Tape(TorchDispatchMode):
     """Sees operations after ``vmap`` and autograd have done their work. Views cost it nothing."""
 
@@ -56,6 +73,15 @@ class Tape(TorchDispatchMode):
         self.calls: list[Call] = []
         self._bytes = 0
         self._problem = ""
+        self._escapes = _Escapes()
+
+    def __enter__(self) -> "Tape":
+        self._escapes.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *args: Any) -> None:
+        super().__exit__(*args)
+        self._escapes.__exit__(*args)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -71,7 +97,10 @@ class Tape(TorchDispatchMode):
         elif any(t.layout != torch.strided for t in tensors_in([output, args])):
             self._problem = "it uses sparse tensors"
         else:
-            self._note(op, args, kwargs, output)
+            try:
+                self._note(op, args, kwargs, output)
+            except Exception as error:  # ours, so the function must not see it
+                self._problem = f"{op} could not be noted: {error}"
         if self._bytes > _MAX_BYTES:
             self._problem = "it is too large"
             self.calls.clear()
@@ -109,6 +138,8 @@ class Tape(TorchDispatchMode):
                 _check_repeatable(call, live)
                 live |= call.writes
                 calls.append(call)
+        if memory(self._escapes.tensors) & live:
+            raise UnrecordableError("it reads a tensor's values into Python")
         needed, kept = memory([outputs, varying]), []
         for call in reversed(calls):
             # A call that gives nothing is there to raise, as after a failed Cholesky.

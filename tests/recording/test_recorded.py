@@ -27,6 +27,7 @@ def test_a_replay_follows_inputs_and_state_through_vmap_autograd_and_views():
         with torch.no_grad():
             weight.add_(0.1 * torch.randn(3, 3))
         assert_same(quick(x), fn(x))
+    assert quick.replays == 38
     assert len(calls) < 50
 
 
@@ -55,10 +56,14 @@ def test_what_a_recording_would_freeze_is_never_replayed(fn):
 def test_a_late_change_in_python_is_noticed():
     factor = [1.0]
     quick = Recorded(lambda x: [factor[0] * x])
+    results = []
     for step in range(200):
         factor[0] = 1.0 if step < 100 else 2.0
-        (last,) = quick(torch.ones(()))
-    assert last == 2
+        results.append(float(quick(torch.ones(()))[0]))
+    noticed = results.index(2.0)
+    assert 100 <= noticed < 100 + 64
+    assert results == [1.0] * noticed + [2.0] * (200 - noticed)
+    assert quick.refusal
 
 
 def test_a_failed_factorisation_is_left_to_the_function():
@@ -70,7 +75,8 @@ def test_a_failed_factorisation_is_left_to_the_function():
 
     quick = Recorded(fn)
     results = [float(quick(torch.full((1, 1), x))[0]) for x in [4.0] * 6 + [-1.0, 9.0]]
-    assert results[-2:] == [-1.0, 3.0]
+    assert results == [2.0] * 6 + [-1.0, 3.0]
+    assert quick.replays == 5
 
 
 @pytest.mark.filterwarnings("ignore:fit stopped")
@@ -85,10 +91,12 @@ def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
             "y", dist.Normal(walk + pyro.param("level", y[0].clone()), 1.0).to_event(1), obs=y
         )
 
-    histories = []
+    histories, replay, replays = [], Recorded._replay, []
+    monkeypatch.setattr(Recorded, "_replay", lambda *args: replays.append(None) or replay(*args))
     for plain_calls in (1, 10**6):
         monkeypatch.setattr(recorded, "_PLAIN_CALLS", plain_calls)
         pyro.clear_param_store()
         pyro.set_rng_seed(0)
         histories.append(fit(model, Guide(model), max_steps=90, progress_bar=False).history)
+    assert len(replays) > 80
     assert histories[0] == pytest.approx(histories[1], rel=1e-6)
