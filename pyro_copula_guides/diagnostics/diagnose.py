@@ -8,19 +8,19 @@ from typing import Any
 
 import torch
 from pyro.distributions import Delta
-from pyro.infer.autoguide import AutoDelta
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..arguments import check_count, warns_of_shared_keywords
 from ..guides.sampler import Sampler
-from ..model.sites import is_latent
+from ..model.sites import is_latent, unwrap
 from ..numerics import chunk_sizes
 from .advice import suggestions
+from .limits import cut_off_by_dtype
 from .margins import margin_distances, worst_margins
 from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
 from .weights import effective_sample_size, pareto_k, weigh
 
-_LIMIT_DRAWS, _MAX_SHARE_AT_LIMIT = 1000, 0.01
+_LIMIT_DRAWS = 1000
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,11 +95,8 @@ def diagnose(
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
     if fault or not math.isfinite(elbo):
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
-    elif site := _site_at_its_limit(sampler):
-        advice = [
-            f"Site {site!r} often reaches the end of what its dtype can hold, so part of its "
-            "posterior is cut off. Use float64, or a less extreme prior."
-        ]
+    elif cut_off := _cut_off(sampler):
+        advice = [cut_off]
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
@@ -113,20 +110,26 @@ def diagnose(
     return Diagnosis(*figures, reliable, tuple(advice), shifts)
 
 
-def _site_at_its_limit(sampler: Sampler) -> str | None:
+def _cut_off(sampler: Sampler) -> str:
     for part in (part for part in sampler.parts if not all(s.is_real for s in part.layout.sites)):
         latent = part.get_posterior().sample([next(chunk_sizes(_LIMIT_DRAWS, part.latent_dim))])
-        for name, share in part.layout.stopped_shares(latent).items():
-            if share > _MAX_SHARE_AT_LIMIT + 2 / len(latent):
-                return name
-    return None
+        if reason := cut_off_by_dtype(part.layout, latent):
+            return reason
+    return ""
 
 
 def _check_has_density(sampler: Sampler) -> None:
-    modules = sampler.guide.modules() if isinstance(sampler.guide, nn.Module) else []
-    drawn = [site["fn"] for site in sampler.first_trace.nodes.values() if is_latent(site)]
-    if any(isinstance(m, AutoDelta) for m in modules) or all(isinstance(d, Delta) for d in drawn):
-        raise ValueError(
-            "guide gives a point estimate, which has no density to diagnose. "
-            "Use a guide with spread, such as AutoGaussianCopula."
-        )
+    """A ``Delta`` has one only as a smooth image of enough auxiliary draws."""
+    if sampler.parts:
+        return
+    first, second = sampler.first_trace.nodes, sampler.trace().nodes
+    drawn = {name: site for name, site in first.items() if is_latent(site)}
+    points = [name for name in sampler.example if isinstance(unwrap(drawn[name])[0], Delta)]
+    points = [name for name in points if drawn[name]["value"].numel()]
+    has_source = any(site["infer"].get("is_auxiliary") for site in drawn.values())
+    for name in points:
+        if not has_source or torch.equal(first[name]["value"], second[name]["value"]):
+            raise ValueError(
+                f"guide gives a point estimate of site {name!r}, which has no density to diagnose. "
+                "Use a guide with spread, such as AutoGaussianCopula."
+            )

@@ -16,6 +16,8 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
     :param weights: For the draws of ``exact``; they add up to 1.
     """
     shape = draws.shape[1:]
+    if not shape.numel():
+        return draws.new_zeros(shape)
     draws, exact = draws.reshape(len(draws), -1), exact.reshape(len(exact), -1)
     sizes = list(chunk_sizes(draws.shape[1], len(draws) + len(exact)))
     pieces = [draws.new_zeros(0)]

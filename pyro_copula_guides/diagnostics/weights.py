@@ -46,7 +46,7 @@ def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighin
         return Weighing(torch.stack(estimates).double(), {}, noise)
 
     survey = survey_for(sampler.guide, run_model, sampler.example)
-    log_joint = LogJoint(survey, sampler.example)
+    log_joint = LogJoint(survey)
     # A scale around both model and guide is only a unit for the loss. Around the model alone it
     # changes the posterior.
     model_scale = outer_scale([site for site in survey.sites if is_latent(site)])
@@ -58,7 +58,7 @@ def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighin
         is_last = sum(map(len, weights)) == count
         if not fault and (is_last or not weights[-1].isfinite().all()):
             fault = log_joint.find_fault(values, weights[-1], {})
-    noise = log_joint.noise(sampler.example)
+    noise = log_joint.noise()
     return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), survey)
 
 

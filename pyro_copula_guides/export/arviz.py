@@ -12,11 +12,18 @@ from ..arguments import check_count, warns_of_shared_keywords
 from ..extras import require
 from ..guides.sampler import Sampler, survey_for
 from ..model.sites import Values, unwrap
-from ..model.vectorized import concatenate, count_draws, pick, stack
+from ..model.vectorized import concatenate, count_draws, pick
 from ..refining import RefineResult
-from .groups import READERS, pointwise_group, without_masked
+from .groups import (
+    READERS,
+    counted_entries,
+    derived_group,
+    observed_group,
+    pointwise_group,
+    warn_unless_pointwise,
+)
 from .names import SAMPLE_DIMS, Names
-from .records import check_all_rows, record
+from .records import check_all_rows
 
 
 @warns_of_shared_keywords
@@ -57,13 +64,15 @@ def to_arviz(
     derived = [] if survey.enumerated else [sites[name] for name in survey.derived]
     check_all_rows(survey, data + derived)
 
-    observed = pick(record(survey, stack([example]), data), 0)
+    observed = observed_group(survey, posterior, data)
     # A site that is masked as a whole, as obs_mask and reparameterisers leave, is no likelihood.
     scored = [s for s in data if unwrap(s)[1] is not False and f"{s['name']}_observed" not in sites]
-    size = sum(observed[site["name"]].numel() for site in scored)
-    groups = {"posterior": posterior | record(survey, posterior, derived)}
+    groups = {"posterior": posterior | derived_group(survey, posterior, derived)}
     for group, wanted in zip(READERS, [log_likelihood, posterior_predictive], strict=True):
-        groups[group] = pointwise_group(group, wanted, survey, posterior, scored, size)
+        groups[group] = pointwise_group(group, wanted, survey, posterior, scored)
+    if log_likelihood is not False:
+        warn_unless_pointwise(survey, groups["log_likelihood"], scored)
+    counted = counted_entries(survey, posterior, scored if groups["log_likelihood"] else [])
 
     tree = arviz.from_dict({})
     names = Names(list(sites.values()))
@@ -74,12 +83,12 @@ def to_arviz(
             name = names.sites[site]
             # A log likelihood lacks its site's event dimensions.
             dims[name] = names.dimensions(sites[site], value.dim() - (not is_data))
-            if group == "log_likelihood" and (kept := without_masked(value)):
-                value, dims[name], coords[f"{name}_used"] = (
-                    kept[0],
+            if group == "log_likelihood" and site in counted:
+                value, dims[name] = (
+                    value.reshape(len(value), -1)[:, counted[site]],
                     [f"{name}_used"],
-                    kept[1].tolist(),
                 )
+                coords[f"{name}_used"] = counted[site].tolist()
             arrays[name] = value.cpu().numpy() if is_data else _by_chain(value, chains)
         if arrays:
             tree[group] = _dataset(arviz, arrays, is_data, dims=dims, coords=coords)

@@ -1,24 +1,41 @@
-"""The groups that have a value for every observation at every draw."""
+"""What goes into each of ArviZ's groups, and what has to be left out."""
 
 import warnings
 from collections.abc import Callable
 
 import torch
+from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
-from ..model.sites import Site, Values
+from ..model.sites import Site, Values, unwrap
 from ..model.survey import Survey
-from ..model.vectorized import count_draws
-from .records import record, site_value
+from ..model.vectorized import agree, count_draws, pick
+from ..numerics import seeded
+from .records import follows_the_minibatch, record, site_value
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
 _MAX_NUMBERS = 2**27
+#: Enough draws and reruns that a value which varies will not repeat by chance.
+_DRAWS_TO_COMPARE = 8
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=7)
 
 
 def pointwise_log_likelihood(site: Site) -> Tensor:
     """Zero where it is masked, and not scaled as for a minibatch or by ``poutine.scale``."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
+
+
+def is_counted(site: Site) -> Tensor:
+    """Which entries of the log likelihood no mask hides."""
+    log_prob, (inner, used) = site["fn"].log_prob(site["value"]), unwrap(site)
+    used = torch.as_tensor(used, device=log_prob.device)
+    for _ in range(min(used.dim(), len(inner.batch_shape) - len(site["fn"].batch_shape))):
+        used = used.any(-1)
+    return used.expand(torch.broadcast_shapes(used.shape, log_prob.shape))
 
 
 def replicate(site: Site) -> Tensor:
@@ -28,26 +45,77 @@ def replicate(site: Site) -> Tensor:
     return fn.expand(batch_shape).sample()
 
 
-def without_masked(log_likelihood: Tensor) -> tuple[Tensor, Tensor] | None:
-    """If some entries never count, the others and their flat indices. ArviZ fails on constants."""
-    flat = log_likelihood.reshape(len(log_likelihood), -1)
-    used = (flat != 0).any(0).nonzero()[:, 0]
-    return None if len(used) == flat.shape[1] else (flat[:, used], used)
-
-
 READERS: dict[str, Callable[[Site], Tensor]] = {
     "log_likelihood": pointwise_log_likelihood,
     "posterior_predictive": replicate,
 }
 
 
-def pointwise_group(
-    group: str, wanted: bool | None, survey: Survey, draws: Values, sites: list[Site], size: int
-) -> Values:
-    """:param wanted: None for a default that warns and gives nothing where True would raise.
+def _few(draws: Values) -> Values:
+    return pick(draws, torch.arange(_DRAWS_TO_COMPARE, device="cpu") % count_draws(draws))
 
-    :param size: The number of observed values in all of the data.
-    """
+
+def derived_group(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+    """The deterministic and reparameterised sites."""
+    partial = follows_the_minibatch(survey, pick(draws, slice(1)), sites)
+    for name in partial:
+        warn(
+            f"Site {name!r} is left out: its value depends on the minibatch. Call to_arviz with "
+            "arguments that turn subsampling off."
+        )
+    return record(survey, draws, [site for site in sites if site["name"] not in partial])
+
+
+def observed_group(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+    """The data. Refuses those whose entries stand for other rows on each run."""
+    one, runs = pick(draws, slice(1)), []
+    for seed in range(_DRAWS_TO_COMPARE if sites else 0):
+        with seeded(seed):
+            nodes = survey.run(pick(draws, 0))[0].nodes
+        runs.append({site["name"]: site_value(nodes[site["name"]]) for site in sites})
+    changing = [name for run in runs for name in run if not agree(run[name], runs[0][name], 0.0)]
+    for name in changing + follows_the_minibatch(survey, one, sites):
+        raise ValueError(
+            f"Observed site {name!r} holds other rows on each run, and lies in no plate that says "
+            "which. Observe it inside pyro.plate(..., subsample_size=...), or call to_arviz with "
+            "arguments that turn subsampling off."
+        )
+    observed = {}
+    for name, values in record(survey, _few(draws), sites).items():
+        if agree(values, values[:1].expand(values.shape), 0.0):
+            observed[name] = values[0]
+        else:
+            warn(f"Site {name!r} is left out of observed_data: its value depends on the latents.")
+    return observed
+
+
+def counted_entries(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+    """For each site with masked entries, the flat indices of the others. ArviZ fails on those."""
+    masked = [site for site in sites if isinstance(unwrap(site)[1], Tensor)]
+    counted = {n: x.any(0).flatten() for n, x in record(survey, draws, masked, is_counted).items()}
+    return {name: used.nonzero()[:, 0] for name, used in counted.items() if not used.all()}
+
+
+def warn_unless_pointwise(survey: Survey, log_likelihood: Values, sites: list[Site]) -> None:
+    """``loo`` needs one value for each observation."""
+    if not sites and (factors := [s["name"] for s in survey.sites if isinstance(s["fn"], Unit)]):
+        warn(
+            f"log_likelihood is left out: the model observes nothing, and a factor such as "
+            f"{factors[0]!r} may be a prior. For pointwise values, observe each row with "
+            "pyro.sample(..., obs=...) inside a plate. log_likelihood=False silences this."
+        )
+    for site in (site for site in sites if site["name"] in log_likelihood):
+        if log_likelihood[site["name"]][0].numel() == 1 < site_value(site).numel():
+            warn(
+                f"Site {site['name']!r} is one event, so loo will take it for one observation. "
+                "For pointwise values, observe it inside a plate, without to_event."
+            )
+
+
+def pointwise_group(
+    group: str, wanted: bool | None, survey: Survey, draws: Values, sites: list[Site]
+) -> Values:
+    """:param wanted: None for a default that warns and gives nothing where True would raise."""
     if wanted is False or not sites:
         return {}
     try:
@@ -57,15 +125,18 @@ def pointwise_group(
                 raise ValueError(f"site {site['name']!r} broadcasts its data; expand them first")
         if survey.enumerated:
             raise ValueError(f"the enumerated site {survey.enumerated[0]!r} has no posterior draws")
-        if wanted is None and size * count_draws(draws) > _MAX_NUMBERS:
+        one = pick(draws, slice(1))
+        for name in follows_the_minibatch(survey, one, sites, pointwise_log_likelihood):
+            raise ValueError(f"site {name!r} depends on which rows share a minibatch")
+        size = count_draws(draws) * sum(x.numel() for x in record(survey, one, sites).values())
+        if wanted is None and size > _MAX_NUMBERS:
             raise ValueError(
-                f"it would hold {size * count_draws(draws):.1e} numbers; lower num_samples, or "
-                f"insist with {group}=True"
+                f"it would hold {size:.1e} numbers; lower num_samples, or insist with {group}=True"
             )
         return record(survey, draws, sites, READERS[group])
     except (ValueError, RuntimeError) as error:  # such as a distribution that cannot be sampled
         if wanted:
             raise
         reason = str(error).partition("\n")[0] or type(error).__name__
-        warnings.warn(f"{group} is left out: {reason}. {group}=False silences this.", stacklevel=6)
+        warn(f"{group} is left out: {reason}. {group}=False silences this.")
         return {}

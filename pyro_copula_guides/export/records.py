@@ -6,12 +6,14 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..model.log_joint import FOREIGN_NOISE
-from ..model.minibatches import Rows, UseRows
+from ..model.minibatches import Cover, Rows, UseRows, cover
 from ..model.sites import Site, Values, is_subsampled
 from ..model.survey import Survey
-from ..model.vectorized import Vectorized, concatenate, count_draws, pick
+from ..model.vectorized import Vectorized, agree, concatenate, count_draws, pick
+from ..numerics import seeded
 from .names import plate_axes
+
+Reader = Callable[[Site], Tensor]
 
 
 def site_value(site: Site) -> Tensor:
@@ -28,15 +30,36 @@ def check_all_rows(survey: Survey, sites: list[Site]) -> None:
                 )
 
 
-def record(
-    survey: Survey, draws: Values, sites: list[Site], read: Callable[[Site], Tensor] = site_value
-) -> Values:
+def record(survey: Survey, draws: Values, sites: list[Site], read: Reader = site_value) -> Values:
     """What ``read`` makes of each of the sites on all of the data, at each draw."""
+    return _record(survey, draws, sites, read, cover(survey.minibatched))
+
+
+def follows_the_minibatch(
+    survey: Survey, draw: Values, sites: list[Site], read: Reader = site_value
+) -> list[str]:
+    """The sites for which ``record`` would give what holds for one grouping of the rows only."""
+    plates = survey.minibatched
+    if not (plates and sites):
+        return []
+    with seeded(0):
+        covers = [cover(plates, shuffled=shuffled) for shuffled in (False, True, True, True)]
+    results = []
+    for batches in covers:
+        with seeded(0):
+            results.append(_record(survey, draw, sites, read, batches))
+    first, *others = results
+    return [name for name in first if not all(agree(own[name], first[name]) for own in others)]
+
+
+def _record(
+    survey: Survey, draws: Values, sites: list[Site], read: Reader, batches: Cover
+) -> Values:
     if not sites:
         return {}
 
     def run(values: Values, rows: Rows) -> Values:
-        model = UseRows(rows, survey.minibatched)(poutine.condition(survey.run_model, values))
+        model = UseRows(rows)(poutine.condition(survey.run_model, values))
         nodes = poutine.trace(model).get_trace().nodes
         found = {}
         for site in sites:
@@ -47,23 +70,26 @@ def record(
             found[site["name"]] = value
         return found
 
-    example = pick(draws, 0)
-    many = Vectorized(run, FOREIGN_NOISE if survey.find_noise(example)[1] else "")
-    batched = concatenate([many(*pair) for pair in survey.on_every_batch(draws)])
-    survey.run(example)  # replaces whatever of vmap's the model has kept
-    count = count_draws(draws)
-    return {s["name"]: _join_batches(batched.pop(s["name"]), s, survey, count) for s in sites}
+    many = Vectorized(run)
+    batched = concatenate([many(*pair) for pair in survey.on_every_batch(draws, batches)])
+    survey.run(pick(draws, 0))  # replaces whatever of vmap's the model has kept
+    shape = (count_draws(draws), *batches.shape)
+    return {
+        s["name"]: _join(batched.pop(s["name"]).unflatten(0, shape), s, survey, batches)
+        for s in sites
+    }
 
 
-def _join_batches(value: Tensor, site: Site, survey: Survey, draws: int) -> Tensor:
-    plates, axes = survey.minibatched, plate_axes(site)
-    value = value.unflatten(0, [draws, *(plate.num_batches for plate in plates.values())])
+def _join(value: Tensor, site: Site, survey: Survey, batches: Cover) -> Tensor:
+    """From a grid of minibatches, after the draws' dimension, to each plate's rows in order."""
+    axes, plates = plate_axes(site), survey.minibatched
     for position, (name, plate) in reversed(list(enumerate(plates.items(), 1))):
         if name in axes:
             axis = position + axes[name]
-            value = (
-                value.movedim(position, axis).flatten(axis, axis + 1).narrow(axis, 0, plate.size)
-            )
+            rows = batches.rows[name].unflatten(0, batches.shape).movedim(position - 1, -2)
+            rows = rows.flatten(-2).reshape(-1, rows.shape[-2] * rows.shape[-1])[0, : plate.size]
+            value = value.movedim(position, axis).flatten(axis, axis + 1)
+            value = value.index_select(axis, rows.argsort())
         else:
             value = value.select(position, 0)
     return value

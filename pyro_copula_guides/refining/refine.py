@@ -10,14 +10,18 @@ import torch
 from tqdm.auto import tqdm
 
 from ..arguments import check_count, warns_of_shared_keywords
+from ..diagnostics.limits import cut_off_by_dtype
 from ..diagnostics.margins import margin_distances
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
 from ..model.log_joint import LogJoint
-from ..model.vectorized import concatenate, pick
+from ..model.sites import Values
+from ..model.vectorized import concatenate, count_draws, pick
+from ..numerics import chunk_sizes
 from .chains import Chains
 from .result import RefineResult
 from .rounds import run_rounds
+from .statistics import effective_share
 from .target import Target
 
 #: The chains are as many as keep the model's tensors about this large. Beyond it a chain costs
@@ -81,6 +85,8 @@ def refine(
         for kept in (last.draws, last.stats)
     )
     own = concatenate([values for values, _ in sampler.chunks(length * count)])
+    samples, stats = pick(draws, slice(num_samples)), pick(stats, slice(num_samples))
+    last.problems += _faults(log_joint, sampler, draws)
     if last.problems:
         warnings.warn(
             f"refine has not converged. {' '.join(last.problems)} Fit the guide further, try "
@@ -89,23 +95,35 @@ def refine(
             stacklevel=4,
         )
     return RefineResult(
-        samples=pick(draws, slice(num_samples)),
+        samples=samples,
         converged=not last.problems,
         r_hat=last.r_hat,
-        effective_sample_size=last.effective_size,
-        divergences=last.divergences,
+        effective_sample_size=effective_share(
+            last.effective_size, count_draws(draws), count_draws(samples)
+        ),
+        divergences=int(stats["diverging"].sum()) if stats else 0,
         guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
         num_chains=count,
-        sample_stats=pick(stats, slice(num_samples)),
+        sample_stats=stats,
         problems=tuple(last.problems),
     )
+
+
+def _faults(log_joint: LogJoint, sampler: Sampler, draws: Values) -> list[str]:
+    """What would fail ``diagnose`` too, however well the chains have mixed."""
+    some = pick(draws, slice(next(chunk_sizes(count_draws(draws), log_joint.survey.size))))
+    count = count_draws(some)
+    found = [cut_off_by_dtype(p.layout, p.layout.pack(some, [count])) for p in sampler.parts]
+    if fault := log_joint.find_fault(some, torch.zeros(count), {}):
+        found.append(f"The model is invalid at some draws. {fault}")
+    return [problem for problem in found if problem]
 
 
 def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler) -> LogJoint:
     survey = survey_for(sampler.guide, run_model, sampler.example)
     survey.check_usable()
-    log_joint = LogJoint(survey, sampler.example)
-    if noise := log_joint.noise(sampler.example):
+    log_joint = LogJoint(survey)
+    if noise := log_joint.noise():
         raise ValueError(
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."

@@ -18,7 +18,7 @@ class RefineResult:
     #: The largest nested R-hat and the smallest effective sample size of any margin.
     r_hat: float
     effective_sample_size: float
-    #: How many of the transitions behind the draws diverged.
+    #: How many of the draws came after a transition that diverged.
     divergences: int
     #: For each site, how far each of the guide's own margins is from the draws, in their
     #: standard deviations. Sampling noise alone gives a few hundredths.

@@ -26,6 +26,8 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     Both use ranks, so heavy tails do not upset them. The second splits chains, to show drift.
     """
     length, count = draws.shape[:2]
+    if not draws.numel():
+        return draws.new_zeros(draws.shape[2:]), draws.new_zeros(draws.shape[2:])
     flat, half = draws.reshape(length * count, -1), length // 2
     r_hats, sizes = [flat.new_zeros(0).float()], [flat.new_zeros(0).float()]
     for columns in flat.split(list(chunk_sizes(flat.shape[1], len(flat))), dim=1):
@@ -43,3 +45,8 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
         r_hats.append(r_hat.masked_fill(is_constant, 1.0))
         sizes.append(size.masked_fill(is_constant, len(flat)))
     return torch.cat(r_hats).reshape(draws.shape[2:]), torch.cat(sizes).reshape(draws.shape[2:])
+
+
+def effective_share(effective_size: float, made: int, returned: int) -> float:
+    """The effective size of some of the draws that were made, of which there may be few."""
+    return min(float(returned), effective_size * returned / made)
