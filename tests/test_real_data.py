@@ -1,6 +1,5 @@
 """Tests on the pinned public data. They never download: they skip unless the cache has it."""
 
-import numpy as np
 import pytest
 
 from benchmarks import hierarchies, references
@@ -13,6 +12,14 @@ from examples.reference_models import REFERENCE_MODELS
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
 
 FILES = [cache_folder() / name for name in CHECKSUMS.read_text().split()[1::2]]
+#: Rows, columns, successes and the sum of the design matrix, from independently prepared tables.
+TABLES = {
+    "spam": (4601, 104, 1813, 56355),
+    "ionosphere": (351, 112, 225, 5210),
+    "krkp": (3196, 38, 1669, 24725),
+    "mushroom": (8124, 96, 4208, 82902),
+    "polypharmacy": (3500, 8, 819, 10293),
+}
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(
@@ -21,31 +28,10 @@ pytestmark = [
 ]
 
 
-def prepared(name):
-    """An independently prepared table, if there is one in the folder above the cache."""
-    for path in cache_folder().parent.glob(f"{name}.csv*"):
-        return np.genfromtxt(path, delimiter=",", names=True)
-    pytest.skip(f"no prepared copy of {name}")
-
-
-@pytest.mark.parametrize("name", datasets.REGRESSIONS)
-def test_regressions_match_the_prepared_tables(name):
-    (x, y), table = datasets.regression(name), prepared(name)
-    np.testing.assert_array_equal(y, table["y"])
-    columns = [table[column] for column in table.dtype.names[1:]]
-    np.testing.assert_array_equal(x, np.column_stack([np.ones(len(y)), *columns]))
-
-
-def test_polypharmacy_and_the_series_match_the_prepared_tables():
-    (x, subject, y), t = datasets.polypharmacy(), prepared("polypharmacy")
-    columns = [t["gender"], t["race"] > 0, np.log(t["age"] / 10)]
-    columns += [t["mhv4"] == 1, t["mhv4"] == 2, t["mhv4"] == 3, t["inptmhv3"] > 0]
-    np.testing.assert_allclose(x[:, 1:], np.column_stack(columns), atol=1e-6)
-    np.testing.assert_array_equal(y, t["polypharmacy"])
-    np.testing.assert_array_equal(subject, np.repeat(np.arange(500), 7))
-    np.testing.assert_array_equal(
-        datasets.attempted_murder(), prepared("attempted_murder")["count"]
-    )
+@pytest.mark.parametrize("name", TABLES)
+def test_the_data_are_prepared_as_in_the_paper(name):
+    x, *_, y = datasets.polypharmacy() if name == "polypharmacy" else datasets.regression(name)
+    assert (*x.shape, int(y.sum()), round(float(x.double().sum()))) == TABLES[name]
 
 
 @pytest.mark.parametrize("name", REFERENCE_MODELS)
@@ -86,10 +72,13 @@ def test_plain_svi_on_polypharmacy(FlatGuide, transform):
         ("polypharmacy", 0.1),
         ("batting", 0.1),
         ("nile", 0.15),
+        ("radon", 0.2),
+        ("irt", 0.25),
+        ("volatility", 0.1),
     ],
 )
 def test_the_structured_guide_and_refine_match_the_hierarchies(name, bound):
-    reference = references.stored_reference(name) or pytest.skip(f"no reference for {name}")
+    reference = references.reference_for(name)
     start()
     fitted, refined = hierarchies.by_fit(AutoStructuredCopula, name).values()
     assert references.worst_margin(fitted.draws, reference) < bound

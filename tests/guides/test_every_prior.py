@@ -82,7 +82,7 @@ CASES = [(name, each) for name in PRIORS for each in SETTINGS if (name, each) no
 
 @pytest.mark.parametrize(("name", "setting"), CASES)
 @pytest.mark.parametrize("steps", [12, pytest.param(250, marks=pytest.mark.slow)])
-def test_every_prior_trains_or_is_refused_by_name(FlatGuide, name, setting, steps):
+def test_every_prior_trains_or_is_refused_by_name(Guide, name, setting, steps):
     prior = getattr(dist, name)(*PRIORS[name](*map(torch.tensor, SETTINGS[setting])))
 
     def model():
@@ -90,7 +90,7 @@ def test_every_prior_trains_or_is_refused_by_name(FlatGuide, name, setting, step
 
     # The short run starts as wide as a bounded latent's sparse prior makes the long one.
     is_wide = steps < 100 and setting != "mild" and name in SPARSE
-    guide = FlatGuide(model, init_scale=30.0 if is_wide else 0.1)
+    guide = Guide(model, init_scale=30.0 if is_wide else 0.1)
     if name in REFUSED:
         with pytest.raises(ValueError, match="site 'z'"):
             guide()
@@ -100,3 +100,5 @@ def test_every_prior_trains_or_is_refused_by_name(FlatGuide, name, setting, step
     assert all(parameter.isfinite().all() for parameter in guide.parameters())
     last = losses[steps // 2 :].double()
     assert -last.mean() < 0.01 + 4 * last.std() / math.sqrt(len(last))
+    if steps > 100 and setting == "mild":  # the loss is the divergence, over 1.5 at the start
+        assert last.mean() < 0.5
