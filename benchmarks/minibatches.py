@@ -18,7 +18,7 @@ from pyro_copula_guides import AutoStructuredCopula, fit
 from pyro_copula_guides.fitting.set_up import checked_objective
 from pyro_copula_guides.fitting.trainer import Trainer
 
-from .common import Problem, header, row, start, timed_fit, train
+from .common import Problem, header, rmse, row, start, timed_fit, train
 from .references import reference_for, worst_margin
 from .scaling import peak_megabytes
 
@@ -74,6 +74,42 @@ def polypharmacy_in_batches(seed: int) -> tuple[float, float]:
     return worst_margin(guide.sample_posterior(8000), reference_for("polypharmacy")), seconds
 
 
+def low_rank(y: Tensor, seen: Tensor) -> None:
+    noise = pyro.sample("noise", dist.HalfNormal(1.0))
+    rows = pyro.plate("rows", y.shape[0], subsample_size=200, dim=-2)
+    columns = pyro.plate("columns", y.shape[1], subsample_size=200, dim=-1)
+    with rows as i:
+        u = pyro.sample("u", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+    with columns as j:
+        v = pyro.sample("v", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+    with rows, columns, pyro.poutine.mask(mask=seen[i.unsqueeze(-1), j]):
+        pyro.sample("y", dist.Normal(u[:, 0] @ v.mT, noise), obs=y[i.unsqueeze(-1), j])
+
+
+def factorisation() -> None:
+    """The noise is 0.5, so no guide's error can be lower. A fifth of the entries are held out."""
+    start()
+    y = torch.randn(2000, 3) @ torch.randn(3, 1000) + 0.5 * torch.randn(2000, 1000)
+    problem = Problem(low_rank, (y, torch.rand(y.shape) < 0.8))
+
+    def error(guide: Any) -> str:
+        median = guide.median()
+        return f"{rmse((median['u'][:, 0] @ median['v'].mT)[held_out], y[held_out]):.4f}"
+
+    header("A rank-3 factorisation of 2,000 by 1,000", ["guide", "seconds", "held-out error"])
+    held_out, ours = ~problem.args[1], AutoStructuredCopula(low_rank)
+    seconds = timed_fit(problem, ours)
+    row("AutoStructuredCopula, fit", seconds, error(ours))
+    steps = 200
+    for _ in range(2):  # the first run finds how many steps take the same time
+        start()
+        began = time.perf_counter()
+        peer = train(problem, AutoNormal(low_rank), steps)
+        taken = time.perf_counter() - began
+        steps = round(steps * seconds / taken)
+    row("AutoNormal, SVI", taken, error(peer))
+
+
 def step_time(size: int) -> float:
     """The median time in ms of a step after the first stage."""
     start()
@@ -86,12 +122,14 @@ def step_time(size: int) -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["one-way", "polypharmacy", "step"])
+    parser.add_argument("study", choices=["one-way", "polypharmacy", "factorisation", "step"])
     parser.add_argument("sizes", nargs="*", type=int, help="for one-way: groups and batch size")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.study == "one-way":
         one_way_fit(*options.sizes)
+    elif options.study == "factorisation":
+        factorisation()
     elif options.study == "polypharmacy":
         header("Batches of 50 subjects", ["seed", "worst margin", "seconds"])
         for seed in range(3):
