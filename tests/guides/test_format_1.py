@@ -1,29 +1,38 @@
-"""Files that the first release really wrote."""
+"""Files that the first release of each guide really wrote."""
 
 import pyro
 import pytest
 import torch
 
+from pyro_copula_guides import AutoStructuredCopula
+
 from ..helpers import assert_same, train
+from .format_1 import write_structured
 from .format_1.write import CASES, FOLDER, model
+
+FILES = {stem: (FOLDER, model, *case) for stem, case in CASES.items()} | {
+    stem: (write_structured.FOLDER, own, AutoStructuredCopula, {})
+    for stem, own in write_structured.MODELS.items()
+}
 
 
 @pytest.mark.parametrize("way", ["state_dict", "store", "pickle"])
-@pytest.mark.parametrize("stem", CASES)
+@pytest.mark.parametrize("stem", FILES)
 def test_a_first_release_file_gives_the_same_density(stem, way):
-    kind, options = CASES[stem]
-    guide, saved = kind(model, **options), torch.load(FOLDER / f"{stem}.{way}", weights_only=False)
+    folder, model, kind, options = FILES[stem]
+    guide, saved = kind(model, **options), torch.load(folder / f"{stem}.{way}", weights_only=False)
     if way == "state_dict":
         guide.load_state_dict(saved)
     elif way == "store":
         pyro.get_param_store().set_state(saved)
     else:
         guide = saved
-    points, log_prob, median = torch.load(FOLDER / "expected.pt")[stem]
+    guide()
+    points, log_prob, median = torch.load(folder / "expected.pt")[stem]
     assert_same(guide.get_posterior().log_prob(points), log_prob)
     assert_same(guide.median(), median)
     assert torch.tensor(train(model, guide, steps=3)).isfinite().all()
-    assert not torch.equal(guide.median()["mean"], median["mean"])
+    assert not any(torch.equal(value, median[name]) for name, value in guide.median().items())
 
 
 def test_a_guide_pickled_before_its_first_call_opens():
