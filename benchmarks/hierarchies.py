@@ -23,8 +23,8 @@ from pyro_copula_guides import (
     init_to_typical,
     refine,
 )
+from pyro_copula_guides.density.vectorized import concatenate
 from pyro_copula_guides.guides.sampler import Sampler
-from pyro_copula_guides.model.vectorized import concatenate
 
 from .common import Problem, header, row, start, timed_fit, train
 from .references import reference_for, worst_margin

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
+from pyro.poutine.reparam_messenger import ReparamHandler
 from torch import nn
 
 from .model.sites import without_handlers
 
 _Tool = TypeVar("_Tool", bound=Callable[..., Any])
+_FOR_THE_MODEL = "the model's "
 
 
 def is_integer(value: object) -> bool:
@@ -24,28 +26,47 @@ def check_count(name: str, value: int, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
 
 
-def warns_of_shared_keywords(tool: _Tool) -> _Tool:
-    """Make ``tool(model, guide, ...)`` warn when it keeps a keyword that the model would take."""
-    own = [p.name for p in inspect.signature(tool).parameters.values() if p.kind is p.KEYWORD_ONLY]
+def shares_keywords(*yielded: str) -> Callable[[_Tool], _Tool]:
+    """Decorates ``tool(model, ...)``, whose options may have the names of the model's parameters.
 
-    @wraps(tool)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        wanted = _unfilled(args[0] if args else kwargs.get("model"), len(args[2:]))
-        for name in own:
-            if name in kwargs and name in wanted:
+    The tool warns when it keeps such a keyword.
+
+    :param yielded: Options that go to the model instead. The tool finds them by ``model_keywords``.
+    """
+
+    def decorate(tool: _Tool) -> _Tool:
+        parameters = inspect.signature(tool).parameters.values()
+        own = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        leading = sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+        @wraps(tool)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            wanted = _unfilled(args[0] if args else kwargs.get("model"), len(args[leading:]))
+            for name in (name for name in own if name in kwargs and name in wanted):
+                if name in yielded:
+                    kwargs[_FOR_THE_MODEL + name] = kwargs.pop(name)
+                    continue
                 warnings.warn(
                     f"{name} is an option of {tool.__name__}, so the model's own {name} does not "
                     f"get it. Bind the model's first: functools.partial(model, {name}=...).",
                     stacklevel=2,
                 )
-        return tool(*args, **kwargs)
+            return tool(*args, **kwargs)
 
-    return cast(_Tool, wrapper)
+        return cast(_Tool, wrapper)
+
+    return decorate
+
+
+def model_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(_FOR_THE_MODEL): value for name, value in kwargs.items()}
 
 
 def _unfilled(model: Any, positional: int) -> list[str]:
     """The names of the model's parameters that are neither bound nor given by position."""
     model = without_handlers(model)
+    while isinstance(model, ReparamHandler):
+        model = without_handlers(model.fn)
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
         given = signature.bind_partial(*[None] * positional).arguments

@@ -10,7 +10,7 @@ import torch
 from pyro.distributions import Delta
 from torch import Tensor
 
-from ..arguments import check_count, warns_of_shared_keywords
+from ..arguments import check_count, shares_keywords
 from ..guides.sampler import Sampler
 from ..model.sites import is_latent, unwrap
 from ..numerics import chunk_sizes
@@ -61,7 +61,7 @@ class Diagnosis:
         return "\n".join([*lines, verdicts[self.reliable], *(f"- {line}" for line in self.advice)])
 
 
-@warns_of_shared_keywords
+@shares_keywords()
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],

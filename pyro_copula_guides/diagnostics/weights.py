@@ -10,11 +10,11 @@ from pyro import poutine
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
+from ..density.log_joint import LogJoint
+from ..density.survey import Survey
+from ..density.vectorized import concatenate
 from ..guides.sampler import Sampler, survey_for
-from ..model.log_joint import LogJoint
 from ..model.sites import Values, is_latent, outer_scale
-from ..model.survey import Survey
-from ..model.vectorized import concatenate
 
 #: The most numbers that are kept of the draws, to see how the weights move their margins.
 _MAX_KEPT = 2**24
@@ -58,7 +58,7 @@ def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighin
         is_last = sum(map(len, weights)) == count
         if not fault and (is_last or not weights[-1].isfinite().all()):
             fault = log_joint.find_fault(values, weights[-1], {})
-    noise = log_joint.noise()
+    noise = log_joint.why_inexact()
     return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), survey)
 
 

@@ -1,6 +1,7 @@
 """The distribution that stacks margins on a base."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from pyro.distributions import constraints
@@ -15,6 +16,15 @@ from .moments import marginal_moments
 def check_gradient(gradient: str) -> None:
     if gradient not in ("path", "total"):
         raise ValueError(f"gradient must be 'path' or 'total', but got {gradient!r}.")
+
+
+class CopulaDraw(NamedTuple):
+    """A draw, with the steps that led to it. They give its density without an inverse."""
+
+    value: Tensor
+    unmixed: Tensor
+    from_base: Tensor
+    margins: Evaluation
 
 
 class CopulaDistribution(VectorDistribution):
@@ -50,7 +60,7 @@ class CopulaDistribution(VectorDistribution):
         check_gradient(gradient)
         self.base, self.margin, self.loc, self.scale = base, margin, loc, scale
         self.standardize, self.gradient = standardize, gradient
-        self._last_draw: tuple[Tensor, Tensor, Evaluation] | None = None
+        self._last_draw: CopulaDraw | None = None
         shape = base.shape()
         shapes = [p.shape for p in (loc, scale, *margin.parameters)]
         if any(other != shape for other in shapes):
@@ -65,12 +75,17 @@ class CopulaDistribution(VectorDistribution):
     @property
     def mean(self) -> Tensor:
         """By quadrature; NaN where the tails are too heavy for it to exist."""
-        return marginal_moments(self)[0]
+        return self._moments()[0]
 
     @property
     def variance(self) -> Tensor:
         """By quadrature; infinite where it is."""
-        return marginal_moments(self)[1]
+        return self._moments()[1]
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        growth = self.margin.tail_growth * (1.0 if self.standardize else self.scale.square())
+        like = self.loc.expand(self.shape())
+        return marginal_moments(self.base, lambda x: self.from_base(x).value, like, growth)
 
     def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
         """Standard normal noise for :meth:`from_noise`."""
@@ -92,13 +107,17 @@ class CopulaDistribution(VectorDistribution):
             return self.margin.inv((value - self.loc) / self.scale)
         return (self.margin.inv(value) - self.loc) / self.scale
 
-    def from_noise(self, noise: Tensor) -> Tensor:
-        """Turn the base's noise into a draw, remembering enough to score it without an inverse."""
+    def draw(self, noise: Tensor) -> CopulaDraw:
+        """Turn the base's noise into a draw that :meth:`log_prob_of` can score."""
         unmixed = self.base.shape_noise(noise)
         x = self.base.correlation.mix(unmixed)
-        draw = self.from_base(x)
-        self._last_draw = (unmixed, x, draw)
-        return draw.value
+        margins = self.from_base(x)
+        return CopulaDraw(margins.value, unmixed, x, margins)
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """The value of :meth:`draw`. Pyro asks for its density later, so the draw is remembered."""
+        self._last_draw = self.draw(noise)
+        return self._last_draw.value
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.from_noise(self.base.noise((*sample_shape, *self.batch_shape)))
@@ -112,37 +131,42 @@ class CopulaDistribution(VectorDistribution):
         x = self.to_base(self._checked(value))
         return self.base.log_prob_and_score(x)[0] - self.from_base(x).log_slope.sum(-1)
 
-    def marginal_log_prob(self, value: Tensor | None = None) -> Tensor:
+    def marginal_log_prob(self, value: Tensor | CopulaDraw | None = None) -> Tensor:
         """Each margin's log density, by default at the last draw."""
-        if value is None and self._last_draw is not None:
-            _, x, draw = self._last_draw
-        else:
-            assert value is not None
-            x = self.to_base(value)
-            draw = self.from_base(x)
-        return self.base.marginal_log_prob(x) - draw.log_slope
+        draw = self._last_draw if value is None else value
+        assert draw is not None
+        if isinstance(draw, CopulaDraw):
+            return self.base.marginal_log_prob(draw.from_base) - draw.margins.log_slope
+        x = self.to_base(draw)
+        return self.base.marginal_log_prob(x) - self.from_base(x).log_slope
+
+    def log_prob_and_score(self, draw: CopulaDraw) -> tuple[Tensor, Tensor]:
+        """The log density of a draw, and its gradient in the value."""
+        _, log_slope, log_slope_derivative = draw.margins
+        log_base, base_score = self.base.score_draw(draw.from_base, draw.unmixed)
+        limit = torch.finfo(log_slope.dtype).max ** 0.85  # leaves room for the chain rule
+        score = ((base_score - log_slope_derivative) / log_slope.exp()).clamp(-limit, limit)
+        return log_base - log_slope.sum(-1), score
 
     def score_last_draw(self) -> tuple[Tensor, Tensor]:
-        """The log density of the last draw, and its gradient in the value."""
+        """:meth:`log_prob_and_score` of the last draw."""
         assert self._last_draw is not None
-        unmixed, x, (_, log_slope, bend) = self._last_draw
-        log_base, base_score = self.base.score_draw(x, unmixed)
-        limit = torch.finfo(x.dtype).max ** 0.85  # leaves room for the chain rule
-        score = ((base_score - bend) / log_slope.exp()).clamp(-limit, limit)
-        return log_base - log_slope.sum(-1), score
+        return self.log_prob_and_score(self._last_draw)
+
+    def log_prob_of(self, draw: CopulaDraw) -> Tensor:
+        """The exact log density of a draw, carrying the chosen gradient."""
+        if self.gradient == "total" or not draw.value.requires_grad:
+            log_base = self.base.score_draw(draw.from_base, draw.unmixed)[0]
+            return log_base - draw.margins.log_slope.sum(-1)
+        with torch.no_grad():
+            exact, score = self.log_prob_and_score(draw)
+        # A traced graph forgets no_grad, but not detach.
+        return exact.detach() + ((draw.value - draw.value.detach()) * score.detach()).sum(-1)
 
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if self._last_draw is None or self._last_draw[2].value is not value or not self.has_rsample:
+        if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
             return super().score_parts(value)
-        if self.gradient == "total" or not value.requires_grad:
-            unmixed, x, draw = self._last_draw
-            log_prob = self.base.score_draw(x, unmixed)[0] - draw.log_slope.sum(-1)
-        else:
-            with torch.no_grad():
-                exact, score = self.score_last_draw()
-            # A traced graph forgets no_grad, but not detach.
-            path = ((value - value.detach()) * score.detach()).sum(-1)
-            log_prob = exact.detach() + path
+        log_prob = self.log_prob_of(self._last_draw)
         # Some losses read log_prob and others entropy_term.
         return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)

@@ -1,13 +1,18 @@
 """Correlation matrices, known only through their products with vectors."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .base import CopulaBase
+
+class Scorable(Protocol):
+    """What a correlation needs of the distribution that it belongs to."""
+
+    def unmixed(self) -> "Scorable": ...
+
+    def log_prob_and_score(self, value: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Correlation(ABC):
@@ -49,7 +54,7 @@ class Correlation(ABC):
         """``A' x`` for the ``A`` of :meth:`root`."""
         return self.mix_transposed(x)
 
-    def score_draw(self, base: "CopulaBase", x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+    def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         """The base's log density and score at ``x = mix(unmixed)``, by the more accurate route."""
         return base.log_prob_and_score(x)
 
@@ -100,7 +105,7 @@ class DenseCorrelation(Correlation):
     def mix_transposed(self, x: Tensor) -> Tensor:
         return (x / self.row_norms) @ self._triangle
 
-    def score_draw(self, base: "CopulaBase", x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+    def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         # If the matrix is nearly singular, unmixing the rounded value gives a wrong density.
         log_prob, score = base.unmixed().log_prob_and_score(unmixed)
         return log_prob - self.half_log_det(), self.unmix_transposed(score)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .base import CopulaBase
-from .correlation import Correlation
+from .correlation import Correlation, Scorable
 from .gaussian import GaussianBase
 
 
@@ -48,7 +47,7 @@ class LeadingCorrelation(Correlation):
     def precision_diagonal(self) -> Tensor:
         return torch.cat([self.inner.precision_diagonal(), self.row_norms.new_ones(self.rest)])
 
-    def score_draw(self, base: CopulaBase, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+    def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         assert isinstance(base, GaussianBase), "only a Gaussian splits into its blocks"
         leading, rest = self._split(x)
         inner = GaussianBase(self.inner, validate_args=False)

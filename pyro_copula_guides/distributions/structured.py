@@ -10,7 +10,7 @@ from torch.distributions import Transform, constraints
 
 from ..numerics import max_exponent
 from .base import VectorDistribution
-from .copula import CopulaDistribution
+from .copula import CopulaDistribution, CopulaDraw
 from .regression import Regression
 from .stratified import interpolated_quantiles, stratified_draws
 
@@ -36,6 +36,15 @@ class Frame(NamedTuple):
         return self.in_order((value - self.loc) / self.unit)
 
 
+class StructuredDraw(NamedTuple):
+    """A draw, with the steps that led to it. They give its density without an inverse."""
+
+    value: Tensor
+    from_copula: CopulaDraw
+    regressed: Tensor
+    log_stretch: Tensor
+
+
 class StructuredDistribution(VectorDistribution):
     """``frame(regression(e))`` for ``e`` drawn from ``copula``.
 
@@ -55,31 +64,29 @@ class StructuredDistribution(VectorDistribution):
     ) -> None:
         self.copula, self.regression, self.frame, self.weight = copula, regression, frame, weight
         self.base, self.gradient = copula.base, gradient
-        self._last_draw: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+        self._last_draw: StructuredDraw | None = None
         super().__init__(torch.Size(), copula.event_shape, validate_args=validate_args)
 
     def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
         """Standard normal noise for :meth:`from_noise`."""
         return self.copula.noise(shape, generator)
 
+    def push(self, from_copula: CopulaDraw) -> StructuredDraw:
+        """Take a draw of the copula through the regression and the frame."""
+        u, log_stretch = self.regression.forward(from_copula.value)
+        return StructuredDraw(self.frame.forward(u), from_copula, u, log_stretch)
+
+    def draw(self, noise: Tensor) -> StructuredDraw:
+        """Turn noise into a draw that :meth:`log_prob_of` can score."""
+        return self.push(self.copula.draw(noise))
+
     def from_noise(self, noise: Tensor) -> Tensor:
-        """Turn noise into a draw, remembering enough to score it without an inverse."""
-        e = self.copula.from_noise(noise)
-        u, log_stretch = self.regression.forward(e)
-        value = self.frame.forward(u)
-        self._last_draw = (value, u, log_stretch, e)
-        return value
+        """The value of :meth:`draw`. Pyro asks for its density later, so the draw is remembered."""
+        self._last_draw = self.draw(noise)
+        return self._last_draw.value
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
-
-    def weigh_globals(self, weights: Tensor) -> None:
-        """Multiply each of the last draws' gradients in the globals by its weight."""
-        assert self._last_draw is not None
-        e, count = self._last_draw[3], self.regression.links.num_globals
-        is_global = torch.arange(e.shape[-1], device=e.device) < count
-        factors = torch.where(is_global, weights.to(e.dtype).unsqueeze(-1), 1.0)
-        e.register_hook(lambda gradient: gradient * factors)
 
     def _weighted(self, terms: Tensor) -> Tensor:
         """The sum of terms for the last latents, or for all."""
@@ -99,32 +106,38 @@ class StructuredDistribution(VectorDistribution):
             return log_prob
         return log_prob + self.copula.marginal_log_prob(e) @ (self.weight - 1)
 
-    def score_parts(self, value: Tensor) -> ScoreParts:
-        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if self._last_draw is None or self._last_draw[0] is not value or not self.has_rsample:
-            return super().score_parts(value)
-        _, u, log_stretch, _ = self._last_draw
+    def log_prob_of(self, draw: StructuredDraw) -> Tensor:
+        """The exact log density of a draw, carrying the chosen gradient."""
+        value = draw.value
         is_path = self.gradient == "path" and value.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and not is_path):
-            log_prob, score = self.copula.score_last_draw()
-            log_prob = log_prob - self.log_det(log_stretch)
+            log_prob, score = self.copula.log_prob_and_score(draw.from_copula)
+            log_prob = log_prob - self.log_det(draw.log_stretch)
             if self.weight is not None:
-                log_prob = log_prob + self.copula.marginal_log_prob() @ (self.weight - 1)
-        if is_path:
-            # Go back to the copula with the parameters held, so only the value has a gradient.
-            unit = self.frame.in_order(self.frame.unit.detach())
-            change = self.frame.in_order(value - value.detach()) / unit
-            limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
-            e, log_stretch = self.regression.detach().inverse(u.detach() + change)
-            path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(
-                log_stretch
-            )
-            log_prob = log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
+                margins = self.copula.marginal_log_prob(draw.from_copula)
+                log_prob = log_prob + margins @ (self.weight - 1)
+        if not is_path:
+            return log_prob
+        # Go back to the copula with the parameters held, so only the value has a gradient.
+        unit = self.frame.in_order(self.frame.unit.detach())
+        change = self.frame.in_order(value - value.detach()) / unit
+        limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
+        e, log_stretch = self.regression.detach().inverse(draw.regressed.detach() + change)
+        path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
+        return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
+
+    def score_parts(self, value: Tensor) -> ScoreParts:
+        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
+        if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
+            return super().score_parts(value)
+        log_prob = self.log_prob_of(self._last_draw)
         return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
 
     @torch.no_grad()
     def _draws(self) -> Tensor:
-        return stratified_draws(self.from_noise, self.frame.loc, self.base.noise_dim)
+        return stratified_draws(
+            lambda noise: self.draw(noise).value, self.frame.loc, self.base.noise_dim
+        )
 
     def _with_exact_globals(self, exact: Tensor, others: Tensor) -> Tensor:
         count = self.regression.links.num_globals

@@ -8,11 +8,11 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
-from ..arguments import check_count, warns_of_shared_keywords
+from ..arguments import check_count, shares_keywords
+from ..density.vectorized import concatenate, count_draws, pick
 from ..extras import require
 from ..guides.sampler import Sampler, survey_for
 from ..model.sites import Values, unwrap
-from ..model.vectorized import concatenate, count_draws, pick
 from ..refining import RefineResult
 from .groups import (
     READERS,
@@ -26,7 +26,7 @@ from .names import SAMPLE_DIMS, Names
 from .records import check_all_rows
 
 
-@warns_of_shared_keywords
+@shares_keywords()
 @torch.no_grad()
 def to_arviz(
     model: Callable[..., Any],

@@ -8,9 +8,9 @@ from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from ..density.survey import Survey
+from ..density.vectorized import agree, count_draws, pick
 from ..model.sites import Site, Values, unwrap
-from ..model.survey import Survey
-from ..model.vectorized import agree, count_draws, pick
 from ..numerics import seeded
 from .records import follows_the_minibatch, record, site_value
 

@@ -6,10 +6,10 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..density.survey import Survey
+from ..density.vectorized import Vectorized, agree, concatenate, count_draws, pick
 from ..model.minibatches import Cover, Rows, UseRows, cover
 from ..model.sites import Site, Values, is_subsampled
-from ..model.survey import Survey
-from ..model.vectorized import Vectorized, agree, concatenate, count_draws, pick
 from ..numerics import seeded
 from .names import plate_axes
 
@@ -70,8 +70,8 @@ def _record(
             found[site["name"]] = value
         return found
 
-    many = Vectorized(run)
-    batched = concatenate([many(*pair) for pair in survey.on_every_batch(draws, batches)])
+    vectorized = Vectorized(run)
+    batched = concatenate([vectorized(*pair) for pair in survey.on_every_batch(draws, batches)])
     survey.run(pick(draws, 0))  # replaces whatever of vmap's the model has kept
     shape = (count_draws(draws), *batches.shape)
     return {

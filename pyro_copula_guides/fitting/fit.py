@@ -9,18 +9,16 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, warns_of_shared_keywords
+from ..arguments import check_count, model_keywords, shares_keywords
+from ..density.validity import MovingSupportError
 from ..guides.sampler import is_plain_copula, members
-from ..model.validity import MovingSupportError
 from .objective import Objective
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import checked_objective
+from .settings import EFFORT, STEPS
+from .settled import mark_settled
 from .trainer import Trainer
-
-#: The default limit: this many steps, or this many visits to each subsampled latent.
-_STEPS, _VISITS = 10_000, 2000
-_RECENT_STEPS, _MAX_RECENT_FAILURES = 100, 10
 
 
 class ConvergenceWarning(UserWarning):
@@ -42,15 +40,19 @@ class FitResult:
     #: Whether the model ran at many draws at once. If not, ``loop_reason`` says why.
     vectorized: bool = True
     loop_reason: str = field(default="", repr=False)
+    #: Whether the model's operations were recorded and replayed. If not, the next field says why.
+    recorded: bool = field(default=False, repr=False)
+    unrecorded_reason: str = field(default="", repr=False)
 
 
-@warns_of_shared_keywords
+@shares_keywords("record")
 def fit(
     model: Callable[..., Any],
     guide: Any,
     *args: Any,
     max_steps: int | None = None,
     progress_bar: bool = True,
+    record: bool = True,
     **kwargs: Any,
 ) -> FitResult:
     """Train a copula guide in place, with the model's own parameters, until the ELBO settles.
@@ -66,17 +68,20 @@ def fit(
     :param max_steps: The most gradient steps to take. By default 10,000, or with latents in a
         subsampled plate, enough to visit each 2,000 times.
     :param progress_bar: Whether to show progress.
+    :param record: Whether to record the tensor operations of a step and replay them, which is
+        several times quicker. A model that declares ``record`` gets that keyword instead.
     """
     if max_steps is not None:
         check_count("max_steps", max_steps)
-    objective = checked_objective(model, guide, args, kwargs)
-    many, history = objective.log_joint.many, []
+    objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
+    vectorized, history = objective.log_joint.vectorized, []
+    default_limit = EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
     with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
-        trainer = Trainer(objective, max_steps or max(_STEPS, _VISITS * objective.visit))
+        trainer = Trainer(objective, max_steps or default_limit)
         try:
             for elbo in trainer.run():
                 history.append(elbo)
-                note = ", draw by draw" if many.loop_reason else ""
+                note = ", draw by draw" if vectorized.loop_reason else ""
                 bar.set_postfix_str(f"ELBO {elbo:.6g}{note}", refresh=False)
                 bar.update()
         finally:
@@ -87,8 +92,9 @@ def fit(
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     converged = stop is StopReason.CONVERGED
     for part in filter(is_plain_copula, members(guide) if converged else []):
-        part.mark_settled()
-    return FitResult(elbo, converged, history, stop, not many.loop_reason, many.loop_reason)
+        mark_settled(part)
+    looped, unrecorded = vectorized.loop_reason, objective.log_joint.why_unrecorded()
+    return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
 
 
 def _final_verdict(
@@ -98,8 +104,8 @@ def _final_verdict(
     elbo, runaway = objective.final_estimate(), find_runaway(objective, members(guide))
     fault = objective.find_fault()  # last, as its plain runs clear vmap's tensors from the model
     # Skipped steps bias the fit towards the region in which the model can be evaluated.
-    failures = sum(map(math.isnan, history[-_RECENT_STEPS:]))
-    if fault or failures > _MAX_RECENT_FAILURES or not math.isfinite(elbo):
+    failures = sum(map(math.isnan, history[-2 * STEPS.first_window :]))
+    if fault or failures > STEPS.comparisons or not math.isfinite(elbo):
         stop = StopReason.ERRATIC
     if stop is StopReason.ERRATIC:
         fault = fault or objective.find_fault(at_last_failure=True)

@@ -14,14 +14,14 @@ def maximize(
     fn: Callable[[Tensor], tuple[float, Tensor]],
     x: Tensor,
     units: Callable[[Tensor], Tensor],
-    reach: Tensor,
+    max_move: Tensor,
 ) -> Iterator[tuple[Tensor, float]]:
     """Yield the best point so far and its value after each call of ``fn``, until stuck.
 
     :param fn: Returns a value and its gradient.
     :param units: Each coordinate's natural step size at the point that ``fn`` saw last, given
         the gradient there.
-    :param reach: The most that each coordinate may move in one iteration.
+    :param max_move: The most that each coordinate may move in one iteration.
     """
     value, gradient = fn(x)
     yield x, value
@@ -31,7 +31,7 @@ def maximize(
         low, high, step = 0.0, math.inf, 1.0
         best = None
         for _ in range(_MAX_TRIALS):
-            moved = (step * direction).clamp(-reach, reach)
+            moved = (step * direction).clamp(-max_move, max_move)
             slope = float(moved @ gradient.double())
             trial = x + moved.to(x.dtype)
             new_value, new_gradient = fn(trial)

@@ -18,7 +18,7 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
     """A site with a latent that the ELBO would like far wider still."""
     batch = objective.batch()
     objective.select(batch.rows)
-    values, _ = objective.draw(batch, "total")
+    values, _ = objective.draw(batch)
     densities = objective.log_joint(values, batch.rows)
     for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
         layout = guide.layout.with_rows(batch.rows)

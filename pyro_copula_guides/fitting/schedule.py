@@ -2,13 +2,7 @@
 
 from enum import Enum, auto
 
-#: A fit that goes wrong at this rate is not going wrong because of the rate.
-_LAST_RATE = 1e-4
-_CUT_AFTER_LOSS, _CUT_AFTER_PLATEAU = 3, 2
-#: A gain wins back some of the rate that a setback far from the optimum has cost.
-_RECOVERY = 1.3
-#: What is freed late gains little and slowly, so it gets a gentler rate and longer windows.
-_WIDENED_RATE, _WIDENED_LENGTH = 0.15, 80
+from .settings import STEPS
 
 
 class Outcome(Enum):
@@ -17,8 +11,8 @@ class Outcome(Enum):
     BETTER = auto()
     FLAT = auto()
     WORSE = auto()
-    #: No gain, but more parameters have been freed.
-    WIDENED = auto()
+    #: No gain, but a new stage has released more parameters.
+    NEW_STAGE = auto()
 
 
 class StopReason(Enum):
@@ -60,13 +54,13 @@ class Schedule:
         is_whole = self.window == self._length
         self._steps_left -= self.window
         if outcome is Outcome.BETTER:
-            self.rate = min(self._ceiling, _RECOVERY * self.rate)
-        elif outcome is Outcome.WIDENED:
-            self.rate = self._ceiling = min(self._ceiling, _WIDENED_RATE)
-            self._length = max(self._length, _WIDENED_LENGTH)
+            self.rate = min(self._ceiling, STEPS.recovery * self.rate)
+        elif outcome is Outcome.NEW_STAGE:
+            self.rate = self._ceiling = min(self._ceiling, STEPS.first_rate / 2)
+            self._length = max(self._length, 2 * STEPS.first_window)
         elif outcome is Outcome.WORSE:
-            self.rate /= _CUT_AFTER_LOSS
-            if self.rate < _LAST_RATE:
+            self.rate /= STEPS.cut_after_loss
+            if self.rate < STEPS.last_rate:
                 self.stop = StopReason.ERRATIC
         else:
             self._plateaus += 1
@@ -74,7 +68,7 @@ class Schedule:
             needed = self._patience * (1 if self._last is Outcome.FLAT else 2)
             if self._plateaus >= needed and is_whole:
                 self.stop = StopReason.CONVERGED
-            self.rate = self._ceiling = self.rate / _CUT_AFTER_PLATEAU
+            self.rate = self._ceiling = self.rate / 2
             self._length = self._length * 3 // 2
         self._last = outcome
         if not (self.stop or self._steps_left):

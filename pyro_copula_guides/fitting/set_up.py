@@ -9,18 +9,20 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.util import site_is_subsample
 
-from ..coordinates.base import GuideCoordinates
+from ..density.log_joint import LogJoint
+from ..density.survey import stored_parameters
 from ..guides.base import CopulaGuide
 from ..guides.sampler import drawn_values, is_plain_copula, members, survey_for
-from ..guides.traced import TracedCoordinates
-from ..model.log_joint import LogJoint
 from ..model.minibatches import Plate
 from ..model.sites import Values
-from ..model.survey import stored_parameters
 from .objective import Objective
+from .traced import TracedTrainable
+from .trainable import Trainable, trainable_for
 
 
-def checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objective:
+def checked_objective(
+    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True
+) -> Objective:
     parts = members(guide)
     for part in parts:
         in_list = part is not guide and not isinstance(part, CopulaGuide | AutoGuideList)
@@ -42,14 +44,14 @@ def checked_objective(model: Any, guide: Any, args: Any, kwargs: Any) -> Objecti
     survey.check_usable()
     plates = {name: survey.minibatched[name] for name in survey.latent_plates}
 
-    def coordinates(part: Any) -> Callable[[int], GuideCoordinates]:
+    def maker(part: Any) -> Callable[[int], Trainable]:
         if part in ours:
             sizes = {name: plate.batch_size for name, plate in plates.items()}
-            return partial(part.coordinates, batch_sizes=sizes)
+            return partial(trainable_for, part, batch_sizes=sizes)
         call = partial(_call_part, guide, part, args, kwargs)
-        return partial(TracedCoordinates, call, _parameters(part, call), plates)
+        return partial(TracedTrainable, call, _parameters(part, call), plates)
 
-    return Objective(LogJoint(survey), [coordinates(part) for part in parts])
+    return Objective(LogJoint(survey, record), [maker(part) for part in parts])
 
 
 def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:

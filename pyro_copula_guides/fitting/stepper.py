@@ -1,16 +1,11 @@
 """One optimiser step for all groups of parameters, and the average of many."""
 
-from itertools import islice
-
 import torch
-from torch import Tensor
 
-from ..recording import Recorded
+from ..recording import RecordedByName
+from ..recording.named import Nested
 from .adam import LocalAdam
 from .objective import Batch, Objective
-
-#: For each group of parameters, what its ``state`` gives.
-State = list[list[Tensor]]
 
 
 class Stepper:
@@ -18,42 +13,40 @@ class Stepper:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        self._optimizers = [LocalAdam(group) for group in objective.groups]
-        self._plates = objective.survey.latent_plates
-        self._quick: Recorded | None = None
+        self._optimizers = {name: LocalAdam(group) for name, group in objective.groups.items()}
+        self._recorded: RecordedByName | None = None
 
     def reset(self) -> None:
-        for optimizer in self._optimizers:
+        for optimizer in self._optimizers.values():
             optimizer.reset()
 
-    def step(self, batch: Batch, gradients: list[Tensor], rate: float) -> None:
-        rows = [batch.rows[name] for name in self._plates]
-        inputs = [torch.tensor(rate, dtype=torch.float64, device="cpu"), *rows, *gradients]
-        if self._quick is not None:
-            self._quick(*inputs)
-            return
-        self._step(*inputs)  # the first step creates the moments
-        moments = [moment for optimizer in self._optimizers for moment in optimizer.moments]
-        self._quick = Recorded(self._step, self.objective.tensors + moments, pure=False)
+    def step(self, batch: Batch, gradients: Nested, rate: float) -> None:
+        """:param gradients: For each group of parameters, by the names of its leaves."""
+        rows = {name: batch.rows[name] for name in self.objective.survey.latent_plates}
+        rates = {"all": torch.tensor(rate, dtype=torch.float64, device="cpu")}
+        (self._recorded or self._step)(gradients | {"rows": rows, "rate": rates})
+        if self._recorded is None:  # the first step has created the moments
+            moments = [tensor for each in self._optimizers.values() for tensor in each.tensors()]
+            state, wanted = self.objective.tensors + moments, self.objective.log_joint.may_record
+            self._recorded = RecordedByName(self._step, state, pure=False, wanted=wanted)
 
-    def _step(self, rate: Tensor, *tensors: Tensor) -> list[Tensor]:
-        remaining = iter(tensors)
-        self.objective.select({name: next(remaining) for name in self._plates})
-        for optimizer in self._optimizers:
-            optimizer.step(list(islice(remaining, len(optimizer.coordinates.leaves))), rate)
-        return []
+    def _step(self, inputs: Nested) -> Nested:
+        self.objective.select(inputs["rows"])
+        for name, optimizer in self._optimizers.items():
+            optimizer.step(inputs[name], inputs["rate"]["all"])
+        return {}
 
 
 class Average:
     """A running average of states, in which later ones count for more."""
 
     def __init__(self) -> None:
-        self.state: State | None = None
+        self.state: Nested | None = None
         self._count = 0
 
-    def add(self, state: State) -> None:
+    def add(self, state: Nested) -> None:
         self._count += 1
         self.state = self.state or state
-        for means, tensors in zip(self.state, state, strict=True):
-            for mean, tensor in zip(means, tensors, strict=True):
-                mean.lerp_(tensor, 2 / (self._count + 1))
+        for group, means in self.state.items():
+            for name, mean in means.items():
+                mean.lerp_(state[group][name], 2 / (self._count + 1))

@@ -3,25 +3,14 @@
 import math
 import statistics
 from collections.abc import Generator, Iterator
+from itertools import zip_longest
 
+from ..recording.named import Nested
 from .approach import approach
 from .objective import Objective
 from .schedule import Outcome, Schedule, StopReason
-from .stepper import Average, State, Stepper
-
-_MAX_APPROACH_STEPS = 1000
-#: In standard deviations of the guide.
-_FIRST_RATE = 0.3
-#: A window is long enough to average over, and covers the data a few times.
-_FIRST_WINDOW, _EPOCHS_PER_WINDOW = 40, 4
-#: A window is given up once its failed steps outnumber the others by this many.
-_MAX_EXCESS_FAILURES = 5
-_COMPARISONS = 6
-#: With subsampled latents, a window visits each of them this often.
-_VISITS = 16
-#: With several such plates, a latent sees only some of its data in a step, so its moves are noisy.
-_GRID_WINDOW = 200
-_STEPS_PER_REFRESH = 10
+from .settings import APPROACH, STEPS
+from .stepper import Average, Stepper
 
 
 def judge(gains: list[float], tolerance: float) -> Outcome:
@@ -43,30 +32,32 @@ class Trainer:
         self.objective, self.max_steps = objective, max_steps
         self.groups = objective.groups
         #: A gain smaller than this many nats is not worth another step.
-        self.tolerance = 0.005 + 5e-5 * objective.latent_dim
+        self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * objective.latent_dim
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
         self._stepper = Stepper(objective)
+        self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
     def restore(self) -> None:
         self._load(self.good)
 
     def run(self) -> Iterator[float]:
         objective, steps_left = self.objective, self.max_steps
-        budget = min(_MAX_APPROACH_STEPS, steps_left // 2 // objective.visit)
-        length = max(_FIRST_WINDOW, _EPOCHS_PER_WINDOW * objective.epoch, _VISITS * objective.visit)
+        sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
+        budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
+        length = max(STEPS.first_window, STEPS.sweeps_per_window * max(4 * sweep, epoch) // 4)
         if len(objective.survey.latent_plates) > 1:
             # The first stage would overfit a part of the grid of minibatches, and all is too dear.
-            budget, length = 0, max(length, _GRID_WINDOW)
-        for elbo in approach(objective, budget, 20 * self.tolerance):
-            steps_left -= objective.visit
-            yield from [elbo] * objective.visit
+            budget, length = 0, max(length, STEPS.grid_window)
+        for elbo in approach(objective, budget, 2 * APPROACH.patience * self.tolerance):
+            steps_left -= sweep
+            yield from [elbo] * sweep
         if budget:
             self._keep_if_no_worse(self._state())
             self.restore()
-        rate = min(_FIRST_RATE, *(group.max_rate for group in self.groups))
-        patience = max(guide.patience for guide in objective.guides)
+        rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
+        patience = max(part.patience for part in objective.parts.values())
         schedule = Schedule(rate, length, steps_left, patience)
         while not schedule.stop:
             average = yield from self._window(schedule.rate, schedule.window)
@@ -76,50 +67,53 @@ class Trainer:
                 latest = self.good
                 self._stepper.reset()
             self._load(latest)
-            if outcome is Outcome.FLAT and self._widen():
-                outcome = Outcome.WIDENED
+            if outcome is Outcome.FLAT and self._stages:
+                self._begin_stage()
+                outcome = Outcome.NEW_STAGE
             schedule.record(outcome)
         self.stop = schedule.stop
 
-    def _widen(self) -> bool:
-        """Free more parameters from the good state, and go on from there if there were any."""
-        latest = self._state()
+    def _begin_stage(self) -> None:
+        """Release more parameters, and go on from the good state."""
         self.restore()
-        if widened := any([group.widen() for group in self.groups]):  # noqa: C419
-            latest = self.good = self._state()
-        self._load(latest)
-        return widened
+        # Noise in the log density would be taken for a difference in weight.
+        is_exact = not (self.objective.survey.minibatched or self.objective.log_joint.is_random)
+        for stage in filter(None, self._stages.pop(0)):
+            stage.release()
+            if stage.is_weighted and is_exact:
+                self.objective.weighting.fill_(1.0)
+        self.good = self._state()
 
-    def _window(self, rate: float, count: int) -> Generator[float, None, State | None]:
+    def _window(self, rate: float, count: int) -> Generator[float, None, Nested | None]:
         """Take ``count`` steps and return their average, or None if most of them failed."""
         objective, average = self.objective, Average()
         taken, failed = 0, 0
         for step in range(1, count + 1):
-            if step % _STEPS_PER_REFRESH == 1:
-                for group in self.groups:
+            if step % STEPS.steps_per_refresh == 1:
+                for group in self.groups.values():
                     group.refresh()
-            # Factors start at zero, where only unmirrored noise can move them.
-            batch = objective.batch(mirror_factors=taken > 0)
+            # Factors start at zero, where only unpaired noise can move them.
+            batch = objective.batch(paired=taken > 0)
             elbo, gradients = objective.with_gradients(batch)
             yield elbo
             if math.isnan(elbo):
                 failed += 1
-                if failed > taken + _MAX_EXCESS_FAILURES:
+                if failed >= taken + STEPS.comparisons:
                     return None
                 continue
             self._stepper.step(batch, gradients, rate)
             taken += 1
             # Copying all of the state is worth it only once every latent has moved.
-            if step % objective.visit == 0 or step == count:
+            if step % objective.batches_per_sweep == 0 or step == count:
                 average.add(self._state())
         return average.state
 
-    def _keep_if_no_worse(self, state: State) -> Outcome:
+    def _keep_if_no_worse(self, state: Nested) -> Outcome:
         """Compare with the good state on the same draws, which cancels most of the noise."""
         old: list[float] = []
         new: list[float] = []
-        for _ in range(_COMPARISONS):
-            batches = [self.objective.batch() for _ in range(self.objective.epoch)]
+        for _ in range(STEPS.comparisons):
+            batches = [self.objective.batch() for _ in range(self.objective.batches_per_epoch)]
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
@@ -131,9 +125,9 @@ class Trainer:
             self.good = state
         return outcome
 
-    def _state(self) -> State:
-        return [group.state() for group in self.groups]
+    def _state(self) -> Nested:
+        return {name: group.state() for name, group in self.groups.items()}
 
-    def _load(self, state: State) -> None:
-        for group, tensors in zip(self.groups, state, strict=True):
-            group.load(tensors)
+    def _load(self, state: Nested) -> None:
+        for name, group in self.groups.items():
+            group.load(state[name])

@@ -13,7 +13,7 @@ from pyro import poutine
 from torch import Tensor, nn
 
 from ..arguments import check_count
-from ..coordinates.base import GuideCoordinates
+from ..density.vectorized import pick
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..model.checks import SameRanges
@@ -22,7 +22,6 @@ from ..model.prototype import trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
 from ..model.sites import Site, Values, without_handlers
-from ..model.vectorized import pick
 from ..numerics import seeded
 from ..transforms import TRANSFORMS
 from .losses import loss_needs_total_gradient
@@ -51,7 +50,6 @@ class CopulaGuide(StatefulGuide):
     """
 
     _training_calls = 0
-    _settled_at: list[float] | None = None
 
     def __init__(
         self,
@@ -85,29 +83,6 @@ class CopulaGuide(StatefulGuide):
         """The distribution at the parameters' present values."""
         raise NotImplementedError
 
-    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> GuideCoordinates:
-        """The parameters as ``fit`` moves them, on gradients from ``pairs`` pairs of draws.
-
-        :param batch_sizes: Of the subsampled plates that hold latents.
-        """
-        raise NotImplementedError
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        """Changes to this guide that may bring it closer to the posterior."""
-        heavier = "Try transform='g_and_h', for heavier tails."
-        return [] if self.transform == "g_and_h" else [heavier]
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the parameters are still those at which ``fit`` converged."""
-        return self._settled_at == self._checksum()
-
-    def mark_settled(self) -> None:
-        self._settled_at = self._checksum()
-
-    def _checksum(self) -> list[float]:
-        return [float(parameter.detach().double().sum()) for parameter in self.parameters()]
-
     @property
     def layout(self) -> Layout:
         """The sites' order, shapes and bijections."""
@@ -121,7 +96,7 @@ class CopulaGuide(StatefulGuide):
         """The sites' values for each row of noise, and the guide's log density of them."""
         posterior = self.get_posterior()
         posterior.gradient = gradient
-        return self._layout.score(posterior, noise)
+        return self._layout.score(posterior, posterior.draw(noise))
 
     def centre(self) -> Values:
         """The sites' values where the noise is zero."""

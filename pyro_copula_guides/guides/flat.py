@@ -8,8 +8,6 @@ import numpy as np
 from pyro import poutine
 from torch import Tensor
 
-from ..coordinates.base import MAX_PAIRS
-from ..coordinates.copula import CopulaCoordinates, CopulaParameters
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.transport import CopulaTransport
 from ..model.layout import Layout
@@ -55,14 +53,14 @@ class AutoCopula(CopulaGuide):
         raise NotImplementedError
 
     @property
-    def _mixing(self) -> Mixing:
+    def mixing(self) -> Mixing:
         assert self.rank is not None
         return mixing_for(self.rank, self.latent_dim)
 
     @property
     def factor_unit(self) -> float:
         """What ``factor`` is multiplied by before the correlation gets it."""
-        return self._mixing.unit
+        return self.mixing.unit
 
     @property
     def base_parameter_unit(self) -> float:
@@ -118,7 +116,7 @@ class AutoCopula(CopulaGuide):
 
     def _posterior(self) -> CopulaDistribution:
         loc = self.loc
-        correlation = self._mixing.correlation(loc, getattr(self, "factor", None))
+        correlation = self.mixing.correlation(loc, getattr(self, "factor", None))
         log_scale, *shape = self.margin.unbind()
         return CopulaDistribution(
             self._base(correlation),
@@ -133,22 +131,3 @@ class AutoCopula(CopulaGuide):
     def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
         """The bijection through which ``NeuTraReparam`` samples."""
         return CopulaTransport(self.get_posterior(*args, **kwargs))
-
-    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> CopulaCoordinates:
-        own = dict(self.named_parameters(recurse=False))
-        parameters = CopulaParameters(
-            loc=own.pop("loc"),
-            margin=own.pop("margin"),
-            factor=own.pop("factor", None),
-            factor_unit=self.factor_unit,
-            base=list(own.values()),
-            base_unit=self.base_parameter_unit,
-            build=self.get_posterior,
-            draw=self.draw,
-        )
-        return self._mixing.coordinates(parameters, min(pairs, MAX_PAIRS))
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        if has_hierarchy():
-            return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
-        return self._mixing.suggestions() + super().suggestions(has_hierarchy)

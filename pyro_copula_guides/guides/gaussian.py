@@ -29,5 +29,5 @@ class AutoGaussianCopula(AutoCopula):
     def _low_rank_attribute(self, name: str) -> Any:
         self.get_posterior()  # raises before set-up, and reads a loaded param store
         scale = limit_log_scale(self.margin[0]).exp()
-        pair = self._mixing.as_factors(scale, getattr(self, "factor", None))
+        pair = self.mixing.as_factors(scale, getattr(self, "factor", None))
         return dict(zip(("scale", "cov_factor"), pair, strict=True))[name]

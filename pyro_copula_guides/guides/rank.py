@@ -1,15 +1,12 @@
 """The ``rank`` argument: its default, its limits, and what each kind of rank brings with it."""
 
 import math
-from typing import ClassVar, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from ..arguments import is_integer
-from ..coordinates.copula import CopulaCoordinates
-from ..coordinates.dense import DenseCoordinates
-from ..coordinates.factor import FactorCoordinates
 from ..distributions import Correlation, DenseCorrelation, FactorCorrelation, IndependentCorrelation
 
 Rank = int | Literal["full"]
@@ -51,7 +48,6 @@ def resolve_rank(rank: Rank | None, latent_dim: int) -> Rank:
 class Mixing:
     """How ``size`` latents are correlated; here, not at all."""
 
-    coordinates: ClassVar[type[CopulaCoordinates]] = CopulaCoordinates
     #: What ``factor`` is multiplied by before the correlation gets it.
     unit = 1.0
 
@@ -68,14 +64,8 @@ class Mixing:
         """The ``d`` and ``W`` for which the covariance is ``d (I + W W') d``."""
         return scale, scale.new_zeros(self.size, 0) if factor is None else factor
 
-    def suggestions(self) -> list[str]:
-        dense = ", or rank='full'" if self.size <= MAX_FULL_DIM // 4 else ""
-        return [f"Try more rank than {self.rank}{dense}, for more correlation."]
-
 
 class FactorMixing(Mixing):
-    coordinates = FactorCoordinates
-
     def initial_factor(self, like: Tensor) -> dict[str, Tensor]:
         return {"factor": like.new_zeros(self.size, int(self.rank))}
 
@@ -85,8 +75,6 @@ class FactorMixing(Mixing):
 
 
 class DenseMixing(Mixing):
-    coordinates = DenseCoordinates
-
     def __init__(self, rank: Rank, size: int) -> None:
         super().__init__(rank, size)
         # Adam's jitter in a triangular matrix compounds row by row, which makes it singular.
@@ -106,9 +94,6 @@ class DenseMixing(Mixing):
         # The narrowest direction serves as every latent's own noise.
         excess = ((lengths / lengths[-1]).square() - 1).clamp(min=0).sqrt()
         return scale * correlation.row_norms * lengths[-1], vectors * excess
-
-    def suggestions(self) -> list[str]:
-        return []
 
 
 def mixing_for(rank: Rank, size: int) -> Mixing:

@@ -12,9 +12,9 @@ from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..density.survey import Survey
+from ..density.vectorized import stack
 from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
-from ..model.survey import Survey
-from ..model.vectorized import stack
 from ..numerics import chunk_sizes
 from .base import CopulaGuide
 

@@ -7,31 +7,24 @@ from typing import Any, Literal
 import pyro
 import torch
 from pyro import poutine
-from torch import Tensor
 from torch.distributions import ComposeTransform, Transform
 
 from ..distributions.structured import RegressionTransport, StructuredDistribution
 from ..distributions.transport import CopulaTransport
-from ..model.dependence import find_graph
-from ..model.gradient import Gradient
-from ..model.hubs import MAX_GLOBALS, choose_globals
 from ..model.layout import Layout
 from ..model.minibatches import Rows, batch_size_of
 from ..model.row_log import RowLog
 from ..model.sites import Values
 from ..numerics import seeded
+from ..structure.find import find_structure
+from ..structure.settings import STRUCTURE
+from ..structure.structure import Structure
 from .base import CopulaGuide
 from .initialization import init_to_typical
 from .rank import Rank, resolve_rank
 from .row_plate import find_row_plates, plates_by_name
 from .saving import Signature
-from .structure import Structure
-from .structured_coordinates import StructuredCoordinates
 from .structured_family import StructuredFamily
-
-#: Twice the flat guides' limit: beside the regression, a dense matrix of this size costs little.
-_FULL_BY_DEFAULT_UP_TO = 256
-_MAX_NAMED_GLOBALS = 256
 
 
 class AutoStructuredCopula(CopulaGuide):
@@ -92,7 +85,7 @@ class AutoStructuredCopula(CopulaGuide):
         rank, correlated = self._requested_rank, len(structure.shared.order)
         if rank is None and structure.complete:
             correlated = structure.num_globals
-        if rank is None and correlated <= _FULL_BY_DEFAULT_UP_TO:
+        if rank is None and correlated <= STRUCTURE.max_dense:
             rank = "full"
         return {
             "base": self.base_name,
@@ -113,7 +106,10 @@ class AutoStructuredCopula(CopulaGuide):
         plates = find_row_plates(prototype, rows, created)
         layout, saved = Layout(prototype, plates), self._saved_signature() or {}
         indices = rows.indices | {name: each.indices for name, each in created.items()}
-        find = partial(self._find_structure, partial(owner.model, *args, **kwargs), layout, indices)
+        run_model = partial(owner.model, *args, **kwargs)
+        find = partial(
+            find_structure, run_model, layout, indices, init_to_typical, self.global_sites
+        )
         if saved.get("sites") != layout.outline() or saved.get("base") != self.base_name:
             saved = {"structure": find().as_lists()}
         elif self._resumes_another_guide() and not Structure.from_lists(saved["structure"]).covers(
@@ -133,63 +129,25 @@ class AutoStructuredCopula(CopulaGuide):
         self._create_parameters(
             family.initial_tensors(layout.start(), self._init_scale), signature, prototype
         )
-        self._family, self.rank = family, signature["rank"]
+        self.family, self.rank = family, signature["rank"]
         return family.layout
 
-    def _find_structure(self, run_model: Callable[[], Any], whole: Layout, rows: Rows) -> Structure:
-        layout = whole.with_rows(rows)
-        with seeded(0):
-            gradient = Gradient(run_model, layout, rows, init_to_typical)
-            graph = find_graph(gradient, layout.start(), MAX_GLOBALS)
-        graph = graph._replace(complete=graph.complete and not gradient.hides_links)
-        shared, _ = layout.positions()
-        if self.global_sites is not None:
-            is_global = self._named_globals(layout)
-        elif layout.num_rows and len(shared) <= MAX_GLOBALS:
-            # One minibatch does not show all that the rows depend on.
-            is_global = torch.ones(graph.size, dtype=torch.bool, device="cpu")
-        else:
-            is_global = choose_globals(graph, layout)
-        is_global = torch.zeros_like(is_global).index_copy(0, shared, is_global[shared])
-        has_unlisted_links = not is_global[graph.hubs].all()
-        graph = graph._replace(complete=graph.complete and not has_unlisted_links)
-        return Structure.find(graph, is_global, layout)
-
-    def _named_globals(self, layout: Layout) -> Tensor:
-        names, allowed = (
-            self.global_sites or [],
-            [s.name for s in layout.sites if s.row_plate is None],
-        )
-        if unknown := [name for name in names if name not in allowed]:
-            raise ValueError(
-                f"global_sites has {unknown}, but the latent sites outside subsampled plates are "
-                f"{allowed}."
-            )
-        chosen = torch.tensor([site.name in names for site in layout.sites], device="cpu")
-        chosen = chosen.repeat_interleave(torch.tensor(layout.sizes, device="cpu"))
-        if chosen.sum() > _MAX_NAMED_GLOBALS:
-            raise ValueError(
-                f"global_sites has {int(chosen.sum())} latents, but the most is "
-                f"{_MAX_NAMED_GLOBALS}. Leave out the large sites, and raise rank instead."
-            )
-        return chosen
-
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_family"}
+        return {key: value for key, value in super().__getstate__().items() if key != "family"}
 
     def _restore_layout(self) -> Layout:
         assert self._signature is not None
-        self._family = _family(self._signature, self.prototype_trace)
+        self.family = _family(self._signature, self.prototype_trace)
         self.rank = self._signature["rank"]
-        return self._family.layout
+        return self.family.layout
 
     def _posterior(self, rows: Rows | None = None) -> StructuredDistribution:
         assert self._signature is not None
-        tensors = self._family.completed(
+        tensors = self.family.completed(
             {n: getattr(self, n) for n in self._signature["parameters"]}
         )
-        batch = self._family.minibatch(tensors["loc"], rows or {})
-        return self._family.distribution(self._family.select(tensors, batch), batch, self.gradient)
+        batch = self.family.minibatch(tensors["loc"], rows or {})
+        return self.family.distribution(self.family.select(tensors, batch), batch, self.gradient)
 
     def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
         if self.master is None:
@@ -211,7 +169,7 @@ class AutoStructuredCopula(CopulaGuide):
                 )
         self._sync_store(write=True)
         latent = self._sample_vector(self._posterior(rows))
-        return self._family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
+        return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
     def _own_plate(self, name: str, args: Any, kwargs: Any) -> Any:
         """Training keeps the first call's batch size. A prediction often turns subsampling off."""
@@ -227,14 +185,6 @@ class AutoStructuredCopula(CopulaGuide):
         """The bijection through which ``NeuTraReparam`` samples."""
         posterior = self.get_posterior(*args, **kwargs)
         return ComposeTransform([CopulaTransport(posterior.copula), RegressionTransport(posterior)])
-
-    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> StructuredCoordinates:
-        tensors = self._family.completed(dict(self.named_parameters(recurse=False)))
-        return StructuredCoordinates(self._family, tensors, pairs, batch_sizes)
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        more_rank = [] if self.structure.complete else self._family.mixing.suggestions()
-        return more_rank + super().suggestions(has_hierarchy)
 
 
 def _family(signature: Signature, prototype: poutine.Trace) -> StructuredFamily:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..coordinates.columns import Columns
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
@@ -14,9 +13,10 @@ from ..distributions.structured import Frame, StructuredDistribution
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..numerics import limit_log_scale
+from ..structure.structure import Arrangement, Structure
 from ..transforms import TRANSFORMS
+from .columns import Columns
 from .rank import Rank, mixing_for
-from .structure import Arrangement, Structure
 
 _NUM_HIDDEN = 8
 #: More latents pin the globals so closely that linear features serve, at a third of the cost.
@@ -25,7 +25,7 @@ Tensors = dict[str, Tensor]
 
 
 class Minibatch(NamedTuple):
-    """Where the shared latents and some rows lie in the whole, and how often each counts."""
+    """Where the shared latents and some rows lie in the full vector, and how often each counts."""
 
     layout: Layout
     arrangement: Arrangement
@@ -90,9 +90,9 @@ class StructuredFamily:
 
     def minibatch(self, like: Tensor, rows: Rows) -> Minibatch:
         """:param rows: Of the subsampled plates. Each row counts for its share of its plate."""
-        layout, whole = self.arranged({}, like.device)
+        layout, all_rows = self.arranged({}, like.device)
         if not rows:
-            return Minibatch(layout, whole, Columns(), None, None)
+            return Minibatch(layout, all_rows, Columns(), None, None)
         start = len(self.structure.shared.order)
         places, weights = [torch.arange(start, device=like.device)], [like.new_ones(start)]
         for plate, _, block in self.structure.row_patterns:
@@ -107,7 +107,7 @@ class StructuredFamily:
             weights.append(like.new_full((each * len(own),), total / len(own)))
             start += total * each
         index, (layout, arrangement) = torch.cat(places), self.arranged(rows, like.device)
-        positions = whole.order[index][arrangement.inverse_order]
+        positions = all_rows.order[index][arrangement.inverse_order]
         columns = Columns(index, self.size)
         return Minibatch(layout, arrangement, columns, positions, torch.cat(weights))
 

@@ -1,1 +1,1 @@
-"""All that looks at a user's model: its sites, checks, minibatches and log density."""
+"""What a model's latent sites are, and how they lie in one unconstrained vector."""

@@ -148,6 +148,11 @@ class Layout:
         """Each site's name, unconstrained shape and kind of support."""
         return [[site.name, list(site.shape), site.kind] for site in self.sites]
 
+    def for_each_latent(self, by_site: Sequence[int]) -> Tensor:
+        """Repeats a number or flag of each site for all of its latents."""
+        sizes = torch.tensor(self.sizes, device="cpu")
+        return torch.tensor(by_site, device="cpu").repeat_interleave(sizes)
+
     def site_at(self, index: int) -> LatentSite:
         return self.sites[bisect.bisect(list(accumulate(self.sizes)), index)]
 
@@ -203,12 +208,11 @@ class Layout:
         return self.constrain_with_log_det(latent)[1]
 
     def score(
-        self, posterior: Any, noise: Tensor, weight: Tensor | None = None
+        self, posterior: Any, draw: Any, weight: Tensor | None = None
     ) -> tuple[Values, Tensor]:
-        """The sites' values for a distribution's noise, and their log density."""
-        latent = posterior.from_noise(noise)
-        values, log_det = self.constrain_with_log_det(latent, weight)
-        return values, posterior.score_parts(latent).log_prob - log_det
+        """The sites' values for what ``posterior.draw`` gave, and their log density."""
+        values, log_det = self.constrain_with_log_det(draw.value, weight)
+        return values, posterior.log_prob_of(draw) - log_det
 
     def stopped_shares(self, latent: Tensor) -> dict[str, float]:
         """For each site, the largest share of these draws that an entry spends at its very end."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..numerics import seeded
 from .checks import check_fixed_supports, check_site
-from .reach import finite_reach
+from .reach import finite_range
 from .row_log import RowLog
 from .sites import Site, is_latent, validation
 from .supports import bijection, has_bijection
@@ -57,7 +57,7 @@ def trace_prototype(
         # Only the mask that obs_mask makes says that the model never uses some of the entries.
         mask = site["mask"] if name.endswith("_unobserved") else None
         kept: Site = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
-        kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_reach(site)}}
+        kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_range(site)}}
         prototype.add_node(name, **(site | kept))
     return prototype, rows
 

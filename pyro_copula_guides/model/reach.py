@@ -14,7 +14,7 @@ _STEPS = (6.0, 8.0, 10.0, 12.0, 14.0, 17.0, 20.0, 25.0, 30.0, 35.0, 50.0, 150.0,
 _NEGLIGIBLE, _FAR = -30.0, 30.0
 
 
-def finite_reach(site: Site) -> tuple[float, float] | None:
+def finite_range(site: Site) -> tuple[float, float] | None:
     """The unconstrained range to keep to, if the prior overflows inside its support."""
     prior, used = unwrap(site)
     transform = bijection(prior.support)

@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .pooling import share_memory
-from .replay import replay_of
-from .tape import Tape, memory
+try:
+    from .pooling import share_memory
+    from .replay import replay_of
+    from .tape import Tape, memory
+except (ImportError, AttributeError):  # they rest on a private part of torch
+    Tape = None  # type: ignore[assignment, misc]
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.
 _PLAIN_CALLS = 1
@@ -53,10 +56,12 @@ class Recorded:
         return bool(self._steps)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        if Tape is not None and Tape.running:  # to another recording, this one is a single step
+            return Tape.running[-1].call_unseen(self, inputs, self.state)
         self._count += 1
         count = self._count
-        if not count and not self.worthwhile():
-            self._give_up("it would not pay")
+        if not count and (Tape is None or not self.worthwhile()):
+            self._give_up("no recording was wanted or possible")
         if self.refusal or count < 0:
             return self.fn(*inputs)
         if not count:
@@ -110,6 +115,20 @@ class Recorded:
     def _give_up(self, reason: str) -> None:
         self.refusal = reason
         self._steps, self._inputs, self._outputs = [], [], []
+
+
+def recording_obstacle() -> str:
+    """Why nothing can be recorded with this version of torch, if that is so."""
+
+    def differentiate(x: Tensor) -> list[Tensor]:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return list(torch.autograd.grad(x.square().sum(), x))
+
+    trial = Recorded(differentiate)
+    for value in range(_PLAIN_CALLS + 2):
+        trial(torch.full((2,), float(value), device="cpu"))
+    return "" if trial.is_replaying else f"this version of torch does not allow it: {trial.refusal}"
 
 
 def _agree(replayed: Tensor, plain: Tensor) -> bool:

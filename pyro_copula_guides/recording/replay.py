@@ -17,6 +17,8 @@ _COPIES = {"clone", "_to_copy"}
 
 def replay_of(call: Call) -> Callable[[], Any]:
     """Torch's Python functions are several times quicker to call than its operators."""
+    if not hasattr(call.op, "overloadpacket"):
+        return partial(_call_function, call)
     name, args = call.op.overloadpacket.__name__, call.args
     if (
         name.rstrip("_") in _ARITHMETIC
@@ -48,6 +50,13 @@ def replay_of(call: Call) -> Callable[[], Any]:
             result.copy_(tensor)
 
     return copy_results
+
+
+def _call_function(call: Call) -> None:
+    with torch.inference_mode(False), torch.no_grad():  # the function may use autograd
+        outputs = call.op(*call.args)
+    for result, output in zip(call.results, outputs, strict=True):
+        result.copy_(output)
 
 
 def _writes_alike(direct: Callable[..., Any], result: Tensor) -> bool:

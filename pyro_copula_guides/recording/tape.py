@@ -1,7 +1,7 @@
 """Note the operations that reach torch's kernels, and keep those that a replay needs."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ class UnrecordableError(Exception):
 class Call(NamedTuple):
     """One operation, with its tensors as they were shaped at the time."""
 
+    #: One of torch's operators, or a function that the tape did not look into.
     op: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -68,6 +69,9 @@ class _Escapes(TorchFunctionMode):
 class Tape(TorchDispatchMode):
     """Sees operations after ``vmap`` and autograd have done their work. Views cost it nothing."""
 
+    #: The tape that is running, if any is.
+    running: ClassVar[list["Tape"]] = []
+
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Call] = []
@@ -76,12 +80,28 @@ class Tape(TorchDispatchMode):
         self._escapes = _Escapes()
 
     def __enter__(self) -> "Tape":
+        super().__enter__()
         self._escapes.__enter__()
-        return super().__enter__()
+        Tape.running.append(self)
+        return self
 
     def __exit__(self, *args: Any) -> None:
-        super().__exit__(*args)
+        Tape.running.pop()
         self._escapes.__exit__(*args)
+        super().__exit__(*args)
+
+    def call_unseen(
+        self, fn: Callable[..., list[Tensor]], inputs: Sequence[Tensor], state: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Note a whole function as one call, which a replay makes again."""
+        self.__exit__(None, None, None)
+        try:
+            outputs = [output.clone() for output in fn(*inputs)]
+            args, results = tuple(_frozen(inputs)), _frozen(outputs)
+            self.calls.append(Call(fn, args, {}, results, memory([inputs, state]), memory(outputs)))
+        finally:
+            self.__enter__()
+        return outputs
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -154,5 +174,5 @@ def _check_repeatable(call: Call, live: set[int]) -> None:
         masks = [t for t in tensors_in(call.args[1]) if t.dtype in (torch.bool, torch.uint8)]
         if not memory(masks) & live:
             return
-    if _BRANCHING.intersection(call.op.tags):
+    if _BRANCHING.intersection(getattr(call.op, "tags", ())):
         raise UnrecordableError("its course depends on a tensor's values")

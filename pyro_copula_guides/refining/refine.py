@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, warns_of_shared_keywords
+from ..arguments import check_count, model_keywords, shares_keywords
+from ..density.log_joint import LogJoint
+from ..density.vectorized import concatenate, count_draws, pick
 from ..diagnostics.limits import cut_off_by_dtype
 from ..diagnostics.margins import margin_distances
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
-from ..model.log_joint import LogJoint
 from ..model.sites import Values
-from ..model.vectorized import concatenate, count_draws, pick
 from ..numerics import chunk_sizes
-from .chains import Chains
+from ..sampling.chains import Chains
+from ..sampling.rounds import run_rounds
+from ..sampling.statistics import effective_share
+from ..sampling.target import Target
 from .result import RefineResult
-from .rounds import run_rounds
-from .statistics import effective_share
-from .target import Target
 
 #: The chains are as many as keep the model's tensors about this large. Beyond it a chain costs
 #: its full price, and its tuning is wasted.
@@ -33,7 +33,7 @@ _MIN_DRAWS = 2000
 _MAX_KEPT = 2**29
 
 
-@warns_of_shared_keywords
+@shares_keywords("record")
 @torch.no_grad()
 def refine(
     model: Callable[..., Any],
@@ -42,6 +42,7 @@ def refine(
     num_samples: int = 4000,
     max_steps: int = 20_000,
     progress_bar: bool = True,
+    record: bool = True,
     **kwargs: Any,
 ) -> RefineResult:
     """Exact posterior draws, from many short Hamiltonian chains that run in a guide's noise.
@@ -56,7 +57,9 @@ def refine(
     :param num_samples: The number of draws, over all chains.
     :param max_steps: The most gradient evaluations for each chain.
     :param progress_bar: Whether to show progress.
+    :param record: As in :func:`fit`.
     """
+    kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
     check_count("max_steps", max_steps)
     if not copula_parts(guide):
@@ -71,7 +74,7 @@ def refine(
             f"num_samples={num_samples} of {each} latents would take too much memory. "
             f"Use at most {_MAX_KEPT // each}."
         )
-    log_joint = _exact_log_joint(partial(model, *args, **kwargs), sampler)
+    log_joint = _exact_log_joint(partial(model, *args, **kwargs), sampler, record)
     count = _count_chains(log_joint, num_samples)
     group = max(1, min(4, count // 8))
     length = math.ceil(max(num_samples, min(_MIN_DRAWS, _MAX_KEPT // each)) / count)
@@ -106,6 +109,8 @@ def refine(
         num_chains=count,
         sample_stats=stats,
         problems=tuple(last.problems),
+        recorded=not log_joint.why_unrecorded(),
+        unrecorded_reason=log_joint.why_unrecorded(),
     )
 
 
@@ -119,11 +124,11 @@ def _faults(log_joint: LogJoint, sampler: Sampler, draws: Values) -> list[str]:
     return [problem for problem in found if problem]
 
 
-def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler) -> LogJoint:
+def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler, record: bool) -> LogJoint:
     survey = survey_for(sampler.guide, run_model, sampler.example)
     survey.check_usable()
-    log_joint = LogJoint(survey)
-    if noise := log_joint.noise():
+    log_joint = LogJoint(survey, record)
+    if noise := log_joint.why_inexact():
         raise ValueError(
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."
@@ -135,6 +140,6 @@ def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
     """A multiple of 8, and if possible one that shares the draws evenly."""
     survey = log_joint.survey
     size = survey.size * math.prod(plate.num_batches for plate in survey.minibatched.values())
-    most = 0 if log_joint.many.loop_reason else _NUMBERS_PER_STEP // size
+    most = 0 if log_joint.vectorized.loop_reason else _NUMBERS_PER_STEP // size
     counts = range(max(_MIN_CHAINS, min(_MAX_CHAINS, most // 8 * 8)), 0, -8)
     return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

@@ -28,6 +28,9 @@ class RefineResult:
     sample_stats: dict[str, Tensor]
     #: What keeps it from being converged.
     problems: tuple[str, ...]
+    #: Whether the model's operations were recorded and replayed. If not, the next field says why.
+    recorded: bool = False
+    unrecorded_reason: str = ""
 
     def __repr__(self) -> str:
         count = len(next(iter(self.samples.values())))

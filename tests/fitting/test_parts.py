@@ -5,10 +5,10 @@ import math
 import pytest
 import torch
 
-from pyro_copula_guides.coordinates.adaptive import AdaptiveCoordinates
 from pyro_copula_guides.fitting import lbfgs
 from pyro_copula_guides.fitting.adam import LocalAdam
 from pyro_copula_guides.fitting.approach import widen_stragglers
+from pyro_copula_guides.fitting.preconditioners.adaptive import AdaptivePreconditioner
 from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
 from pyro_copula_guides.fitting.trainer import judge
 
@@ -85,7 +85,7 @@ def test_scales_left_far_too_narrow_are_widened_and_the_rest_stay(float64):
 
 def test_adam_finds_a_top_in_any_units_despite_a_wild_gradient():
     x, top = torch.zeros(3), torch.tensor([1e-2, 1.0, -300.0])
-    optimizer = LocalAdam(AdaptiveCoordinates([x]))
+    optimizer = LocalAdam(AdaptivePreconditioner({"x": x}))
     for step in range(1000):
-        optimizer.step([(top - x) / top.square() * (1e20 if step == 50 else 1)], 0.3)
+        optimizer.step({"x": (top - x) / top.square() * (1e20 if step == 50 else 1)}, 0.3)
     assert_same(x, top, rtol=1e-2, atol=0)

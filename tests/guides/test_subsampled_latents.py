@@ -95,7 +95,9 @@ def test_minibatches_average_to_the_density_of_all_rows(float64):
     coordinates, estimates = guide.coordinates(1, {"groups": 4}), []
     for rows in torch.tensor([[4, 0, 3, 1], [5, 2, 4, 0], [3, 1, 5, 2]]):
         coordinates.select({"groups": rows})
-        part, estimate = coordinates.draw(noise[:, coordinates.batch.columns.chosen], "total")
+        part, estimate, _ = coordinates.draw(
+            noise[:, coordinates.selection.batch.columns.chosen], "total"
+        )
         assert_same(part["shares"], values["shares"][:, rows])
         estimates.append(estimate)
     assert_same(sum(estimates) / 3, log_q)

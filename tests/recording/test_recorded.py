@@ -5,10 +5,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_copula_guides import fit
+from pyro_copula_guides import AutoGaussianCopula, fit, refine
 from pyro_copula_guides.recording import Recorded, recorded
 
-from ..helpers import assert_same
+from ..helpers import assert_recovers, assert_same, conjugate
 
 
 def test_a_replay_follows_inputs_and_state_through_vmap_autograd_and_views():
@@ -93,10 +93,49 @@ def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
 
     histories, replay, replays = [], Recorded._replay, []
     monkeypatch.setattr(Recorded, "_replay", lambda *args: replays.append(None) or replay(*args))
-    for plain_calls in (1, 10**6):
-        monkeypatch.setattr(recorded, "_PLAIN_CALLS", plain_calls)
+    for record in (True, False):
         pyro.clear_param_store()
         pyro.set_rng_seed(0)
-        histories.append(fit(model, Guide(model), max_steps=90, progress_bar=False).history)
-    assert len(replays) > 80
+        replays.clear()
+        result = fit(model, Guide(model), max_steps=90, progress_bar=False, record=record)
+        assert result.recorded == record == (len(replays) > 80)
+        histories.append(result.history)
+    assert "record=False" in result.unrecorded_reason
     assert histories[0] == pytest.approx(histories[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("fault", ["missing", "changed"])
+def test_without_torchs_private_api_the_tools_run_unrecorded(fault, monkeypatch):
+    if fault == "missing":
+        monkeypatch.setattr(recorded, "Tape", None)
+    else:
+        monkeypatch.setattr(recorded.Tape, "__torch_dispatch__", lambda self: None)
+    guide = AutoGaussianCopula(conjugate)
+    for tool in (fit, refine):
+        result = tool(conjugate, guide, progress_bar=False)
+        assert result.converged
+        assert not result.recorded
+        assert "version of torch" in result.unrecorded_reason
+    assert_recovers(guide)
+
+
+def test_a_recording_replays_another_that_branches():
+    inner = Recorded(lambda x: [x if x.sum() > 0 else -x])
+    outer = Recorded(lambda x: [inner(2 * x)[0] + 1])
+    for x in torch.randn(9, 1):
+        assert_same(outer(x), [2 * x.abs() + 1])
+    assert inner.refusal
+    assert outer.replays == 7
+
+
+def test_a_model_that_declares_a_new_option_still_gets_it():
+    seen = set()
+
+    def model(record=None):
+        seen.add(record)
+        conjugate()
+
+    guide = AutoGaussianCopula(model)
+    for tool in (fit, refine):
+        assert tool(model, guide, record=0, progress_bar=False).recorded
+    assert seen == {0}

@@ -11,8 +11,8 @@ from pyro.infer.autoguide import AutoGuideList, AutoNormal
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
-from pyro_copula_guides.refining.kernel import State, transition
-from pyro_copula_guides.refining.statistics import mixing
+from pyro_copula_guides.sampling.kernel import State, transition
+from pyro_copula_guides.sampling.statistics import mixing
 
 from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
 
@@ -110,7 +110,7 @@ def test_ctrl_c_returns_the_draws_so_far(transitions, monkeypatch):
 
     guide = AutoGaussianCopula(conjugate)
     fit(conjugate, guide, progress_bar=False)
-    monkeypatch.setattr("pyro_copula_guides.refining.chains.transition", interrupted)
+    monkeypatch.setattr("pyro_copula_guides.sampling.chains.transition", interrupted)
     with pytest.warns(ConvergenceWarning, match="stopped early"):
         result = quiet_refine(conjugate, guide)
     assert not result.converged

@@ -1,0 +1,58 @@
+"""The worst marginal, the ELBO and the seconds of ``fit`` on every small problem with a reference.
+
+Give ``--set MOVES.max_jitter=1e9`` to see what one of the package's settings is worth.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from examples import datasets
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, diagnose, fit
+
+from .common import Problem, header, row, start
+from .minibatches import by_subject
+from .references import reference_for, worst_margin
+from .verdicts import cases
+
+
+def problems() -> Iterator[tuple[Any, ...]]:
+    for name, *case in cases():
+        yield name, *case, AutoGaussianCopula if "-" in name else AutoStructuredCopula
+    x, _, y = datasets.polypharmacy()
+    problem = Problem(by_subject, (x.reshape(-1, 7, 8), y.reshape(-1, 7)))
+    yield "minibatched", problem, reference_for("polypharmacy"), dict, AutoStructuredCopula
+
+
+def override(assignment: str) -> None:
+    group, field, value = assignment.replace("=", ".", 1).split(".", 2)
+    modules = [module for name, module in sys.modules.items() if name.endswith(".settings")]
+    settings = next(getattr(module, group) for module in modules if hasattr(module, group))
+    object.__setattr__(settings, field, type(getattr(settings, field))(float(value)))
+
+
+def main(names: list[str], seeds: int) -> None:
+    header("fit, with its defaults", ["problem", "seed", "worst marginal", "ELBO", "seconds"])
+    for name, (model, args), reference, rename, kind in problems():
+        for seed in range(seeds if not names or name.partition("-")[0] in names else 0):
+            start(seed)
+            guide, began = kind(model), time.process_time()
+            fit(model, guide, *args, progress_bar=False)
+            seconds = time.process_time() - began
+            error = worst_margin(rename(guide.sample_posterior(8000)), reference)
+            row(name, seed, f"{error:.3f}", diagnose(model, guide, *args).elbo, seconds)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the problems to run; by default all")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for each in options.set:
+        override(each)
+    main(options.names, options.seeds)

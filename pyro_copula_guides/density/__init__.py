@@ -1,0 +1,1 @@
+"""A model's log joint density at many draws at once, checked against plain Pyro."""

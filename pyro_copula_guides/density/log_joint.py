@@ -1,0 +1,244 @@
+"""A model's log joint density at many draws at once."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.infer import TraceEnum_ELBO
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..model.minibatches import (
+    Cover,
+    Covering,
+    Rows,
+    UseRows,
+    cover,
+    first_rows,
+    with_repeats,
+    without_repeats,
+)
+from ..model.sites import Site, Values, validation
+from ..numerics import chunk_sizes, seeded
+from ..recording.recorded import recording_obstacle
+from .enumeration import marginal_log_density
+from .replayed import Replayed
+from .survey import Survey
+from .validity import violations
+from .vectorized import Vectorized, agree, count_draws, pick, stack
+
+_DRAWS_TO_VALIDATE = 8
+#: Relative. Two sweeps add the same rows' terms, so they differ by rounding alone.
+_SWEEP_TOLERANCE = 2e-6
+#: The most minibatches that a sweep without repeated rows may take for one draw.
+_MAX_SLOW_SWEEP = 4096
+
+
+class LogJoint:
+    """The log density of a model's latents and data, with enumerated sites summed out.
+
+    It is minus infinity where a value or an argument is out of bounds, and NaN where the model
+    raises. Building it checks all of the data, and compares each fast path with plain Pyro.
+    """
+
+    def __init__(self, survey: Survey, record: bool = True) -> None:
+        self._recording_obstacle = recording_obstacle() if record else "record=False was given"
+        #: Whether whatever is built on this density may record its own operations.
+        self.may_record = not self._recording_obstacle
+        self.survey, self._test_points = survey, survey.test_points()
+        self._density = self._checked_density()
+        failed = next(iter(survey.example.values())).new_full((), math.nan, dtype=torch.float64)
+        self.vectorized = Vectorized(self._one, {"total": failed})
+        first = first_rows(survey.minibatched)
+        on_first = Cover(stack([first]), torch.ones(1, device="cpu"), ())
+        with torch.no_grad(), seeded(0):
+            for values, rows in survey.on_every_batch(self._test_points, on_first):
+                self(values, rows)
+        #: Whether the model draws noise of its own, minibatches that we choose aside.
+        self.is_random = self.vectorized.repeatability.varies
+        #: Like a call, but quicker for a caller who asks for many gradients at one number of draws.
+        self.replayed = Replayed(self, survey.parameters, self.may_record and not self.is_random)
+        if survey.minibatched:
+            self._check_data(pick(self._test_points, -1))
+
+    def __call__(self, values: Values, rows: Rows) -> Tensor:
+        """One float64 log density for each entry along the first dimension of the arguments."""
+        return self.vectorized(values, rows)["total"]
+
+    def of_all_data(
+        self, values: Values, fixed: Rows | None = None, *, replay: bool = False
+    ) -> Tensor:
+        """Like a call, or like ``replayed``, but over all rows of all plates but ``fixed``."""
+        density = self.replayed if replay else self
+        if not self.survey.minibatched:
+            sizes = list(chunk_sizes(count_draws(values), self.survey.size))
+            if len(sizes) == 1:
+                return density(values, {})
+        plates = {n: p for n, p in self.survey.minibatched.items() if n not in (fixed or {})}
+        way = self._covering if plates else None
+        return self._swept(density, values, cover(plates, way or with_repeats), fixed)
+
+    def _swept(
+        self,
+        density: Callable[[Values, Rows], Tensor],
+        values: Values,
+        batches: Cover,
+        fixed: Rows | None = None,
+    ) -> Tensor:
+        pieces = [density(*pair) for pair in self.survey.on_every_batch(values, batches, fixed)]
+        densities = torch.cat(pieces).reshape(count_draws(values), -1)
+        if not batches.rows:
+            return densities[:, 0]
+        total = densities @ batches.weights.to(densities.device)
+        return total.where(total.isfinite(), densities.sum(-1))  # a weight may be negative
+
+    @cached_property
+    @torch.no_grad()
+    def _covering(self) -> Covering | None:
+        """The quickest sweep whose result is the same however the rows are grouped, if any is."""
+        plates = self.survey.minibatched
+        if self.is_random:
+            return with_repeats
+        slow = math.prod(p.size // math.gcd(p.size, p.batch_size) for p in plates.values())
+        for way in [with_repeats, without_repeats] if slow <= _MAX_SLOW_SWEEP else [with_repeats]:
+            with seeded(0):
+                covers = [cover(plates, way, shuffled) for shuffled in (False, True, True)]
+            first, *others = (self._swept(self, self._test_points, each) for each in covers)
+            if all(
+                agree(a, b, _SWEEP_TOLERANCE) for x in others for a, b in zip(x, first, strict=True)
+            ):
+                return way
+        return None
+
+    def why_unrecorded(self) -> str:
+        """Why ``replayed`` runs the model itself each time, if it does."""
+        varies = "the model gives another result on each run" if self.is_random else ""
+        return self._recording_obstacle or varies or self.replayed.refusal()
+
+    def why_inexact(self) -> str:
+        """Why ``of_all_data`` is only an estimate, if it is."""
+        survey = self.survey
+        if plates := survey.partial_plates:
+            return f"plate {plates[0]!r} shows only some of its rows"
+        if survey.minibatched and not self._covering:
+            return (
+                "the log density depends on which rows of plate "
+                f"{next(iter(survey.minibatched))!r} share a minibatch"
+            )
+        if self.is_random:
+            repeats = [self.of_all_data(self._test_points) for _ in range(_DRAWS_TO_VALIDATE)]
+            if not all(
+                agree(a, b, _SWEEP_TOLERANCE)
+                for x in repeats
+                for a, b in zip(x, repeats[0], strict=True)
+            ):
+                return (
+                    "the model's log density is itself random, as with hand-made minibatches, or "
+                    "changes from call to call"
+                )
+        return ""
+
+    def find_fault(self, values: Values, densities: Tensor, rows: Rows) -> Exception | None:
+        """What goes wrong at the worst of these draws when the model runs with validation.
+
+        That names the site, and also sees distributions that are used inside ``pyro.factor``.
+
+        :param rows: Each draw's minibatch; empty if the densities are those of all the data.
+        """
+        order = densities.isfinite().int().argsort(stable=True)
+        for index in order[:_DRAWS_TO_VALIDATE].tolist():
+            try:
+                if self.survey.minibatched and not rows and not densities[index].isfinite():
+                    self._check_data(pick(values, index))
+                self.survey.run(pick(values, index), pick(rows, index))
+            except Exception as error:
+                return error
+        return None
+
+    def raised(self, fault: Exception) -> bool:
+        """Whether the model raises this itself, with validation off too."""
+        error = self.vectorized.error
+        return type(error) is type(fault) and not isinstance(error, torch.linalg.LinAlgError)
+
+    def _check_data(self, draw: Values) -> None:
+        batches = cover(self.survey.minibatched)
+        # Fractions go last: they are allowed if the user has turned validation off.
+        for whole_numbers in (False, True):
+            vectorized = Vectorized(partial(self._one, whole_numbers=whole_numbers))
+            chunks = self.survey.on_every_batch(stack([draw]), batches)
+            with torch.no_grad():
+                densities = torch.cat([vectorized(*pair)["total"] for pair in chunks])
+            for batch in (~densities.isfinite()).nonzero()[:1, 0].tolist():
+                self.survey.run(draw, pick(batches.rows, batch))
+
+    def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
+        """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller."""
+        survey = self.survey
+        values = {s["name"]: s["value"] for s in survey.sites if s["name"] in survey.example}
+        model = UseRows(first_rows(survey.minibatched))(poutine.condition(survey.run_model, values))
+        with torch.no_grad(), poutine.block(), validation(False):
+            with seeded(0):
+                pyros = self._pyros_sum(model)
+            with seeded(0), suppress(Exception):
+                if agree(self._own_sum(model), pyros):
+                    return self._own_sum
+            with seeded(0):  # a model that does not repeat itself can show no agreement
+                repeats = agree(self._pyros_sum(model), pyros)
+        return self._pyros_sum if repeats else self._own_sum
+
+    def _pyros_sum(self, model: Callable[[], Any]) -> Tensor:
+        if not self.survey.enumerated:
+            return torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()).double()
+        loss = TraceEnum_ELBO(max_plate_nesting=self.survey.plate_nesting)
+        estimate = loss.differentiable_loss if torch.is_grad_enabled() else loss.loss
+        return -torch.as_tensor(estimate(model, lambda: None), dtype=torch.float64)
+
+    def _own_sum(self, model: Callable[[], Any]) -> Tensor:
+        if self.survey.enumerated:
+            return marginal_log_density(model, self.survey.plate_nesting)
+        with SumLogProbs() as summed:
+            model()
+        return summed.total
+
+    def _one(self, values: Values, rows: Rows, whole_numbers: bool = False) -> Values:
+        survey = self.survey
+        bounds = _Bounds(values, survey.plate_nesting if survey.enumerated else None, whole_numbers)
+        with bounds:
+            total = self._density(UseRows(rows)(poutine.condition(survey.run_model, values)))
+        if bounds.crossed:
+            total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
+        return {"total": total}
+
+
+class SumLogProbs(Messenger):
+    """Adds up the sites' log densities."""
+
+    total: Any = 0.0
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        if msg["is_observed"] and msg["mask"] is not False:
+            log_prob = msg["fn"].log_prob(msg["value"], *msg["args"], **msg["kwargs"])
+            log_prob = scale_and_mask(log_prob, msg["scale"], msg["mask"])
+            self.total = self.total + log_prob.sum(dtype=torch.float64)
+
+
+class _Bounds(Messenger):
+    """Notes whether any observation or argument is out of bounds."""
+
+    def __init__(self, latents: Values, plate_nesting: int | None, whole_numbers: bool) -> None:
+        super().__init__()
+        self.latents, self.plate_nesting, self.whole_numbers = latents, plate_nesting, whole_numbers
+        self.crossed: list[Tensor] = []
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        if not site_is_subsample(msg):
+            # The guide keeps its own draws in their supports.
+            site = msg | {"is_observed": False} if msg["name"] in self.latents else msg
+            found = violations(site, self.plate_nesting, whole_numbers=self.whole_numbers)
+            self.crossed += [outside.any() for _, outside in found]

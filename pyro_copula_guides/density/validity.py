@@ -1,0 +1,116 @@
+"""Validation as tensors, which ``vmap`` allows and which gives each draw its own answer."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from ..model.row_log import RowLog
+from ..model.sites import Site, nested, unwrap
+from ..model.supports import Constraint, bounds, core_support
+
+VALUE = "value"
+
+
+class MovingSupportError(ValueError):
+    """An observation lies outside its site's support at some values of the latents."""
+
+
+def violations(
+    site: Site, plate_nesting: int | None, *, whole_numbers: bool = False
+) -> Iterator[tuple[str, Tensor]]:
+    """For the observed value and each argument, which entries count and are out of bounds.
+
+    NaN is left to show in the density. So is what only some values of an enumerated site rule out.
+
+    :param plate_nesting: Given if the dimensions left of the plates hold enumerated values.
+    :param whole_numbers: Also flag fractions where the support has only integers.
+    """
+    fn, used = unwrap(site)
+    if used is False:
+        return
+    unplated_dims = len(fn.batch_shape) - len(site["fn"].batch_shape)
+    for name, constraint, tensor in _constrained(
+        fn, site["value"] if site["is_observed"] else None
+    ):
+        core = core_support(constraint)
+        tensor = tensor if name == VALUE else _unexpanded(tensor)
+        tests = [test(tensor, end) for test, end in _ends(core)]
+        if whole_numbers and name == VALUE and core.is_discrete:
+            tests.append(tensor % 1 != 0)
+        for outside in tests:
+            if constraint.event_dim:
+                outside = outside.flatten(-constraint.event_dim).any(-1)
+            outside = outside if used is True else outside & used
+            enumerated = (
+                0 if plate_nesting is None else outside.dim() - unplated_dims - plate_nesting
+            )
+            yield name, outside.flatten(0, enumerated - 1).all(0) if enumerated > 0 else outside
+    # A part's batch need not line up with the mask.
+    for part in list(nested(fn))[1:] if used is True else []:
+        for name, constraint, tensor in _constrained(part, None):
+            yield from ((name, test(tensor, end)) for test, end in _ends(core_support(constraint)))
+
+
+def _unexpanded(tensor: Tensor) -> Tensor:
+    """Without the repeats that broadcasting made, which would each be checked."""
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+
+
+def _constrained(fn: Any, value: Tensor | None) -> list[tuple[str, Constraint, Tensor]]:
+    found = []
+    with suppress(NotImplementedError, AttributeError):  # a custom one may declare neither
+        found += [(VALUE, fn.support, value)]
+    with suppress(NotImplementedError, AttributeError):
+        found += [(name, c, vars(fn).get(name)) for name, c in fn.arg_constraints.items()]
+    return [
+        (name, constraint, tensor)
+        for name, constraint, tensor in found
+        if isinstance(tensor, Tensor)
+        and isinstance(constraint, constraints.Constraint)
+        and not constraints.is_dependent(constraint)
+    ]
+
+
+def _ends(core: Constraint) -> list[tuple[Any, Tensor | float]]:
+    if isinstance(core, type(constraints.boolean)):
+        return [(torch.lt, 0), (torch.gt, 1)]
+    if isinstance(core, type(constraints.simplex) | constraints.multinomial):
+        return [(torch.lt, 0)]
+    ends = [(torch.lt, "lower_bound"), (torch.gt, "upper_bound")]
+    return [(test, getattr(core, name)) for test, name in ends if hasattr(core, name)]
+
+
+def check_valid(site: Site, rows: RowLog, plate_nesting: int | None) -> None:
+    """Raise an error that names the site and the row if anything is out of bounds."""
+    name = site["name"]
+    fn = unwrap(site)[0]
+    whole_numbers = getattr(fn, "_validate_args", False)
+    for what, outside in violations(site, plate_nesting, whole_numbers=whole_numbers):
+        if not outside.any():
+            continue
+        if what != VALUE:
+            raise ValueError(
+                f"The argument {what!r} of site {name!r} is out of its range at some values of the "
+                "latents. Give the latents that it depends on priors with a matching support."
+            )
+        if any(getattr(x, "requires_grad", False) for x in [site["value"], *bounds(fn.support)]):
+            raise MovingSupportError(
+                f"The support of observed site {name!r}, or its value, depends on a latent, and "
+                "the guide reaches values at which the data are impossible. Bound that latent by "
+                "the data. For y ~ Pareto(low, alpha) or y - low ~ Exponential(rate), with a "
+                "prior on low that ends at 0:\n"
+                "    low = pyro.sample('low', Uniform(0.0, y.min()).mask(False))\n"
+                "    pyro.factor('low_prior', prior.log_prob(low))\n"
+                "If the prior has no lower end, draw low from\n"
+                "    ImproperUniform(constraints.less_than(y.min()), (), ())"
+            )
+        index = outside.nonzero()[0].tolist()
+        raise ValueError(
+            f"Observed site {name!r} has a value outside {fn.support} "
+            f"{rows.describe(site, index, len(fn.batch_shape) - len(site['fn'].batch_shape))}. "
+            "Correct it, or if it marks missing data, mask it and fill in a valid value."
+        )

@@ -1,0 +1,113 @@
+"""The tuned numbers of ``fit``. ``benchmarks/quick.py`` shows what changing one of them does."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How many draws and steps a fit takes."""
+
+    #: A step takes as many draws as keep the model's tensors about this large.
+    numbers_per_step: int = 2**17
+    #: More pairs of draws than this gain a flat guide little.
+    flat_pairs: int = 16
+    #: Funnels make noisy gradients, so a structured guide takes up to this many pairs while they
+    #: are nearly free, which is while the pairs times the latents stay under the next number.
+    structured_pairs: int = 64
+    latents_times_pairs: int = 2**13
+    #: The default limit on steps. With subsampled latents, it is at least a fifth of this many
+    #: sweeps over them.
+    max_steps: int = 10_000
+
+
+@dataclass(frozen=True)
+class Approach:
+    """The first stage, which places the guide by L-BFGS."""
+
+    #: Enough for unscaled regressions; what is left after that, Adam does as quickly.
+    max_steps: int = 1000
+    #: It stops once this many gains add up to less than twice as many tolerances.
+    patience: int = 10
+    #: A collapsing scale costs little, so without this limit any large gain would carry it along.
+    max_log_scale_step: float = 2.0
+    #: On unscaled data the first draws can overflow the model, so the guide is narrowed first.
+    max_narrowings: int = 12
+    restarts: int = 1000
+    max_widenings: int = 3
+    #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
+    nudge: float = 0.3
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Adam, and the windows of steps after which its progress is judged."""
+
+    #: Shorter than torch's defaults: in whitened coordinates there is little to remember.
+    momentum: float = 0.6
+    memory: float = 0.98
+    #: A gradient is clipped to this many times its usual size, or one wild draw would freeze it.
+    outlier: float = 10.0
+    #: In standard deviations of the guide.
+    first_rate: float = 0.3
+    #: A fit that goes wrong at this rate is not going wrong because of the rate.
+    last_rate: float = 1e-4
+    #: A plateau halves the rate. A loss shows that it was far too high, and cuts it by this.
+    cut_after_loss: float = 3.0
+    #: A gain wins back some of the rate that a setback far from the optimum has cost.
+    recovery: float = 1.3
+    #: Long enough to average over. A later stage gains slowly, and gets twice that.
+    first_window: int = 40
+    #: A window also moves each subsampled latent this often.
+    sweeps_per_window: int = 16
+    #: With latents in several subsampled plates, each move sees only some of a latent's data.
+    grid_window: int = 200
+    #: Paired estimates behind each judgement; fewer leave its noise unknown.
+    comparisons: int = 6
+    #: Measuring the whitening costs about as much as three steps.
+    steps_per_refresh: int = 10
+    #: In nats, and in nats for each latent. A smaller gain is not worth another window.
+    tolerance: float = 0.005
+    tolerance_per_latent: float = 5e-5
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Limits on how far each kind of parameter moves."""
+
+    #: For a parameter of unknown units. It suits a network's weights, and others outgrow it.
+    first_unit: float = 0.03
+    #: Such a unit grows by this share while its gradient keeps its sign, up to this share of the
+    #: parameter's size. A drift of a fifth of that shrinks it where the gradient is pure noise.
+    unit_growth: float = 0.1
+    #: Slants start where the ELBO is nearly flat in them, so they get a push.
+    slant_gain: float = 30.0
+    #: Noise in a factor's entries adds up to a spurious correlation past this many latents.
+    max_undamped_rows: float = 900
+    #: In standard deviations. Small steps that line up with the factors must not add up to more.
+    max_leap: float = 0.5
+    #: Many factors at once grow too slowly to show a gain, so each stage doubles their number.
+    first_factors: int = 32
+    max_undamped: float = 256
+    #: Noise in the regression's weights adds up over the latents and pins the globals, so the rate
+    #: times the squared gradient is held to this.
+    max_jitter: float = 3.0
+    #: Every latent's regression depends on the hidden units, so they move slowly.
+    hidden_rate: float = 0.02
+    #: Where successive hidden units on one global bend, in its standard deviations.
+    knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
+    hidden_mixing: float = 0.3
+    #: Enough draws of the globals to see a funnel's neck.
+    probes: int = 1024
+    #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
+    max_own_whitenings: int = 4096
+    #: Mixed into a latent's weights of the probes, or a funnel's neck would decide its whitening.
+    even_share: float = 0.3
+    #: Relative. Hidden units are often nearly linear.
+    ridge: float = 0.03
+    #: In median deviations. Importance weights are tempered beyond it, or one draw would take all.
+    max_weight_spread: float = 3.0
+    #: Draws this far below the median keep their say, or nothing holds a tail out of a funnel.
+    far_off: float = 5.0
+
+
+EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()

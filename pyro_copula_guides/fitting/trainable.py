@@ -1,0 +1,167 @@
+"""A guide as ``fit`` sees it: draws from given noise, and a preconditioner for their gradient."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..guides import AutoCopula, AutoStructuredCopula, CopulaGuide
+from ..model.minibatches import Rows
+from ..model.sites import Values
+from .preconditioners.base import Preconditioner
+from .preconditioners.copula import CopulaParameters
+from .preconditioners.kinds import PRECONDITIONERS
+from .preconditioners.structured import StructuredPreconditioner
+from .selection import Selection
+from .settings import EFFORT
+
+
+class Placement(NamedTuple):
+    """The tensors that say where a guide lies and how wide it is."""
+
+    loc: Tensor
+    #: Its first row holds the log scales.
+    scales: Tensor
+
+
+class Cut(NamedTuple):
+    """A break in the autograd graph, at which each draw's gradient in the globals is weighted."""
+
+    before: Tensor
+    after: Tensor
+    num_globals: int
+
+
+class Draws(NamedTuple):
+    values: Values
+    log_q: Tensor
+    cut: Cut | None = None
+
+
+class Trainable(ABC):
+    """One part of a guide."""
+
+    preconditioner: Preconditioner
+    #: The number of unconstrained latents.
+    latent_dim: int
+    #: The pairs of draws that it wants in a step.
+    pairs: int
+    #: The number of windows without a gain after which the fit counts as settled.
+    patience = 3
+
+    @abstractmethod
+    def noise(self, count: int, *, paired: bool = False) -> Tensor:
+        """:param paired: Let the preconditioner arrange the draws to its advantage."""
+
+    def select(self, rows: Rows) -> None:
+        """Make the leaves and ``draw`` refer to these rows of the plates that hold latents."""
+        return
+
+    @abstractmethod
+    def draw(self, noise: Tensor, gradient: str) -> Draws:
+        """The sites' values for each row of noise, and an estimate of their log density."""
+
+    @abstractmethod
+    def placement(self) -> Placement:
+        """What the first stage of ``fit`` moves."""
+
+    def selected_placement(self) -> tuple[Placement, Tensor | None]:
+        """The part of the placement that ``draw`` reads, and its indices unless it is all."""
+        return self.placement(), None
+
+    def other_placement(self) -> list[Tensor]:
+        """Locations and scales in no known units, which the first stage moves too."""
+        return []
+
+    @abstractmethod
+    def spread(self) -> Tensor:
+        """Roughly each latent's standard deviation, in the units of the placement."""
+
+
+class FlatTrainable(Trainable):
+    def __init__(self, guide: AutoCopula, pairs: int, batch_sizes: dict[str, int]) -> None:
+        self.guide, self.latent_dim = guide, guide.latent_dim
+        self.pairs = min(pairs, EFFORT.flat_pairs)
+        tensors = dict(guide.named_parameters(recurse=False))
+        units = guide.factor_unit, guide.base_parameter_unit
+        parameters = CopulaParameters(tensors, guide.get_posterior, *units)
+        self._copula = PRECONDITIONERS[type(guide.mixing)](parameters, self.pairs)
+        self.preconditioner, self._noise = self._copula, guide.get_posterior().noise
+
+    def noise(self, count: int, *, paired: bool = False) -> Tensor:
+        noise = self._noise([count])
+        if paired:
+            self._copula.pair_up(noise)
+        return noise
+
+    def draw(self, noise: Tensor, gradient: str) -> Draws:
+        return Draws(*self.guide.draw(noise, gradient))
+
+    def placement(self) -> Placement:
+        return Placement(self.guide.loc, self.guide.margin)
+
+    def spread(self) -> Tensor:
+        return self.guide.get_posterior().scale
+
+
+class StructuredTrainable(Trainable):
+    def __init__(
+        self, guide: AutoStructuredCopula, pairs: int, batch_sizes: dict[str, int]
+    ) -> None:
+        self.family, self.latent_dim = guide.family, guide.latent_dim
+        tensors = self.family.completed(dict(guide.named_parameters(recurse=False)))
+        self.selection = Selection(self.family, tensors, batch_sizes)
+        free = max(EFFORT.flat_pairs, EFFORT.latents_times_pairs // self.latent_dim)
+        # With fewer draws than features, the regression's gradient is mostly noise.
+        features = len(tensors["weights"]) if self.family.num_locals else 1
+        needed = min(EFFORT.flat_pairs, math.ceil(features / 3))
+        self.pairs = max(needed, min(pairs, free, EFFORT.structured_pairs))
+        self.patience = 3 if self.selection.is_subsampled else 4
+        self.preconditioner = StructuredPreconditioner(self.selection, self.pairs)
+        self._correlated, self._noise = (
+            self.preconditioner.correlated,
+            self.selection.copula().noise,
+        )
+
+    def noise(self, count: int, *, paired: bool = False) -> Tensor:
+        noise = self._noise([count])
+        if paired and self._correlated:
+            self._correlated.pair_up(noise)
+        return noise
+
+    def select(self, rows: Rows) -> None:
+        self.selection.select(rows)
+
+    def draw(self, noise: Tensor, gradient: str) -> Draws:
+        batch, cut = self.selection.batch, None
+        posterior = self.family.distribution(self.selection.tensors, batch, gradient)
+        draw = posterior.copula.draw(noise)
+        if gradient == "path":
+            cut = Cut(draw.value, draw.value.detach().requires_grad_(), self.family.num_globals)
+            draw = draw._replace(value=cut.after)
+        weight = None if batch.weight is None else batch.weight[batch.arrangement.inverse_order]
+        return Draws(*batch.layout.score(posterior, posterior.push(draw), weight), cut)
+
+    def placement(self) -> Placement:
+        return Placement(self.selection.all_rows["loc"], self.selection.all_rows["log_unit"])
+
+    def selected_placement(self) -> tuple[Placement, Tensor | None]:
+        tensors = self.selection.tensors
+        return Placement(tensors["loc"], tensors["log_unit"]), self.selection.batch.positions
+
+    def spread(self) -> Tensor:
+        tensors = self.selection.all_rows
+        _, arrangement = self.family.arranged({}, tensors["loc"].device)
+        return (tensors["log_unit"][0] + tensors["margin"][0][arrangement.inverse_order]).exp()
+
+
+def trainable_for(guide: CopulaGuide, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+    """:param pairs: How many pairs of draws a step can afford.
+
+    :param batch_sizes: Of the subsampled plates that hold latents.
+    """
+    if isinstance(guide, AutoStructuredCopula):
+        return StructuredTrainable(guide, pairs, batch_sizes)
+    assert isinstance(guide, AutoCopula)
+    return FlatTrainable(guide, pairs, batch_sizes)

@@ -1,0 +1,1 @@
+"""Many short Hamiltonian chains: their kernel, their adaptation and their verdict."""

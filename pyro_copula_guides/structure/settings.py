@@ -1,0 +1,33 @@
+"""The tuned numbers of structure finding."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class StructureSettings:
+    #: Each global adds a feature to every other latent's regression.
+    max_globals: int = 32
+    #: Beside the regression, a dense matrix over this many latents costs little.
+    max_dense: int = 256
+    #: Enough for a second-order walk, or a level with a slope, to lose no link.
+    max_neighbours: int = 8
+    #: A hub has at least this share of all latents as neighbours, and twice the usual number.
+    hub_share: float = 0.05
+    #: With this many members a site is a level of a hierarchy, not a handful of parameters.
+    min_level: int = 4
+    #: Up to here each latent is moved alone. Beyond, the cost grows as ``size * log(size)``.
+    max_moved_alone: int = 1200
+    #: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
+    #: crosses any kink between two latents.
+    move: float = 0.5
+    #: Moves are shrunk by these in turn, as a model of unscaled data can overflow.
+    shrinks: tuple[float, ...] = (1.0, 1e-2, 1e-4, 1e-6)
+    #: A latent that two thirds of this many random sets of this size move is a hub.
+    hub_probes: int = 32
+    #: With up to four neighbours, over 99% of the links are alone in their set in some round.
+    rounds: int = 3
+    #: The share of unexplained changes up to which the links count as all found.
+    max_unexplained: float = 0.01
+
+
+STRUCTURE = StructureSettings()

@@ -1,0 +1,116 @@
+"""What the structured guide finds, however the model is written."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
+from pyro_copula_guides.structure.dependence import find_graph
+from pyro_copula_guides.structure.elimination import eliminate
+from pyro_copula_guides.structure.settings import STRUCTURE
+
+
+def grouped(spelling, size=12):
+    y = torch.linspace(-1, 1, size)
+    mu, tau = pyro.sample("mu", dist.Normal(0.0, 1.0)), pyro.sample("tau", dist.HalfNormal(1.0))
+    flat = dist.Normal(torch.zeros(size), 1.0).to_event(1)
+    if spelling == "plate":
+        with pyro.plate("groups", size):
+            z = pyro.sample("z", dist.StudentT(4.0, mu, tau))
+    elif spelling == "loop":
+        z = torch.stack([pyro.sample("z" * (i + 1), dist.Normal(mu, tau)) for i in range(size)])
+    elif spelling == "factor":
+        z = pyro.sample("z", flat.mask(False))
+        pyro.factor("prior", dist.Laplace(mu, tau).log_prob(z).sum())
+    else:
+        z = mu + tau * pyro.sample("z", flat)
+    pyro.sample("y", dist.Normal(z, 1.0).to_event(1), obs=y)
+
+
+def walk(size, kind=dist.Normal):
+    step = pyro.sample("step", dist.HalfNormal(1.0))
+    x = pyro.sample("x", dist.Normal(torch.zeros(size), 5.0).to_event(1))
+    pyro.factor("links", kind(0.0, step).log_prob(x.diff()).sum())
+
+
+def nested():
+    top, low = (pyro.sample(name, dist.HalfNormal(1.0)) for name in ["top", "low"])
+    region = pyro.sample("region", dist.Normal(torch.zeros(6), top).to_event(1))
+    pyro.sample("school", dist.Normal(region.repeat_interleave(10), low).to_event(1))
+
+
+def found(model, *args, **options):
+    guide = AutoStructuredCopula(model, **options)
+    guide(*args)
+    return guide.structure
+
+
+@pytest.mark.parametrize("spelling", ["plate", "loop", "factor", "non-centred"])
+def test_grouped_effects(spelling):
+    structure = found(grouped, spelling)
+    assert (structure.global_sites, structure.num_links) == (["mu", "tau"], 0)
+    assert structure.complete
+
+
+@pytest.mark.parametrize("kind", [dist.Normal, dist.Laplace])
+@pytest.mark.parametrize("size", [64, 3000])
+def test_a_chain_halves_at_each_level(size, kind):
+    structure = found(walk, size, kind)
+    assert (structure.global_sites, structure.num_links) == (["step"], 2)
+    assert structure.complete
+    assert len(structure.shared.levels) <= size.bit_length() + 1
+
+
+def test_an_upper_level_is_linked_and_its_scale_is_global():
+    structure = found(nested)
+    assert (structure.global_sites, structure.num_links) == (["top", "low"], 1)
+    assert str(structure).startswith("globals: top, low\nlocals:  region (6), school (60)")
+
+
+def test_global_sites_overrides_it_and_is_checked():
+    assert found(nested, global_sites=["region", "low"]).global_sites == ["low", "region"]
+    pyro.clear_param_store()
+    with pytest.raises(ValueError, match=r"global_sites has \['typo'\].*'region'"):
+        found(nested, global_sites=["typo"])
+    with pytest.raises(ValueError, match="global_sites must be"):
+        AutoStructuredCopula(nested, global_sites="top")
+
+
+def test_finding_it_draws_nothing_from_the_callers_stream():
+    states = []
+    for kind in (AutoStructuredCopula, AutoGaussianCopula):
+        pyro.set_rng_seed(0)
+        kind(walk).get_posterior(2000)
+        states.append(torch.get_rng_state())
+    assert torch.equal(*states)
+
+
+@pytest.mark.parametrize("size", [50, 2000])
+def test_the_graph_of_a_known_quadratic(size):
+    partner = torch.randperm(size)
+
+    def gradient(x):
+        return -5 * x + x[:, partner] + x[:, partner.argsort()]
+
+    pairs = {(i, j) for i, j in enumerate(partner.tolist()) if i != j}
+    graph = find_graph(gradient, torch.zeros(size))
+    seen, expected = set(map(tuple, graph.pairs.T.tolist())), pairs | {(j, i) for i, j in pairs}
+    assert seen <= expected
+    assert len(seen) > 0.995 * len(expected)
+
+
+@given(st.sets(st.tuples(st.integers(0, 19), st.integers(0, 19)), max_size=40))
+def test_any_graph_is_ordered_with_links_only_backwards(edges):
+    edges = {pair for i, j in edges if i != j for pair in [(i, j), (j, i)]}
+    pairs = torch.tensor(sorted(edges), dtype=torch.long).reshape(-1, 2).T
+    ordering = eliminate(list(range(20)), pairs, torch.ones(len(edges)))
+    level = {node: i for i, nodes in enumerate(ordering.levels) for node in nodes}
+    assert sorted(level) == list(range(20))
+    for node, others in ordering.neighbours.items():
+        assert len(others) <= STRUCTURE.max_neighbours
+        assert all(level[other] < level[node] for other in others)
+    if ordering.complete:
+        assert all(i in ordering.neighbours[j] or j in ordering.neighbours[i] for i, j in edges)
