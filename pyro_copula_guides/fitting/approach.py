@@ -1,7 +1,7 @@
 """The first stage of ``fit``: find where the posterior is, and how wide."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice, zip_longest
 
 import torch
@@ -87,57 +87,18 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         rest = torch.full_like(gradient[scales.stop :], 0.5)
         return torch.cat([elbo.spread() / excess, 0.7 / excess, rest])
 
-    def narrowed(x: Tensor) -> Tensor:
-        x = x.clone()
-        x[scales] -= APPROACH.max_log_scale_step
-        return x
-
     best = torch.cat([tensor.reshape(-1) for tensor in elbo.free])
-    # On unscaled data the first draws can be wild enough to overflow the model, or nearly.
-    value = elbo(best)[0]
-    for _ in range(APPROACH.max_narrowings):
-        improved = elbo(narrowed(best))[0]
-        if value >= -10 * abs(improved):
-            break
-        best, value = narrowed(best), improved
     # Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a factorisation.
-    elbo.place(best)
     spread = elbo.spread()
     best[: elbo.count] += APPROACH.nudge * spread * torch.randn_like(spread)
     max_move = torch.full_like(best, math.inf)
     max_move[scales] = APPROACH.max_log_scale_step
-    while max_steps:
-        values = []
-        for best, value in islice(lbfgs.maximize(elbo, best, units, max_move), max_steps):  # noqa: B007, B020
-            values.append(value)
-            yield value
-            recent = sorted(set(values))[-APPROACH.patience - 1 :]
-            if len(recent) > APPROACH.patience and recent[-1] - recent[0] < tolerance:
-                break
-        max_steps -= len(values)
-        # It may have stopped because its widest draw met a region in which the model fails.
-        if not APPROACH.restarts or not elbo(narrowed(best))[0] > value:
+    values = []
+    for point, value in islice(lbfgs.maximize(elbo, best, units, max_move), max_steps):
+        best = point
+        values.append(value)
+        yield value
+        recent = sorted(set(values))[-APPROACH.patience - 1 :]
+        if len(recent) > APPROACH.patience and recent[-1] - recent[0] < tolerance:
             break
-        best = narrowed(best)
-    elbo.place(widen_stragglers(elbo, best, scales))
-
-
-def widen_stragglers(
-    elbo: Callable[[Tensor], tuple[float, Tensor]], x: Tensor, scales: slice
-) -> Tensor:
-    """A line search serves the sum, so among many latents it can leave a few far too narrow."""
-    value, gradient = elbo(x)
-    for _ in range(APPROACH.max_widenings):
-        # For a Gaussian target, the log of the guide's scale over the best one.
-        log_share = (1 - gradient[scales]).abs().log().clamp(
-            min=-2 * APPROACH.max_log_scale_step
-        ) / 2
-        wider = x.clone()
-        wider[scales] -= log_share * (log_share < math.log(0.5))
-        if torch.equal(wider, x):
-            break
-        improved, gradient = elbo(wider)
-        if not improved > value:
-            break
-        x, value = wider, improved
-    return x
+    elbo.place(best)

@@ -41,7 +41,9 @@ class Schedule:
     """
 
     def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
-        self.rate, self._ceiling, self._patience = rate, rate, patience
+        self.rate, self._patience = rate, patience
+        #: The rate without the cuts that losses have forced. A new stage goes back to it.
+        self._planned_rate = rate
         self._length, self._steps_left = length, max_steps
         self._plateaus, self._last = 0, Outcome.BETTER
         self.stop = None if max_steps > 0 else StopReason.MAX_STEPS
@@ -53,22 +55,21 @@ class Schedule:
     def record(self, outcome: Outcome) -> None:
         is_whole = self.window == self._length
         self._steps_left -= self.window
-        if outcome is Outcome.BETTER:
-            self.rate = min(self._ceiling, STEPS.recovery * self.rate)
-        elif outcome is Outcome.NEW_STAGE:
-            self.rate = self._ceiling = min(self._ceiling, STEPS.first_rate / 2)
+        if outcome is Outcome.NEW_STAGE:
+            self.rate = min(self._planned_rate, STEPS.first_rate / 2)
+            self._planned_rate = self.rate
             self._length = max(self._length, 2 * STEPS.first_window)
         elif outcome is Outcome.WORSE:
             self.rate /= STEPS.cut_after_loss
             if self.rate < STEPS.last_rate:
                 self.stop = StopReason.ERRATIC
-        else:
+        elif outcome is Outcome.FLAT:
             self._plateaus += 1
             # Noise alone makes some windows look better, so enough plateaus need not be in a row.
             needed = self._patience * (1 if self._last is Outcome.FLAT else 2)
             if self._plateaus >= needed and is_whole:
                 self.stop = StopReason.CONVERGED
-            self.rate = self._ceiling = self.rate / 2
+            self.rate = self._planned_rate = self.rate / 2
             self._length = self._length * 3 // 2
         self._last = outcome
         if not (self.stop or self._steps_left):

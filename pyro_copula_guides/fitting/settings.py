@@ -30,10 +30,6 @@ class Approach:
     patience: int = 10
     #: A collapsing scale costs little, so without this limit any large gain would carry it along.
     max_log_scale_step: float = 2.0
-    #: On unscaled data the first draws can overflow the model, so the guide is narrowed first.
-    max_narrowings: int = 12
-    restarts: int = 1000
-    max_widenings: int = 3
     #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
     nudge: float = 0.3
 
@@ -53,8 +49,6 @@ class Steps:
     last_rate: float = 1e-4
     #: A plateau halves the rate. A loss shows that it was far too high, and cuts it by this.
     cut_after_loss: float = 3.0
-    #: A gain wins back some of the rate that a setback far from the optimum has cost.
-    recovery: float = 1.3
     #: Long enough to average over. A later stage gains slowly, and gets twice that.
     first_window: int = 40
     #: A window also moves each subsampled latent this often.
@@ -87,7 +81,6 @@ class Moves:
     max_leap: float = 0.5
     #: Many factors at once grow too slowly to show a gain, so each stage doubles their number.
     first_factors: int = 32
-    max_undamped: float = 256
     #: Noise in the regression's weights adds up over the latents and pins the globals, so the rate
     #: times the squared gradient is held to this.
     max_jitter: float = 3.0
@@ -100,8 +93,6 @@ class Moves:
     probes: int = 1024
     #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
     max_own_whitenings: int = 4096
-    #: Mixed into a latent's weights of the probes, or a funnel's neck would decide its whitening.
-    even_share: float = 0.3
     #: Relative. Hidden units are often nearly linear.
     ridge: float = 0.03
     #: In median deviations. Importance weights are tempered beyond it, or one draw would take all.

@@ -7,7 +7,6 @@ import torch
 
 from pyro_copula_guides.fitting import lbfgs
 from pyro_copula_guides.fitting.adam import LocalAdam
-from pyro_copula_guides.fitting.approach import widen_stragglers
 from pyro_copula_guides.fitting.preconditioners.adaptive import AdaptivePreconditioner
 from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
 from pyro_copula_guides.fitting.trainer import judge
@@ -43,7 +42,7 @@ def test_the_schedule_stops_for_the_right_reason(script, max_steps, stop):
 
 @pytest.mark.parametrize(
     ("script", "rate", "window"),
-    [("+", 0.3, 40), ("=", 0.15, 60), ("=+", 0.15, 60), ("-", 0.1, 40), ("-+", 0.13, 40)],
+    [("+", 0.3, 40), ("=", 0.15, 60), ("=+", 0.15, 60), ("-", 0.1, 40), ("-+", 0.1, 40)],
 )
 def test_the_schedule_sets_rate_and_window(script, rate, window):
     schedule = after(script)
@@ -72,15 +71,6 @@ def test_lbfgs_finds_the_top_of_a_stiff_quadratic_beside_nan(float64):
     assert any(seen)
     assert list(values) == sorted(values)
     assert_same(points[-1], top)
-
-
-def test_scales_left_far_too_narrow_are_widened_and_the_rest_stay(float64):
-    def elbo(log_scales):  # of normal margins, against a standard normal
-        variances = (2 * log_scales).exp()
-        return float((log_scales - variances / 2).sum()), 1 - variances
-
-    widened = widen_stragglers(elbo, torch.tensor([-5.0, -1.0, -0.2, 0.5]), slice(None))
-    assert_same(widened, torch.tensor([0.0, 0.0, -0.2, 0.5]))
 
 
 def test_adam_finds_a_top_in_any_units_despite_a_wild_gradient():

@@ -55,9 +55,7 @@ class Whitening:
             return
         log_precision = -2 * (features @ stretch).mT.double()
         self.stretch.copy_(((log_precision.logsumexp(-1) - math.log(len(probes))) / -2).exp())
-        weights = log_precision.softmax(-1) * (1 - MOVES.even_share) + MOVES.even_share / len(
-            probes
-        )
+        weights = log_precision.softmax(-1)
         self.weighted.copy_(_inverse_root(torch.tensordot(weights, products, 1), ridge))
 
     def measure_neighbours(self, regression: Regression, probes: Tensor) -> None:

@@ -70,10 +70,9 @@ class StructuredPreconditioner(Preconditioner):
         return self.correlated
 
     def _release(self, num_features: int | None) -> None:
-        damping = min(1.0, math.sqrt(MOVES.max_undamped / max(1, self.family.num_locals)))
-        self._rates[1:num_features] = damping
+        self._rates[1:num_features] = 1.0
         # The copula moves the other constant terms.
-        self._rates[0, OFFSET], self._rates[0, LINKS:] = damping, 1.0
+        self._rates[0, OFFSET] = self._rates[0, LINKS:] = 1.0
 
     def _release_hidden(self) -> None:
         weights, linear = self.selection.all_rows["weights"], 1 + self.family.num_globals
