@@ -3,6 +3,7 @@
 import csv
 import gzip
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +31,9 @@ def summarize(draws: dict[str, Tensor]) -> Reference:
 
 
 def stored_reference(name: str) -> Reference | None:
-    """From ``hierarchies/NAME.csv.gz`` beside the data cache: site, index, sd, q0.01 to q0.99."""
-    path = cache_folder().parent / "hierarchies" / f"{name}.csv.gz"
-    if not path.exists():
+    """From ``*/NAME.csv.gz`` beside the data cache: site, index, sd, and q0.01 to q0.99."""
+    paths = (cache_folder().parent / kind / f"{name}.csv.gz" for kind in ("hierarchies", "field"))
+    if (path := next(filter(Path.exists, paths), None)) is None:
         return None
     with gzip.open(path, "rt") as file:
         rows = sorted(csv.DictReader(file), key=lambda row: int(row["index"]))

@@ -26,6 +26,12 @@ def check_count(name: str, value: int, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
 
 
+def check_optional_counts(**counts: int | None) -> None:
+    for name, value in counts.items():
+        if value is not None:
+            check_count(name, value)
+
+
 def shares_keywords(*yielded: str) -> Callable[[_Tool], _Tool]:
     """Decorates ``tool(model, ...)``, whose options may have the names of the model's parameters.
 

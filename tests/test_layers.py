@@ -8,8 +8,8 @@ from pyro_copula_guides import fit
 
 from .helpers import conjugate
 
-LAYERS = ["transforms", "distributions", "recording", "model", "density", "structure", "guides"]
-LAYERS += ["fitting", "diagnostics", "sampling", "refining", "export"]
+LAYERS = ["transforms", "distributions", "recording", "model", "density", "modes", "structure"]
+LAYERS += ["guides", "fitting", "diagnostics", "sampling", "refining", "export"]
 
 
 def test_no_layer_imports_a_later_one():

@@ -1,5 +1,6 @@
 """Checked runs of a model, to learn what it contains."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -100,6 +101,8 @@ class Survey:
         self.broken = [] if self.enumerated else _not_finite(self.sites)
         #: Roughly how many numbers one run holds.
         self.size = sum(site_size(site) for site in self.sites)
+        #: The same for a sweep over all of the minibatches.
+        self.full_size = self.size * math.prod(p.num_batches for p in self.minibatched.values())
 
     def check_usable(self) -> None:
         """Refuse a model whose log density cannot be climbed from the example."""

@@ -10,9 +10,10 @@ import torch
 from pyro.distributions import Delta
 from torch import Tensor
 
-from ..arguments import check_count, shares_keywords
+from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
 from ..guides.sampler import Sampler
 from ..model.sites import is_latent, unwrap
+from ..modes.rivals import check_for_other_modes
 from ..numerics import chunk_sizes
 from .advice import suggestions
 from .limits import cut_off_by_dtype
@@ -44,6 +45,8 @@ class Diagnosis:
     #: For each site, how far the weights move each of its margins, in standard deviations. Empty
     #: where too few draws count to tell, and without the largest sites of a very large model.
     margin_shifts: dict[str, Tensor] = field(default_factory=dict, compare=False)
+    #: What the search for other modes could not do, and whether it found relabelled copies.
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"ELBO          {self.elbo:.2f} +/- {self.elbo_se:.2f}"]
@@ -58,35 +61,44 @@ class Diagnosis:
                 f"Margins that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
             )
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
-        return "\n".join([*lines, verdicts[self.reliable], *(f"- {line}" for line in self.advice)])
+        remarks = (f"- {line}" for line in self.advice + self.notes)
+        return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
-@shares_keywords()
+@shares_keywords("num_starts")
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],
     guide: Callable[..., Any],
     *args: Any,
     num_samples: int = 4000,
+    num_starts: int | None = None,
     **kwargs: Any,
 ) -> Diagnosis:
-    """Judge a trained guide by importance sampling. It cannot see a mode that the guide missed.
+    """Judge a trained guide by importance sampling, and search for modes that it has missed.
 
     :param model: A Pyro model. If Pyro subsamples its data, all of the data are used here.
     :param guide: Any guide with a density, Pyro's own included.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, at least 100. They are made in bounded chunks.
+    :param num_starts: As in :func:`fit`.
     """
+    kwargs = model_keywords(kwargs)
+    check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
-    weights, kept, noise, fault, survey = weigh(
+    weights, kept, noise, fault, log_joint, unit = weigh(
         partial(model, *args, **kwargs), sampler, num_samples
     )
     elbo, elbo_se = float(weights.mean()), float(weights.std()) / math.sqrt(num_samples)
     if noise:
         reason = f"The weights are noisy because {noise}. Call diagnose on all of the data."
-        return Diagnosis(elbo, elbo_se, math.nan, math.nan, math.nan, num_samples, None, (reason,))
+        figures = (elbo, elbo_se, math.nan, math.nan, math.nan, num_samples)
+        return Diagnosis(*figures, None, (reason,), notes=("There was no search for other modes.",))
+    assert log_joint is not None
+    some = next(sampler.chunks(num_samples))[0] if kept.keys() != sampler.example.keys() else kept
+    other_modes = check_for_other_modes(log_joint, some, num_starts, unit)
 
     log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
     k, ess = pareto_k(weights), effective_sample_size(weights)
@@ -97,17 +109,17 @@ def diagnose(
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
     elif cut_off := _cut_off(sampler):
         advice = [cut_off]
+    elif other_modes.problems:
+        advice = list(other_modes.problems)
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
-        advice = []
-        if doubt and survey:
-            advice = [doubt, *suggestions(sampler.parts, survey)]
+        advice = [doubt, *suggestions(sampler.parts, log_joint.survey)] if doubt else []
     reliable = not advice
     if reliable and k > MAX_PARETO_K:
         advice = ["k is high, but the weights hardly move the margins: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
-    return Diagnosis(*figures, reliable, tuple(advice), shifts)
+    return Diagnosis(*figures, reliable, tuple(advice), shifts, other_modes.notes)
 
 
 def _cut_off(sampler: Sampler) -> str:

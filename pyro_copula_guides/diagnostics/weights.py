@@ -11,7 +11,6 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from ..density.log_joint import LogJoint
-from ..density.survey import Survey
 from ..density.vectorized import concatenate
 from ..guides.sampler import Sampler, survey_for
 from ..model.sites import Values, is_latent, outer_scale
@@ -31,7 +30,9 @@ class Weighing(NamedTuple):
     noise: str = ""
     #: What is wrong with the model at some of the draws, if anything is.
     fault: str = ""
-    survey: Survey | None = None
+    log_joint: LogJoint | None = None
+    #: What ``poutine.scale`` around both model and guide multiplies them by.
+    unit: float = 1.0
 
 
 def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
@@ -59,7 +60,7 @@ def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighin
         if not fault and (is_last or not weights[-1].isfinite().all()):
             fault = log_joint.find_fault(values, weights[-1], {})
     noise = log_joint.why_inexact()
-    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), survey)
+    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), log_joint, unit)
 
 
 def _affordable(example: Values, count: int) -> list[str]:

@@ -9,15 +9,17 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, model_keywords, shares_keywords
+from ..arguments import check_optional_counts, model_keywords, shares_keywords
 from ..density.validity import MovingSupportError
 from ..guides.sampler import is_plain_copula, members
+from ..modes.search import search_bar
 from .objective import Objective
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import checked_objective
 from .settings import EFFORT, STEPS
 from .settled import mark_settled
+from .start import start_in_best_mode
 from .trainer import Trainer
 
 
@@ -45,18 +47,20 @@ class FitResult:
     unrecorded_reason: str = field(default="", repr=False)
 
 
-@shares_keywords("record")
+@shares_keywords("num_starts", "record")
 def fit(
     model: Callable[..., Any],
     guide: Any,
     *args: Any,
     max_steps: int | None = None,
     progress_bar: bool = True,
+    num_starts: int | None = None,
     record: bool = True,
     **kwargs: Any,
 ) -> FitResult:
     """Train a copula guide in place, with the model's own parameters, until the ELBO settles.
 
+    A fresh guide with the default start is first put in the best mode that a search can find.
     If it does not settle, you get a :class:`ConvergenceWarning` and the best fit found. After
     Ctrl-C or an error in the model, the guide holds its last good state.
 
@@ -68,14 +72,17 @@ def fit(
     :param max_steps: The most gradient steps to take. By default 10,000, or with latents in a
         subsampled plate, enough to visit each 2,000 times.
     :param progress_bar: Whether to show progress.
+    :param num_starts: The number of starts from which to search for the posterior's modes. By
+        default it is 32, or fewer on a large model, and 1 switches the search off.
     :param record: Whether to record the tensor operations of a step and replay them, which is
-        several times quicker. A model that declares ``record`` gets that keyword instead.
+        several times quicker. A model that declares this or ``num_starts`` gets it instead.
     """
-    if max_steps is not None:
-        check_count("max_steps", max_steps)
+    check_optional_counts(max_steps=max_steps, num_starts=num_starts)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
     vectorized, history = objective.log_joint.vectorized, []
     default_limit = EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
+    with torch.no_grad(), search_bar(progress_bar) as bar:
+        start_in_best_mode(objective, guide, num_starts, bar.update)
     with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
         trainer = Trainer(objective, max_steps or default_limit)
         try:

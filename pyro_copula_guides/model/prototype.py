@@ -50,6 +50,11 @@ def trace_prototype(
             "Add a latent site, or train its pyro.params with an empty guide."
         )
     check_fixed_supports(run_model, latents)
+    return outline_of(latents), rows
+
+
+def outline_of(latents: dict[str, Site]) -> poutine.Trace:
+    """A trace that keeps only the sites' shapes, supports and values."""
     prototype = poutine.Trace()
     for name, site in latents.items():
         fn = site["fn"]
@@ -59,7 +64,7 @@ def trace_prototype(
         kept: Site = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
         kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_range(site)}}
         prototype.add_node(name, **(site | kept))
-    return prototype, rows
+    return prototype
 
 
 def _latent_names(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]) -> set[str]:

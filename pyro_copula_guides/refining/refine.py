@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, model_keywords, shares_keywords
+from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
 from ..density.log_joint import LogJoint
 from ..density.vectorized import concatenate, count_draws, pick
 from ..diagnostics.limits import cut_off_by_dtype
@@ -17,6 +17,8 @@ from ..diagnostics.margins import margin_distances
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
 from ..model.sites import Values
+from ..modes.rivals import check_for_other_modes
+from ..modes.search import search_bar
 from ..numerics import chunk_sizes
 from ..sampling.chains import Chains
 from ..sampling.rounds import run_rounds
@@ -31,9 +33,10 @@ _MIN_CHAINS, _MAX_CHAINS, _NUMBERS_PER_STEP = 8, 64, 2**17
 _MIN_DRAWS = 2000
 #: In float32 a set of this many numbers takes 2 GB, and up to three sets are held at once.
 _MAX_KEPT = 2**29
+_REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
 
-@shares_keywords("record")
+@shares_keywords("num_starts", "record")
 @torch.no_grad()
 def refine(
     model: Callable[..., Any],
@@ -42,14 +45,15 @@ def refine(
     num_samples: int = 4000,
     max_steps: int = 20_000,
     progress_bar: bool = True,
+    num_starts: int | None = None,
     record: bool = True,
     **kwargs: Any,
 ) -> RefineResult:
     """Exact posterior draws, from many short Hamiltonian chains that run in a guide's noise.
 
     It goes on until its diagnostics pass. At ``max_steps`` or after Ctrl-C, you get a
-    :class:`ConvergenceWarning` and the draws so far. The guide is left as it was. Like any
-    sampler, it cannot see a mode that no chain comes near.
+    :class:`ConvergenceWarning` and the draws so far. The guide is left as it was. It also
+    searches for modes that the chains have missed, and does not converge if one matters.
 
     :param model: A Pyro model. If Pyro subsamples its data, all of the data are used here.
     :param guide: A copula guide, or an ``AutoGuideList`` of them. The better its fit, the quicker.
@@ -57,11 +61,13 @@ def refine(
     :param num_samples: The number of draws, over all chains.
     :param max_steps: The most gradient evaluations for each chain.
     :param progress_bar: Whether to show progress.
+    :param num_starts: As in :func:`fit`.
     :param record: As in :func:`fit`.
     """
     kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
     check_count("max_steps", max_steps)
+    check_optional_counts(num_starts=num_starts)
     if not copula_parts(guide):
         raise TypeError(
             "guide must be a copula guide that does not override how it draws, or an "
@@ -90,10 +96,13 @@ def refine(
     own = concatenate([values for values, _ in sampler.chunks(length * count)])
     samples, stats = pick(draws, slice(num_samples)), pick(stats, slice(num_samples))
     last.problems += _faults(log_joint, sampler, draws)
+    with search_bar(progress_bar) as bar:
+        other_modes = check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
+    remedy = _REMEDY if last.problems else ""
+    last.problems += other_modes.problems
     if last.problems:
         warnings.warn(
-            f"refine has not converged. {' '.join(last.problems)} Fit the guide further, try "
-            "AutoStructuredCopula, reparameterise the model, or raise max_steps.",
+            f"refine has not converged. {' '.join(last.problems)}{remedy}",
             ConvergenceWarning,
             stacklevel=4,
         )
@@ -109,6 +118,7 @@ def refine(
         num_chains=count,
         sample_stats=stats,
         problems=tuple(last.problems),
+        notes=other_modes.notes,
         recorded=not log_joint.why_unrecorded(),
         unrecorded_reason=log_joint.why_unrecorded(),
     )
@@ -139,7 +149,6 @@ def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler, record: boo
 def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
     """A multiple of 8, and if possible one that shares the draws evenly."""
     survey = log_joint.survey
-    size = survey.size * math.prod(plate.num_batches for plate in survey.minibatched.values())
-    most = 0 if log_joint.vectorized.loop_reason else _NUMBERS_PER_STEP // size
+    most = 0 if log_joint.vectorized.loop_reason else _NUMBERS_PER_STEP // survey.full_size
     counts = range(max(_MIN_CHAINS, min(_MAX_CHAINS, most // 8 * 8)), 0, -8)
     return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

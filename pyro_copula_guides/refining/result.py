@@ -31,6 +31,8 @@ class RefineResult:
     #: Whether the model's operations were recorded and replayed. If not, the next field says why.
     recorded: bool = False
     unrecorded_reason: str = ""
+    #: What the search for other modes could not do, and whether it found relabelled copies.
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         count = len(next(iter(self.samples.values())))
@@ -42,4 +44,4 @@ class RefineResult:
             f"The guide's worst margins, in sd: {worst_margins(self.guide_error)}",
             "Converged." if self.converged else "Not converged.",
         ]
-        return "\n".join([*lines, *(f"- {problem}" for problem in self.problems)])
+        return "\n".join([*lines, *(f"- {line}" for line in self.problems + self.notes)])

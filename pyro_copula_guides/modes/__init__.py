@@ -1,0 +1,1 @@
+"""Search a posterior for its modes, and say whether some draws have missed one."""

@@ -1,0 +1,117 @@
+"""The modes that some draws have missed, and what a verdict says of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..density.log_joint import LogJoint
+from ..density.unconstrained import Unconstrained
+from ..density.vectorized import count_draws
+from ..model.layout import Layout
+from ..model.sites import Values
+from .mean_field import Normals, climb
+from .polish import polish
+from .search import Mode, Search, plan_search
+from .settings import SEARCH
+from .weighing import valley_between
+
+COPIES = (
+    "The posterior has copies of this mode in which only labels or signs differ. They fit the "
+    "data equally well, so they count as one answer."
+)
+
+
+class Rival(NamedTuple):
+    mode: Mode
+    #: Its share of the mass that it, the other rivals and the draws' own mode hold together.
+    share: float
+    #: How far it would move each unconstrained marginal, in standard deviations.
+    shifts: Tensor
+
+
+class Findings(NamedTuple):
+    #: What fails a verdict, and what a verdict only mentions.
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def check_for_other_modes(
+    log_joint: LogJoint,
+    draws: Values,
+    num_starts: int | None,
+    unit: float = 1.0,
+    on_step: Callable[[], object] = lambda: None,
+) -> Findings:
+    """Search, and compare what is found with the draws of a guide or of chains."""
+    starts, note = plan_search(log_joint, num_starts)
+    notes = [note] if note else []
+    if starts == 1:
+        return Findings((), tuple(notes))
+    search = Search(Unconstrained(log_joint, 2 * starts, unit), starts, on_step)
+    layout = search.density.layout
+    points = layout.pack(draws, [count_draws(draws)]).to(layout.start())
+    problems = [describe(rival, points, layout) for rival in find_rivals(search, points)[:1]]
+    log_joint.survey.run(log_joint.survey.example)  # replaces whatever of vmap's the model has kept
+    return Findings(tuple(problems), (*notes, *[COPIES] * search.has_copies))
+
+
+def has_reached(points: Tensor, mode: Mode) -> bool:
+    """Whether unconstrained draws come near a mode in every marginal."""
+    loc, scale = mode.fit
+    above, below = (
+        (points >= loc - scale).double().mean(0),
+        (points <= loc + scale).double().mean(0),
+    )
+    return bool(above.minimum(below).min() >= SEARCH.reached_share)
+
+
+def find_rivals(search: Search, points: Tensor) -> list[Rival]:
+    """The missed modes that would move a marginal of these unconstrained draws, heaviest first."""
+    centre = points.median(0, keepdim=True).values
+    spread = 1.5 * (points - centre).abs().median(0, keepdim=True).values.clamp(min=1e-20)
+    apart = [
+        mode
+        for mode in search.modes
+        if not has_reached(points, mode)
+        and valley_between(
+            search.density, Normals(centre, spread.minimum(mode.fit.scale)), mode.fit
+        )
+    ]
+    if not apart:
+        return []
+    # The draws' own mode gets the same rough fit as the others, so that like is weighed with like.
+    rough = climb(search.density, Normals(centre, spread / 2), None, SEARCH.steps // 2)
+    own = Mode(polish(search.density, rough), search)
+    others = [mode for mode in apart if not mode.is_copy_of(own)]
+    search.has_copies |= len(others) < len(apart)
+    evidences = torch.tensor([mode.log_evidence for mode in [own, *others]], dtype=torch.float64)
+    rivals = []
+    for mode, share in zip(others, evidences.softmax(0)[1:].tolist(), strict=True):
+        gap = (mode.fit.loc - centre).abs()
+        variance = (1 - share) * (spread.square() + share * gap.square())
+        shifts = share * gap / (variance + share * mode.fit.scale.square()).sqrt()
+        if shifts.max() > SEARCH.max_shift:
+            rivals.append(Rival(mode, share, shifts[0]))
+    return rivals
+
+
+def describe(rival: Rival, points: Tensor, layout: Layout) -> str:
+    there, here = rival.mode.fit.loc[0], points.median(0).values
+    name = layout.site_at(int(((there - here).abs() / points.std(0)).argmax())).name
+    theirs, ours = (layout.constrain(x)[name] for x in (there, here))
+    spread = layout.constrain(points)[name].std(0)
+    index = torch.unravel_index(
+        ((theirs - ours).abs() / spread).nan_to_num(0.0).argmax(), ours.shape
+    )
+    label = f"{name}{[int(i) for i in index] if ours.dim() else ''}"
+    if rival.share > 0.99:
+        mass, remedy = "nearly all", "Call fit on a fresh guide, which starts in the best mode."
+    else:
+        mass = f"about {rival.share:.0%}"
+        remedy = "Fit a guide in each mode with init_to_value, or rule one out with the prior."
+    return (
+        f"Another mode holds {mass} of the posterior's mass. There {label} is near "
+        f"{theirs[index]:.3g}, but in these draws it is near {ours[index]:.3g}. {remedy}"
+    )
