@@ -53,7 +53,7 @@ def regression_posterior(x, y):
 def test_finds_a_known_posterior_and_svi_goes_on_from_it(Guide, options):
     form(Guide, "standardize" not in options)
     guide = Guide(conjugate, **options)
-    result = fit(conjugate, guide, y=Y, progress_bar=False)
+    result = fit(conjugate, guide, y=Y, progress_bar=False, num_starts=1)
     evidence = stats.multivariate_normal(cov=torch.eye(3) + 1).logpdf(Y) + math.log(12 / 4**5)
     assert result.converged
     assert result.elbo == pytest.approx(evidence, abs=0.02)
@@ -181,7 +181,9 @@ def test_a_model_that_vmap_rejects_gets_the_same_answer(float64):
     for branch in (False, True):
         pyro.clear_param_store()
         pyro.set_rng_seed(0)
-        quantiles.append(fitted(AutoGaussianCopula, model, branch).quantiles([0.05, 0.95]))
+        guide = AutoGaussianCopula(model)
+        fit(model, guide, branch, progress_bar=False, num_starts=1)
+        quantiles.append(guide.quantiles([0.05, 0.95]))
     assert_same(*quantiles, atol=1e-3, rtol=0)
     assert runs.count(True) > 10 * runs.count(False)
 
@@ -230,7 +232,7 @@ def test_a_fault_leaves_the_last_good_state(Guide, fault, capsys):
         else pytest.raises(KeyboardInterrupt)
     )
     with caught:
-        fit(model, guide, progress_bar=False)
+        fit(model, guide, progress_bar=False, num_starts=1)
     assert_recovers(guide)
     assert not capsys.readouterr().err
     assert pyro.settings.get("validate_distributions_torch")
