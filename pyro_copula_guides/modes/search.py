@@ -88,9 +88,23 @@ class Search:
         self.has_copies = False
         loc, units = spread_starts(density, density.layout.start(), starts)
         ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
-        self._keep_distinct(polish(self._counted, ends))
+        ends = polish(self._counted, ends)
+        #: Where the guides' own default start has led.
+        self.default_end = ends.rows([0])
+        self._keep_distinct(ends)
         if len(self.modes) > 1:
             self.modes.sort(key=lambda mode: -mode.log_evidence)
+
+    def best_start(self) -> Normals | None:
+        """A fit in the heaviest mode. Within one mode the highest may lie far out in a tail."""
+        if not self.modes:
+            return None
+        best, noise = self.modes[0].fit, random_signs(self.default_end.loc)
+        own, highest = (estimate(self.density, fit, noise).elbo for fit in (self.default_end, best))
+        is_near = bool(own > highest - SEARCH.negligible)
+        if is_near and not valley_between(self.density, self.default_end, best):
+            return self.default_end
+        return best
 
     def _counted(self, points: Tensor) -> tuple[Tensor, Tensor]:
         self._on_step()
