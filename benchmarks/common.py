@@ -12,15 +12,23 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from examples import datasets, models
+from examples.field import FIELD, SIMULATED_FIELD
+from examples.hierarchies import HIERARCHIES
 from pyro_copula_guides import fit
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 LOGISTIC = ["polypharmacy", *datasets.REGRESSIONS]
+CASES = HIERARCHIES | FIELD | SIMULATED_FIELD
 
 
 class Problem(NamedTuple):
     model: Callable[..., Any]
     args: tuple[Any, ...]
+
+
+def problem_for(name: str) -> Problem:
+    model, load = CASES[name]
+    return Problem(model, load())
 
 
 def logistic_problem(name: str) -> Problem:

@@ -115,9 +115,9 @@ def by_pyro_nuts(name: str) -> dict[str, Run]:
 
 
 def by_numpyro(name: str) -> dict[str, Run]:
-    from .numpyro_hierarchies import timed_nuts  # JAX is slow to import
+    from .numpyro_nuts import default_nuts  # JAX is slow to import
 
-    return {f", {count:,} draws": Run(*timed_nuts(name, count)) for count in (1000, DRAWS)}
+    return {"": Run(*default_nuts(name, 0)[::2])}
 
 
 LOW_RANK = partial(autoguide.AutoLowRankMultivariateNormal, init_loc_fn=init_to_typical)

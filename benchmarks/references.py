@@ -1,7 +1,8 @@
-"""Reference margins for the hierarchies, and the score of a set of draws against them."""
+"""Reference marginals, and the score of a set of draws against them."""
 
 import csv
 import gzip
+import tempfile
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,8 @@ class Margins(NamedTuple):
 
     quantiles: np.ndarray
     sd: np.ndarray
+    #: Which of the site's entries they are.
+    index: list[int] | slice = slice(None)
 
 
 Reference = dict[str, Margins]
@@ -39,8 +42,9 @@ def stored_reference(name: str) -> Reference | None:
         rows = sorted(csv.DictReader(file), key=lambda row: int(row["index"]))
     keys, reference = ["sd", *(f"q{level:.2f}" for level in LEVELS)], {}
     for site in {row["site"] for row in rows}:
-        table = np.array([[float(row[k]) for k in keys] for row in rows if row["site"] == site]).T
-        reference[site] = Margins(table[1:], table[0])
+        own = [row for row in rows if row["site"] == site]
+        table = np.array([[float(row[key]) for key in keys] for row in own]).T
+        reference[site] = Margins(table[1:], table[0], [int(row["index"]) for row in own])
     return reference
 
 
@@ -49,13 +53,22 @@ def reference_for(name: str) -> Reference:
     """The stored one, or else four long chains of NumPyro's NUTS."""
     if reference := stored_reference(name):
         return reference
-    from .numpyro_hierarchies import reference_draws  # JAX is slow to import
+    path = Path(tempfile.gettempdir(), f"pyro-copula-guides-{name}-reference.pt")
+    if not path.exists():
+        from .numpyro_nuts import reference_draws  # JAX is slow to import
 
-    return summarize(reference_draws(name))
+        torch.save(reference_draws(name), path)
+    return summarize(torch.load(path))
+
+
+def site_errors(draws: dict[str, Tensor], reference: Reference) -> dict[str, float]:
+    """Each site's largest Wasserstein-1 distance, in the reference's standard deviations."""
+    own = summarize({name: torch.as_tensor(draws[name]).detach() for name in reference})
+    return {
+        name: float((abs(own[name].quantiles[:, index] - quantiles).mean(0) / sd).max())
+        for name, (quantiles, sd, index) in reference.items()
+    }
 
 
 def worst_margin(draws: dict[str, Tensor], reference: Reference) -> float:
-    """The largest Wasserstein-1 distance of any margin, in the reference's standard deviations."""
-    own = summarize({name: torch.as_tensor(draws[name]).detach() for name in reference})
-    gaps = [abs(own[n].quantiles - r.quantiles).mean(0) / r.sd for n, r in reference.items()]
-    return float(np.concatenate(gaps).max())
+    return max(site_errors(draws, reference).values())

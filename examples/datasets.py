@@ -125,3 +125,11 @@ def r_column(package: str, table: str, column: str) -> Tensor:
 def posteriordb_data(name: str, *keys: str) -> tuple[Tensor, ...]:
     data = _zipped_json(name)
     return tuple(_tensor(data[key]) for key in keys)
+
+
+def standardised_ionosphere() -> tuple[Tensor, Tensor]:
+    """The 32 continuous radar readings, and whether each return was good."""
+    lines = fetch("ionosphere.arff").decode().splitlines()
+    rows = np.array([line.split(",") for line in lines if line.strip() and line[0] not in "%@"])
+    x = rows[:, 2:-1].astype(float)
+    return _tensor((x - x.mean(0)) / x.std(0)), _tensor(np.char.strip(rows[:, -1]) == "g")
