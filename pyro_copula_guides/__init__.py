@@ -5,6 +5,7 @@ from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, init_to_typical
+from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
 
@@ -26,4 +27,5 @@ __all__ = [
     "plot_margins",
     "refine",
     "to_arviz",
+    "with_fixed_bounds",
 ]

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
-from pyro.poutine.reparam_messenger import ReparamHandler
 from torch import nn
 
 from .model.sites import without_handlers
@@ -71,8 +70,6 @@ def model_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
 def _unfilled(model: Any, positional: int) -> list[str]:
     """The names of the model's parameters that are neither bound nor given by position."""
     model = without_handlers(model)
-    while isinstance(model, ReparamHandler):
-        model = without_handlers(model.fn)
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
         given = signature.bind_partial(*[None] * positional).arguments

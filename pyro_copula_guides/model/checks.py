@@ -124,10 +124,8 @@ class _Probe(Messenger):
         if learned or not same_bounds(fn.support, first["fn"].support):
             raise ValueError(
                 f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
-                "random minibatch, but the guide needs fixed bounds. Draw it on a fixed range and "
-                "rescale it. For Uniform(low, high):\n"
-                f"    unit = pyro.sample('{name}_unit', Uniform(0.0, 1.0))\n"
-                f"    {name} = pyro.deterministic({name!r}, low + (high - low) * unit)"
+                "random minibatch, but the guide needs fixed bounds. Use with_fixed_bounds(model) "
+                "in place of the model, which draws the site on a fixed range and rescales it."
             )
         transform = bijection(fn.support)
         start = transform.inv(first["value"]).detach()

@@ -8,7 +8,9 @@ from typing import Any
 
 import pyro
 from pyro.distributions import MaskedDistribution
+from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.reparam_messenger import ReparamHandler
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Independent
@@ -66,14 +68,25 @@ def site_size(site: Site) -> int:
 
 def without_handlers(fn: Any) -> Any:
     """Like ``poutine.unwrap``, which takes any ``partial`` of two arguments for a handler."""
-    while isinstance(fn, partial):
-        if isinstance(fn.func, partial) and not (fn.args or fn.keywords):
+    while isinstance(fn, partial | ReparamHandler):
+        if isinstance(fn, ReparamHandler):
+            fn = fn.fn
+        elif isinstance(fn.func, partial) and not (fn.args or fn.keywords):
             fn = fn.func
         elif len(fn.args) >= 2 and isinstance(fn.args[0], Messenger):
             fn = fn.args[1]
         else:
             break
     return fn
+
+
+def unblocked(model: Any) -> Any:
+    """The model inside ``poutine.block``, with the sites that were hidden from a guide."""
+    while isinstance(model, partial) and len(model.args) == 2 and not model.keywords:
+        if not isinstance(model.args[0], BlockMessenger):
+            break
+        model = model.args[1]
+    return model
 
 
 @contextmanager
