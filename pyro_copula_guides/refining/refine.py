@@ -1,6 +1,6 @@
 """The public entry point."""
 
-import math
+import numbers
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,127 +11,86 @@ from tqdm.auto import tqdm
 
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
 from ..density.log_joint import LogJoint
-from ..density.vectorized import concatenate, count_draws, pick
-from ..diagnostics.limits import cut_off_by_dtype
-from ..diagnostics.margins import margin_distances
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
-from ..model.sites import Values
 from ..modes.rivals import check_for_other_modes
 from ..modes.search import search_bar
-from ..numerics import chunk_sizes
-from ..sampling.chains import Chains
-from ..sampling.rounds import run_rounds
-from ..sampling.statistics import effective_share
-from ..sampling.target import Target
+from ..sampling.plan import Plan, check_memory
+from ..sampling.rounds import Rounds
+from .report import report
 from .result import RefineResult
 
-#: The chains are as many as keep the model's tensors about this large. Beyond it a chain costs
-#: its full price, and its tuning is wasted.
-_MIN_CHAINS, _MAX_CHAINS, _NUMBERS_PER_STEP = 8, 64, 2**17
-#: Fewer draws cannot show that the chains have mixed, so this many are made in any case.
-_MIN_DRAWS = 2000
-#: In float32 a set of this many numbers takes 2 GB, and up to three sets are held at once.
-_MAX_KEPT = 2**29
 _REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
 
-@shares_keywords("num_starts", "record")
+@shares_keywords("num_starts", "num_chains", "target_accept", "record")
 @torch.no_grad()
 def refine(
     model: Callable[..., Any],
     guide: Any,
     *args: Any,
     num_samples: int = 4000,
-    max_steps: int = 20_000,
+    max_steps: int | None = None,
     progress_bar: bool = True,
     num_starts: int | None = None,
+    num_chains: int | None = None,
+    target_accept: float = 0.8,
     record: bool = True,
     **kwargs: Any,
 ) -> RefineResult:
-    """Exact posterior draws, from many short Hamiltonian chains that run in a guide's noise.
+    """Draw from the exact posterior, with many short Hamiltonian chains that start from a guide.
 
-    It goes on until its diagnostics pass. At ``max_steps`` or after Ctrl-C, you get a
-    :class:`ConvergenceWarning` and the draws so far. The guide is left as it was. It also
-    searches for modes that the chains have missed, and does not converge if one matters.
+    The chains run in the guide's noise, or leave the guide behind if it is too poor to help. They
+    go on until their diagnostics pass. If they cannot pass, or after Ctrl-C, you get a
+    :class:`ConvergenceWarning` and the draws so far. The guide is left as it was. There is also a
+    search for modes that the chains have missed, and the run does not converge if one matters.
 
     :param model: A Pyro model. If Pyro subsamples its data, all of the data are used here.
-    :param guide: A copula guide, or an ``AutoGuideList`` of them. The better its fit, the quicker.
+    :param guide: A copula guide, or an ``AutoGuideList`` of them. A better fit is quicker.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, over all chains.
-    :param max_steps: The most gradient evaluations for each chain.
+    :param max_steps: The most gradient evaluations for each chain. By default the chains share
+        about two million.
     :param progress_bar: Whether to show progress.
     :param num_starts: As in :func:`fit`.
-    :param record: As in :func:`fit`.
+    :param num_chains: By default there are up to 80 chains, and as few as 8 on a large model.
+    :param target_accept: The share of transitions that should be accepted. A higher one means
+        smaller steps. It is raised without being asked if the chains diverge.
+    :param record: As in :func:`fit`. A model that declares this or any of the three options
+        before it gets the keyword instead.
     """
     kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
-    check_count("max_steps", max_steps)
-    check_optional_counts(num_starts=num_starts)
+    check_optional_counts(max_steps=max_steps, num_starts=num_starts, num_chains=num_chains)
+    check_target_accept(target_accept)
     if not copula_parts(guide):
         raise TypeError(
             "guide must be a copula guide that does not override how it draws, or an "
             f"AutoGuideList of only those, but got {type(guide).__name__}."
         )
     sampler = Sampler(guide, *args, **kwargs)
-    each = sum(value.numel() for value in sampler.example.values())
-    if num_samples * each > _MAX_KEPT:
-        raise ValueError(
-            f"num_samples={num_samples} of {each} latents would take too much memory. "
-            f"Use at most {_MAX_KEPT // each}."
-        )
+    check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
     log_joint = _exact_log_joint(partial(model, *args, **kwargs), sampler, record)
-    count = _count_chains(log_joint, num_samples)
-    group = max(1, min(4, count // 8))
-    length = math.ceil(max(num_samples, min(_MIN_DRAWS, _MAX_KEPT // each)) / count)
+    plan = Plan.for_model(log_joint, num_samples, num_chains, max_steps, target_accept)
     with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
-        chains = Chains(Target(log_joint, sampler.parts), count, group, max_steps, bar.update)
-        last = run_rounds(chains, group, length)
-    log_joint.survey.run(sampler.example)  # replaces whatever of vmap's the model has kept
-
-    draws, stats = (
-        {name: x[: last.length].flatten(0, 1) for name, x in kept.items()}
-        for kept in (last.draws, last.stats)
-    )
-    own = concatenate([values for values, _ in sampler.chunks(length * count)])
-    samples, stats = pick(draws, slice(num_samples)), pick(stats, slice(num_samples))
-    last.problems += _faults(log_joint, sampler, draws)
-    with search_bar(progress_bar) as bar:
-        other_modes = check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
-    remedy = _REMEDY if last.problems else ""
-    last.problems += other_modes.problems
-    if last.problems:
-        warnings.warn(
-            f"refine has not converged. {' '.join(last.problems)}{remedy}",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    return RefineResult(
-        samples=samples,
-        converged=not last.problems,
-        r_hat=last.r_hat,
-        effective_sample_size=effective_share(
-            last.effective_size, count_draws(draws), count_draws(samples)
-        ),
-        divergences=int(stats["diverging"].sum()) if stats else 0,
-        guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
-        num_chains=count,
-        sample_stats=stats,
-        problems=tuple(last.problems),
-        notes=other_modes.notes,
-        recorded=not log_joint.why_unrecorded(),
-        unrecorded_reason=log_joint.why_unrecorded(),
-    )
+        last = Rounds(plan.pilot(log_joint, sampler.parts, plan.budget(bar.update))).run()
+    result = report(last, num_samples)
+    remedy = _REMEDY if result.problems else ""
+    if not last.was_interrupted:
+        draws = last.chains.space.constrain(last.latent.flatten(0, 1))
+        with search_bar(progress_bar) as bar:
+            result = result.with_findings(
+                *check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
+            )
+    if result.problems:
+        message = f"refine has not converged. {' '.join(result.problems)}{remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return result
 
 
-def _faults(log_joint: LogJoint, sampler: Sampler, draws: Values) -> list[str]:
-    """What would fail ``diagnose`` too, however well the chains have mixed."""
-    some = pick(draws, slice(next(chunk_sizes(count_draws(draws), log_joint.survey.size))))
-    count = count_draws(some)
-    found = [cut_off_by_dtype(p.layout, p.layout.pack(some, [count])) for p in sampler.parts]
-    if fault := log_joint.find_fault(some, torch.zeros(count), {}):
-        found.append(f"The model is invalid at some draws. {fault}")
-    return [problem for problem in found if problem]
+def check_target_accept(value: float) -> None:
+    if not (isinstance(value, numbers.Real) and 0 < value < 1):
+        raise ValueError(f"target_accept must be a number between 0 and 1, but got {value!r}.")
 
 
 def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler, record: bool) -> LogJoint:
@@ -144,11 +103,3 @@ def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler, record: boo
             "noise in the model a latent site."
         )
     return log_joint
-
-
-def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
-    """A multiple of 8, and if possible one that shares the draws evenly."""
-    survey = log_joint.survey
-    most = 0 if log_joint.vectorized.loop_reason else _NUMBERS_PER_STEP // survey.full_size
-    counts = range(max(_MIN_CHAINS, min(_MAX_CHAINS, most // 8 * 8)), 0, -8)
-    return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

@@ -1,6 +1,6 @@
 """What ``refine`` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -33,6 +33,11 @@ class RefineResult:
     unrecorded_reason: str = ""
     #: What the search for other modes could not do, and whether it found relabelled copies.
     notes: tuple[str, ...] = ()
+
+    def with_findings(self, problems: tuple[str, ...], notes: tuple[str, ...]) -> "RefineResult":
+        """A copy that also has these problems and notes."""
+        problems, notes = self.problems + problems, self.notes + notes
+        return replace(self, converged=not problems, problems=problems, notes=notes)
 
     def __repr__(self) -> str:
         count = len(next(iter(self.samples.values())))

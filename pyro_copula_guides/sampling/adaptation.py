@@ -1,38 +1,184 @@
-"""Tune the chains before any of their draws is kept."""
+"""Tune the step size, the length of the trajectories and the metric, before any draw is kept."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from .chains import Chains, Tuning
-from .settings import ADAPTATION
+from .kernel import State
+from .metric import Metric, fit_metric
+from .settings import ADAPTATION, CHECKS
+from .spaces import ModelSpace
+from .verdict import wanted_effective_size
 
 
-def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> tuple[Tuning, Tensor]:
-    """Adapt the step size by dual averaging, and return it with the later positions."""
+class Window(NamedTuple):
+    """What some transitions showed. The tensors are of shape (transitions, chains, ...)."""
+
+    step_size: float
+    states: State
+    halfway: Tensor
+    diverging: float
+
+
+def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
+    """Adapt the step size by dual averaging, and keep what the later transitions saw."""
+    count = max(ADAPTATION.window, ADAPTATION.draws_per_window // max(4, chains.count))
     # The mean over many chains is far less noisy than one chain's rate, so it needs less damping.
-    averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=0.4)
-    positions = []
-    for _ in range(ADAPTATION.window):
-        averaging.step(target_accept - float(chains.advance(tuning)["acceptance_rate"].mean()))
-        latest, average = (min(math.exp(x), tuning.max_step) for x in averaging.get_state())
+    averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=0.6)
+    states, halfway, diverging = [], [], []
+    for _ in range(count):
+        stats, middle = chains.advance(tuning)
+        rate = float(stats["acceptance_rate"].mean())
+        # Near 1 a rate hardly responds, so the error is taken in the log of the rejections.
+        averaging.step(
+            0.4 * math.log(max(1 - rate, 0.1 * (1 - target_accept)) / (1 - target_accept))
+        )
+        latest, average = (min(math.exp(x), ADAPTATION.max_step) for x in averaging.get_state())
         tuning = tuning._replace(step_size=latest)
-        positions.append(chains.state.position)
-    return tuning._replace(step_size=average), torch.cat(positions[ADAPTATION.window // 2 :])
+        states.append(chains.state)
+        halfway.append(middle)
+        diverging.append(stats["diverging"])
+    later = slice(count // 4, None)
+    stacked = State(*map(torch.stack, zip(*states[later], strict=True)))
+    share = float(torch.stack(diverging[count // 2 :]).float().mean())
+    return Window(average, stacked, torch.stack(halfway[later]), share)
 
 
-def warm_up(chains: Chains, tuning: Tuning, target_accept: float = 0.8) -> Tuning:
-    """Adapt the step, and move the noise's location and scale for as long as they are off."""
-    for window in range(ADAPTATION.max_windows):
-        tuning, recent = run_window(chains, tuning, target_accept)
-        mean, sd = recent.mean(0), recent.std(0).clamp(min=0.1)
-        # With few chains the estimates are noisy, so the largest of many must not count.
-        noise = math.sqrt(2 * math.log(2 * len(mean)) / len(chains.state.position))
-        is_off = torch.maximum(mean.abs(), sd.log().abs()) > ADAPTATION.misfit + noise
-        if is_off.any():
-            chains.state = chains.target.restandardize(chains.state, mean * is_off, sd**is_off)
-        elif window >= 2:
-            break
-    return tuning
+def slowest_jumps(latent: Tensor, halfway: Tensor) -> tuple[float, float]:
+    """One less the highest autocorrelation of any marginal, after a whole and a half trajectory.
+
+    It looks at each marginal's centre and at its spread, with heavy tails squashed.
+    """
+    centre = latent[-1].median(0).values
+    spread = 2 * (latent - centre).abs().mean((0, 1))
+
+    def features(x: Tensor) -> Tensor:
+        squashed = ((x - centre) / spread).tanh_()
+        return torch.cat([squashed, squashed.abs()], dim=-1)
+
+    ends = features(latent)
+    variance = (ends - ends.mean((0, 1))).square().mean((0, 1))
+    whole, half = (
+        float(((x - ends[:-1]).square().mean((0, 1)) / (2 * variance)).nan_to_num(0.0).min())
+        for x in (ends[1:], features(halfway[1:]))
+    )
+    return max(whole, 1e-3), max(half, 1e-3 / 4)
+
+
+def transitions_per_effective_draw(jump: float) -> float:
+    """As in an autoregression."""
+    return max(1.0, (2 - jump) / jump)
+
+
+def better_length(num_leaps: int, whole: float, half: float) -> int:
+    """Climb towards the most effective draws for each gradient, from what ``slowest_jumps`` saw."""
+    cost = transitions_per_effective_draw
+    gain = num_leaps // 2 * cost(half) / (num_leaps * cost(whole))
+    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain / ADAPTATION.worthwhile_gain)
+    # Rounding up lets the shortest trajectories grow too.
+    return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
+
+
+class Pilot:
+    """Runs chains window by window, and keeps their best tuning so far.
+
+    :param length: The number of draws that each chain will have to give.
+    """
+
+    def __init__(self, chains: Chains, target_accept: float, length: int) -> None:
+        self.chains, self.target_accept, self.length = chains, target_accept, length
+        self.tuning, self.windows, self.steps = Tuning(), 0, 0
+        #: The transitions that one effective draw of the slowest marginal takes.
+        self.slowness = 1.0
+        self._last: Window | None = None
+        self._next_leaps, self._is_moving = self.tuning.num_leaps, True
+        self._pool: list[tuple[Tensor, Tensor]] = []
+
+    @property
+    def cost(self) -> float:
+        """The gradients that one effective draw takes."""
+        return self.tuning.num_leaps * self.slowness
+
+    @property
+    def expected_transitions(self) -> int:
+        wanted = wanted_effective_size(self.length * self.chains.count)
+        return max(self.length, math.ceil(self.slowness * wanted / self.chains.count))
+
+    def tune(self, max_windows: float = math.inf, min_steps: float = 0) -> "Pilot":
+        """Go on until the chains have settled, and more tuning would no longer pay."""
+        while self.windows < max_windows:
+            expected = self.expected_transitions * self.tuning.num_leaps
+            worthwhile = ADAPTATION.warm_up_share * min(expected, self.chains.budget.steps_left)
+            if self.steps >= max(min_steps, worthwhile) and not self._is_moving:
+                break
+            self._run_window()
+        return self
+
+    def take_smaller_steps(self, least_rejection: float) -> bool:
+        """Halve the rate of rejection, unless it is already that low."""
+        if 1 - self.target_accept <= 1.01 * least_rejection:
+            return False
+        self.target_accept = 1 - max(least_rejection, (1 - self.target_accept) / 2)
+        return True
+
+    def in_model_space(self) -> "Pilot":
+        """New chains that go on from where these are, without the guide."""
+        assert self._last is not None
+        old, recent = self.chains, self._last.states.latent.flatten(0, 1)
+        metric = Metric.diagonal(recent.mean(0), recent.std(0).clamp(min=1e-20))
+        space = ModelSpace(old.space.log_joint, old.space.parts)
+        chains = Chains(space, metric, old.state.latent, old.budget)
+        return Pilot(chains, self.target_accept, self.length)
+
+    def _run_window(self) -> None:
+        chains, metric_moved = self.chains, True
+        if self._last is not None:
+            metric_moved = self._learn_from(self._last)
+        tuning = self.tuning._replace(num_leaps=self._next_leaps)
+        self._last = window = run_window(chains, tuning, self.target_accept)
+        self.tuning = tuning._replace(step_size=window.step_size)
+        self.windows += 1
+        self.steps += len(window.halfway) * tuning.num_leaps
+        whole, half = slowest_jumps(window.states.latent, window.halfway)
+        self.slowness = transitions_per_effective_draw(whole)
+        self._next_leaps = better_length(tuning.num_leaps, whole, half)
+        diverges = window.diverging > 5 * CHECKS.diverging[0] and self.windows > 2
+        is_changed = diverges and self.take_smaller_steps(ADAPTATION.least_rejection[0])
+        is_young = self.windows < 2 * ADAPTATION.trial_windows
+        self._is_moving = is_changed or (metric_moved and is_young)
+
+    def _learn_from(self, window: Window) -> bool:
+        """Fit the metric anew, and say whether that has changed it much."""
+        chains, states, old = self.chains, window.states, self.chains.metric
+        if self.windows <= ADAPTATION.rescue_windows:
+            sources = _healthy_sources(states)
+            states = State(*(x[:, sources] for x in states))
+            chains.state = State(*(x[sources] for x in chains.state))
+        position, gradient = states.position.flatten(0, 1), states.gradient.flatten(0, 1)
+        self._pool.append((old.point(position), old.gradient_by_point(gradient)))
+        del self._pool[: -min(ADAPTATION.pooled_windows, (self.windows + 1) // 2)]
+        # By chain, so that the two halves of the draws are independent.
+        points, gradients = (
+            torch.cat(own).unflatten(0, (-1, chains.count)).transpose(0, 1).flatten(0, 1)
+            for own in zip(*self._pool, strict=True)
+        )
+        new = fit_metric(points, gradients, old)
+        chains.change_metric(new)
+        shifts = (new.centre - old.centre).abs() / points.std(0)
+        return bool(shifts.max() > 1 or (new.scale / old.scale).log().abs().max() > math.log(2))
+
+
+def _healthy_sources(states: State) -> Tensor:
+    """For each chain its own number, or another's if it never moved or lies far below the rest."""
+    heights = states.log_density.mean(0).nan_to_num(-math.inf)
+    middle = heights.median()
+    lowest = middle - 10 * (1 + (heights - middle).abs().median())
+    is_healthy = (states.position[0] != states.position[-1]).any(-1) & (heights > lowest)
+    own = torch.arange(len(heights), device=heights.device)
+    if not is_healthy.any():
+        return own
+    return own.where(is_healthy, own[is_healthy][own % int(is_healthy.sum())])

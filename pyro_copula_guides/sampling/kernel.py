@@ -1,4 +1,4 @@
-"""One Hamiltonian transition of many chains, for a target that is nearly a standard normal."""
+"""One Hamiltonian transition of many chains, quickest where the target is near a normal."""
 
 import math
 from collections.abc import Callable
@@ -15,44 +15,50 @@ class State(NamedTuple):
     """One row for each chain."""
 
     position: Tensor
-    #: The target's log density less the standard normal's, and the gradient of that.
-    excess: Tensor
+    log_density: Tensor
     gradient: Tensor
+    #: The unconstrained latents that the position stands for.
+    latent: Tensor
 
 
 class Transition(NamedTuple):
     acceptance_rate: Tensor
     diverging: Tensor
     energy: Tensor
+    #: The latents at which a trajectory of half the length would have ended.
+    halfway: Tensor
 
 
 def transition(
     evaluate: Callable[[Tensor], State], state: State, step_size: Tensor, num_steps: int
 ) -> tuple[State, Transition]:
-    """The normal's part of the motion is an exact rotation, so only the excess limits the step.
+    """Split Hamiltonian Monte Carlo, of Shahbaba and others (2014).
+
+    The motion in a standard normal is an exact rotation, so only what is left limits the step.
 
     :param step_size: A column, with an angle for each chain.
     """
-    momentum, trial = torch.randn_like(state.position), state
+    momentum, trial, halfway = torch.randn_like(state.position), state, state.latent
     before = _energy(state, momentum)
     cos, sin, half = step_size.cos(), step_size.sin(), step_size / 2
-    for _ in range(num_steps):
-        momentum = torch.addcmul(momentum, half, trial.gradient)
+    momentum.addcmul_(half, state.gradient + state.position)
+    for leap in range(1, num_steps + 1):
         position = trial.position
         trial = evaluate(torch.addcmul(cos * position, sin, momentum))
-        momentum = (cos * momentum).addcmul_(sin, position, value=-1).addcmul_(half, trial.gradient)
+        momentum.mul_(cos).addcmul_(sin, position, value=-1)
+        momentum.addcmul_(step_size if leap < num_steps else half, trial.gradient + trial.position)
+        halfway = trial.latent if leap == num_steps // 2 else halfway
     after = _energy(trial, momentum)
     error = (after - before).nan_to_num(math.inf, math.inf, math.inf)
     rate = (-error).exp().clamp(max=1)
     accepted = torch.rand_like(rate) < rate
-    state = State(
-        torch.where(accepted.unsqueeze(-1), trial.position, state.position),
-        torch.where(accepted, trial.excess, state.excess),
-        torch.where(accepted.unsqueeze(-1), trial.gradient, state.gradient),
-    )
-    return state, Transition(rate, error > _DIVERGENCE, torch.where(accepted, after, before))
+
+    def chosen(new: Tensor, old: Tensor) -> Tensor:
+        return torch.where(accepted.reshape(-1, *[1] * (new.dim() - 1)), new, old)
+
+    report = rate, error > _DIVERGENCE, chosen(after, before), chosen(halfway, state.latent)
+    return State(*map(chosen, trial, state)), Transition(*report)
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:
-    squares = torch.addcmul(momentum.square(), state.position, state.position)
-    return squares.sum(-1, dtype=torch.float64) / 2 - state.excess
+    return momentum.square().sum(-1, dtype=torch.float64) / 2 - state.log_density

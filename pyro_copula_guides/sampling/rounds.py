@@ -1,83 +1,109 @@
-"""Rounds of draws, each longer than the last, until one passes its checks."""
+"""Choose a space, and make longer and longer rounds of draws until one passes its checks."""
 
 import math
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-import torch
+from torch import Tensor
 
-from ..density.vectorized import pick
 from ..model.sites import Values
-from .adaptation import warm_up
-from .chains import Chains, OutOfSteps, Tuning
-from .settings import CHECKS
-from .verdict import judge
-
-#: After too many divergences the step is halved. After slow mixing, trajectories get longer.
-_LONGER, _MAX_LENGTH = 1.4, 8.0
-
-
-@dataclass
-class Round:
-    """The draws and statistics are of shape (draws, chains, ...)."""
-
-    draws: Values = field(default_factory=dict)
-    stats: Values = field(default_factory=dict)
-    length: int = 0
-    transitions: int = 0
-    divergences: int = 0
-    r_hat: float = math.nan
-    effective_size: float = math.nan
-    problems: list[str] = field(default_factory=lambda: ["The chains were stopped early."])
-
-    def keep(self, values: Values, stats: Values, capacity: int) -> None:
-        for kept, new in [(self.draws, values), (self.stats, stats)]:
-            for name, tensor in new.items():
-                if name not in kept:
-                    kept[name] = tensor.new_empty((capacity, *tensor.shape))
-                kept[name][self.length] = tensor
-        self.length += 1
-
-    @property
-    def diverges(self) -> bool:
-        return self.divergences > CHECKS.max_diverging * self.transitions
-
-    def judge(self, group: int) -> list[str]:
-        """Work out the statistics, and say which of them fail."""
-        share = self.divergences / max(1, self.transitions)
-        verdict = judge(pick(self.draws, slice(self.length)), group, share)
-        self.r_hat, self.effective_size, problems = verdict
-        return list(problems)
+from .adaptation import Pilot
+from .chains import Chains, OutOfSteps
+from .collection import Collection
+from .settings import ADAPTATION, CHECKS
+from .spaces import NoiseSpace
+from .verdict import Divergences, Verdict, judge
 
 
-def run_rounds(chains: Chains, group: int, length: int) -> Round:
-    """The first round that passes. At the limit or after Ctrl-C, the last whole one if any."""
-    finished, current, thinning, tuning = None, Round(), 1, Tuning()
-    try:
+class Round(NamedTuple):
+    """The tensors are of shape (draws, chains, ...)."""
+
+    chains: Chains
+    latent: Tensor
+    #: The posterior's unnormalised log density, less that of the chains' standard normal.
+    log_weight: Tensor
+    stats: Values
+    divergences: Divergences
+    verdict: Verdict
+    was_interrupted: bool = False
+
+
+def judged(collection: Collection) -> Round:
+    stats = collection.draws()
+    latent, log_weight = stats.pop("latent"), stats.pop("log_weight")
+    divergences = collection.divergences(latent)
+    verdict = judge(latent, divergences, collection.chains.space.site_at)
+    return Round(collection.chains, latent, log_weight, stats, divergences, verdict)
+
+
+class Rounds:
+    """:param pilot: Chains in a guide's noise, which may have been tuned already."""
+
+    def __init__(self, pilot: Pilot) -> None:
+        self.pilot, self._has_compared = pilot, False
+        self._collection: Collection | None = None
+        self._finished: Round | None = None
+
+    def run(self) -> Round:
+        """The first round that passes, or the last one if no further round could."""
+        try:
+            return self._run()
+        except (OutOfSteps, KeyboardInterrupt) as stop:
+            pilot, is_interrupt = self.pilot, isinstance(stop, KeyboardInterrupt)
+            last = self._finished or judged(
+                self._collection or Collection(pilot.chains, pilot.tuning, pilot.length)
+            )
+        problems = ("The chains were stopped early.", *last.verdict.problems)
+        return last._replace(
+            verdict=last.verdict._replace(problems=problems), was_interrupted=is_interrupt
+        )
+
+    def _run(self) -> Round:
+        self.pilot.tune(ADAPTATION.trial_windows)
+        self._compare_spaces(self.pilot.cost)
+        goal, spread_before = self.pilot.tune().expected_transitions, math.inf
         while True:
-            tuning = warm_up(chains, tuning)
-            if finished and length * thinning * tuning.num_leaps > chains.steps_left:
-                return finished
-            current = Round()
-            for _ in range(length):
-                stats = [chains.advance(tuning) for _ in range(thinning)]
-                diverging = torch.stack([each["diverging"] for each in stats])
-                current.transitions += diverging.numel()
-                current.divergences += int(diverging.sum())
-                last = stats[-1] | {"diverging": diverging.any(0)}
-                current.keep(chains.target.values(chains.state.position), last, length)
-            current.problems = current.judge(group)
-            finished = current
-            if not current.problems:
-                return current
-            if current.diverges:
-                tuning = tuning._replace(max_step=tuning.step_size / 2)
-            if len(current.problems) > current.diverges:
-                thinning *= 2
-                tuning = tuning._replace(length=min(_MAX_LENGTH, _LONGER * tuning.length))
-    except (OutOfSteps, KeyboardInterrupt):
-        if finished:
-            return finished
-    if not current.length:
-        current.keep(chains.target.values(chains.state.position), {}, 1)
-    current.problems += current.judge(group)
-    return current
+            last = self._collect(goal)
+            if not last.verdict.problems:
+                return last
+            pilot, budget = self.pilot, self.pilot.chains.budget
+            if last.divergences.matter:
+                if not pilot.take_smaller_steps(ADAPTATION.least_rejection[1]):
+                    return last
+            # Chains that stay this far apart in a much longer round will never meet.
+            elif last.verdict.r_hat - 1 > max(0.5, 0.7 * spread_before):
+                return last
+            spread_before, done = last.verdict.r_hat - 1, self._transitions()
+            goal = math.ceil(done * min(CHECKS.max_shortfall, max(1, last.verdict.shortfall)))
+            steps = goal * pilot.tuning.num_leaps
+            if steps > budget.steps_left:
+                return last
+            pilot.tune(min_steps=pilot.steps + ADAPTATION.warm_up_share * steps / 2)
+            self._compare_spaces(
+                done * pilot.tuning.num_leaps * pilot.chains.count / last.verdict.effective_size
+            )
+            goal = max(self.pilot.length, steps // self.pilot.tuning.num_leaps)
+
+    def _transitions(self) -> int:
+        return self._collection.transitions if self._collection else 0
+
+    def _compare_spaces(self, cost: float) -> None:
+        """Leave the guide behind if it does more harm than good."""
+        if self._has_compared or cost < ADAPTATION.costly:
+            return
+        self._has_compared = True
+        assert isinstance(self.pilot.chains.space, NoiseSpace)
+        rival = self.pilot.in_model_space().tune(ADAPTATION.trial_windows + 2)
+        if rival.cost < self.pilot.cost * 1.5:
+            self.pilot = rival.tune()
+
+    def _collect(self, goal: int) -> Round:
+        """Draw, and go on for as long as only a little is missing."""
+        pilot = self.pilot
+        self._collection = collection = Collection(pilot.chains, pilot.tuning, pilot.length)
+        while True:
+            collection.extend_to(goal)
+            self._finished = last = judged(collection)
+            is_near = last.verdict.shortfall <= CHECKS.max_shortfall
+            if not (last.verdict.problems and is_near) or last.divergences.matter:
+                return last
+            goal = math.ceil(goal * max(1.25, 1.15 * last.verdict.shortfall))

@@ -4,19 +4,52 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Size:
+    #: The chains are as many as keep the model's tensors about this large, within these limits.
+    #: Beyond that a chain costs its full price, and its tuning is wasted.
+    numbers_per_step: int = 2**17
+    chains: tuple[int, int] = (8, 80)
+    #: The default limit on gradients, over all chains. NUTS makes as many on a hard posterior.
+    max_gradients: int = 2**21
+    #: Fewer draws cannot show that the chains have mixed, so this many are made in any case.
+    min_draws: int = 2000
+    #: In float32 a set of this many numbers takes 2 GB, and up to three sets are held at once.
+    max_kept: int = 2**29
+
+
+@dataclass(frozen=True)
 class Adaptation:
-    #: A quarter turn gives an independent draw of a standard normal. Real targets like a bit
-    #: more, in at least two steps.
-    first_length: float = 1.8
+    #: A quarter turn gives an independent draw of a standard normal, and takes two such steps.
     max_step: float = 0.9
-    max_leaps: int = 64
+    #: As in NUTS, whose trees have about this many leaves at most.
+    max_leaps: int = 1024
     #: Each chain's step is drawn from this range of multiples, so some get through tight spots.
     jitter: tuple[float, float] = (0.4, 1.3)
-    #: In transitions. With many chains, this many give a step size.
+    #: A window has this many transitions, or more if that is needed for this many draws.
     window: int = 10
-    max_windows: int = 40
-    #: In standard deviations. Smaller misfits of the guide's location and log scale are left alone.
-    misfit: float = 0.4
+    draws_per_window: int = 256
+    #: The metric is fitted to the later windows, and to no more than this many.
+    pooled_windows: int = 4
+    #: Up to this size the metric may stretch any direction. Beyond, it looks at this many.
+    max_dense: int = 256
+    directions: int = 64
+    #: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
+    min_stretch: float = 1.6
+    #: A trajectory is long enough once it takes the slowest marginal this share of the way to an
+    #: independent draw. Until then it grows while it is this much better than its first half.
+    enough_jump: float = 0.65
+    worthwhile_gain: float = 1.1
+    #: Tuning goes on until it has cost this share of what the draws are expected to cost.
+    warm_up_share: float = 0.35
+    #: The guide's noise gets this many windows. If an effective draw still takes more gradients
+    #: than the next number, the model's own space gets as many, at half the price of a gradient.
+    trial_windows: int = 8
+    costly: float = 60.0
+    #: In this many first windows, a chain that is stuck or far below the others joins another.
+    rescue_windows: int = 3
+    #: Divergences halve the rate of rejection, down to the first of these while tuning, and down
+    #: to the second if they have biased some draws.
+    least_rejection: tuple[float, float] = (0.05, 0.01)
 
 
 @dataclass(frozen=True)
@@ -24,10 +57,16 @@ class Checks:
     max_r_hat: float = 1.02
     #: The effective sample size must be this share of the draws, within these limits. The lower
     #: limit keeps sampling noise in any marginal well under 0.2 standard deviations.
-    effective_share: float = 0.2
+    effective_share: float = 0.25
     effective_range: tuple[int, int] = (600, 2000)
-    #: Chains that a funnel's neck keeps out diverge more often than this, or fail the other checks.
-    max_diverging: float = 0.005
+    #: The exact statistics are worked out for this many marginals, which a rough one picks.
+    closely_checked: int = 64
+    #: Below the first share, divergences are ignored. Above the second, they fail any run.
+    diverging: tuple[float, float] = (0.002, 0.05)
+    #: In standard deviations, after allowing for noise.
+    max_bias: float = 0.02
+    #: A round that falls short by more than this factor counts as more tuning.
+    max_shortfall: float = 3.0
 
 
-ADAPTATION, CHECKS = Adaptation(), Checks()
+SIZE, ADAPTATION, CHECKS = Size(), Adaptation(), Checks()

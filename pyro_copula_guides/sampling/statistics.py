@@ -1,10 +1,15 @@
 """Whether many short chains have mixed."""
 
+import math
+
 import torch
 from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 from ..numerics import chunk_sizes
+
+#: The variance of this many means is known to within about an eighth.
+_STRETCHES = 128
 
 
 def nested_r_hat(draws: Tensor, group: int) -> Tensor:
@@ -12,7 +17,7 @@ def nested_r_hat(draws: Tensor, group: int) -> Tensor:
 
     Unlike the usual R-hat, it nears 1 with more chains as well as with longer ones.
 
-    :param draws: Of shape (draws, chains, margins), with each group's chains side by side.
+    :param draws: Of shape (draws, chains, marginals), with each group's chains side by side.
     """
     grouped = draws.unflatten(1, (-1, group))
     means = grouped.mean(0)
@@ -20,8 +25,31 @@ def nested_r_hat(draws: Tensor, group: int) -> Tensor:
     return (1 + means.mean(1).var(0) / within.mean(0)).sqrt()
 
 
+def suspects(draws: Tensor, count: int) -> Tensor:
+    """The marginals whose centre or spread differs most between short stretches of the chains.
+
+    :param draws: Of shape (draws, chains, marginals).
+    """
+    length, chains, size = draws.shape
+    if size <= count:
+        return torch.arange(size, device=draws.device)
+    pieces = min(length, max(2, _STRETCHES // chains))
+    draws, scores = draws[length % pieces :].unflatten(0, (pieces, -1)), []
+    for columns in draws.split(list(chunk_sizes(size, 8 * length * chains)), dim=-1):
+        offsets = columns - columns.mean((0, 1, 2))
+        squashed = offsets.div_(2 * offsets.abs().mean((0, 1, 2))).tanh_()
+        shares = [_share_between_stretches(x) for x in (squashed, squashed.abs())]
+        scores.append(torch.maximum(*shares).nan_to_num(math.inf))
+    return torch.cat(scores).topk(count).indices
+
+
+def _share_between_stretches(draws: Tensor) -> Tensor:
+    means = draws.mean(1).flatten(0, 1)
+    return means.var(0) / (draws.square().mean((0, 1, 2)) - means.mean(0).square())
+
+
 def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
-    """Each margin's nested R-hat and effective sample size, the worse of its centre and spread.
+    """Each marginal's nested R-hat and effective sample size, the worse of its centre and spread.
 
     Both use ranks, so heavy tails do not upset them. The second splits chains, to show drift.
     """
@@ -29,7 +57,7 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     if not draws.numel():
         return draws.new_zeros(draws.shape[2:]), draws.new_zeros(draws.shape[2:])
     flat, half = draws.reshape(length * count, -1), length // 2
-    r_hats, sizes = [flat.new_zeros(0).float()], [flat.new_zeros(0).float()]
+    r_hats, sizes = [], []
     for columns in flat.split(list(chunk_sizes(flat.shape[1], len(flat))), dim=1):
         order = columns.mT.contiguous().argsort(-1)
         levels = torch.linspace(-1, 1, len(flat), dtype=torch.float32, device=flat.device)
@@ -40,11 +68,25 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
         size = effective_sample_size(split, chain_dim=1, sample_dim=0).unflatten(0, (2, -1))
         # A negative size stands for draws that are better than independent ones.
         size = size.where(size > 0, len(flat)).amin(0)
-        r_hat = nested_r_hat(both, group).unflatten(0, (2, -1)).amax(0)
-        is_constant = (columns == columns[0]).all(0)  # as above a Cholesky factor's diagonal
-        r_hats.append(r_hat.masked_fill(is_constant, 1.0))
-        sizes.append(size.masked_fill(is_constant, len(flat)))
+        r_hat = nested_r_hat(both if count >= 4 else split, group).unflatten(0, (2, -1)).amax(0)
+        is_constant = (columns == columns[0]).all(0)
+        r_hats.append(r_hat.masked_fill(is_constant, math.nan))
+        sizes.append(size.masked_fill(is_constant, math.nan))
     return torch.cat(r_hats).reshape(draws.shape[2:]), torch.cat(sizes).reshape(draws.shape[2:])
+
+
+def bias_of(scores: Tensor) -> Tensor:
+    """How far the mean of each column lies from zero, beyond what its noise explains.
+
+    Under the posterior the gradient of its log density averages zero. Where the chains are kept
+    out of a region it does not, and its mean in standard units is about the bias of the draws.
+
+    :param scores: Independent means of the gradient, one to a row.
+    """
+    count, size = scores.shape
+    normal = 1.5 + math.sqrt(2 * math.log(size + 1))
+    allowance = normal + normal**3 / (3 * count)  # nearly Student's quantile
+    return (scores.mean(0).abs() - allowance * scores.std(0) / math.sqrt(count)).nan_to_num(0.0)
 
 
 def effective_share(effective_size: float, made: int, returned: int) -> float:

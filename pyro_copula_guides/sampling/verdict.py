@@ -1,41 +1,70 @@
 """Whether the chains' draws can be trusted."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
+from torch import Tensor
 
-from ..diagnostics.margins import worst_margins
-from ..model.sites import Values
+from .chains import group_size
 from .settings import CHECKS
-from .statistics import mixing
+from .statistics import mixing, suspects
+
+
+class Divergences(NamedTuple):
+    #: Of all transitions, whether or not their draws were kept.
+    share: float = 0.0
+    #: In standard deviations, in the coordinate where it is largest.
+    bias: float = 0.0
+    #: The latent whose values differ most from the rest where a divergence began.
+    latent: int = 0
+
+    @property
+    def matter(self) -> bool:
+        few, many = CHECKS.diverging
+        return self.share > many or (self.share > few and self.bias > CHECKS.max_bias)
 
 
 class Verdict(NamedTuple):
     r_hat: float = math.nan
     effective_size: float = math.nan
+    #: By what factor the chains would have to be longer.
+    shortfall: float = math.inf
     problems: tuple[str, ...] = ()
 
 
-def judge(draws: Values, group: int, diverging: float) -> Verdict:
-    """:param draws: Of shape (draws, chains, ...).
+def wanted_effective_size(num_draws: int) -> float:
+    least, most = CHECKS.effective_range
+    return min(most, max(least, CHECKS.effective_share * num_draws))
 
-    :param diverging: The share of transitions that diverged.
-    """
-    length, count = next(iter(draws.values())).shape[:2]
+
+def judge(latent: Tensor, divergences: Divergences, site_at: Callable[[int], str]) -> Verdict:
+    """:param latent: Unconstrained draws of shape (draws, chains, latents)."""
+    length, count = latent.shape[:2]
     if length < 4:  # each half of a chain needs a variance
         return Verdict()
-    found = {name: mixing(x, group) for name, x in draws.items()}
-    r_hats = {name: r_hat.nan_to_num(math.inf) for name, (r_hat, _) in found.items()}
-    r_hat = float(torch.cat([each.flatten() for each in r_hats.values()]).max())
-    size = float(torch.cat([each.flatten() for _, each in found.values()]).min())
-    least, most = CHECKS.effective_range
-    wanted = min(most, max(least, CHECKS.effective_share * length * count))
+    checked = suspects(latent, CHECKS.closely_checked)
+    r_hats, sizes = mixing(latent[..., checked], group_size(count))
+    r_hats, sizes = r_hats.nan_to_num(math.inf), sizes.nan_to_num(1.0)
+    r_hat, size, wanted = (
+        float(r_hats.max()),
+        float(sizes.min()),
+        wanted_effective_size(length * count),
+    )
     problems = []
-    if not r_hat <= CHECKS.max_r_hat:
-        problems.append(f"R-hat is over {CHECKS.max_r_hat}: {worst_margins(r_hats, 1)}.")
-    if not size >= wanted:
-        problems.append(f"The effective sample size is under {wanted:.0f}.")
-    if diverging > CHECKS.max_diverging:
-        problems.append(f"{diverging:.1%} of transitions diverged.")
-    return Verdict(r_hat, size, tuple(problems))
+    if r_hat > CHECKS.max_r_hat:
+        site = site_at(int(checked[r_hats.argmax()]))
+        problems.append(f"The chains disagree on site {site!r}, whose R-hat is {r_hat:.3f}.")
+    if size < wanted:
+        site = site_at(int(checked[sizes.argmin()]))
+        problems.append(
+            f"Site {site!r} mixes slowly: its effective sample size is {size:.0f}, and "
+            f"{wanted:.0f} are needed."
+        )
+    if divergences.matter:
+        problems.append(
+            f"{divergences.share:.1%} of transitions diverged, which biases the draws. That "
+            f"depends most on site {site_at(divergences.latent)!r}."
+        )
+    shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
+    return Verdict(r_hat, size, shortfall, tuple(problems))

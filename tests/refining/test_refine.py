@@ -7,12 +7,13 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer.autoguide import AutoGuideList, AutoNormal
+from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_feasible
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
 from pyro_copula_guides.sampling.kernel import State, transition
-from pyro_copula_guides.sampling.statistics import mixing
+from pyro_copula_guides.sampling.metric import Metric, fit_metric
+from pyro_copula_guides.sampling.statistics import bias_of, mixing, suspects
 
 from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
 
@@ -93,7 +94,7 @@ def test_what_it_cannot_explore_is_not_converged(model):
     guide = AutoGaussianCopula(model, init_scale=1.0)
     guide()
     guide.loc.data.zero_()
-    with pytest.warns(ConvergenceWarning, match="R-hat|effective sample size|diverged"):
+    with pytest.warns(ConvergenceWarning, match="site '(z|scale)'|Site '(z|scale)'"):
         result = quiet_refine(model, guide, max_steps=3000)
     assert not result.converged
     assert "Not converged." in str(result)
@@ -126,13 +127,16 @@ def test_misuse_is_named():
     pyro.clear_param_store()
     with pytest.raises(TypeError, match="got AutoNormal"):
         refine(conjugate, AutoNormal(conjugate))
+    for option in [{"num_chains": 0}, {"target_accept": 1.0}]:
+        with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
+            refine(conjugate, AutoGaussianCopula(conjugate), **option)
     with pytest.raises(ValueError, match=r"num_samples=.*memory"):
         refine(conjugate, AutoGaussianCopula(conjugate), num_samples=10**9)
 
 
 def test_the_kernel_keeps_a_narrower_normal(float64):
     def evaluate(x):
-        return State(x, -1.5 * x.square().sum(-1), -3 * x)
+        return State(x, -2 * x.square().sum(-1), -4 * x, x)
 
     state = first = evaluate(0.5 * torch.randn(20_000, 1))
     for _ in range(5):
@@ -150,3 +154,61 @@ def test_the_statistics_know_an_autoregression_and_a_stuck_group():
     r_hat, size = mixing(draws, 4)
     assert r_hat[0] < 1.005 < 1.05 < r_hat[1]
     assert size[0] == pytest.approx(400 * 32 / 3, rel=0.15)
+
+
+def test_the_chains_leave_an_untrained_guide_behind_on_a_narrow_ridge():
+    covariance = torch.tensor([[1e4, 0.9999], [0.9999, 1e-4]])
+    mean = torch.tensor([300.0, -0.05])
+
+    def model():
+        pyro.sample("z", dist.MultivariateNormal(mean, covariance))
+
+    guide = AutoGaussianCopula(model, init_loc_fn=init_to_feasible, rank=0)
+    result = quiet_refine(model, guide, num_starts=1)
+    assert result.converged
+    assert_recovers(result.samples, {"z": stats.norm(mean, [100, 0.01])}, tolerance=0.1)
+
+
+@pytest.mark.parametrize("num_chains", [1, 6, 100])
+def test_num_chains_and_target_accept_are_used(num_chains):
+    guide = AutoGaussianCopula(conjugate, init_scale=0.5)
+    options = {"num_samples": 2000, "num_chains": num_chains, "num_starts": 1}
+    result = quiet_refine(conjugate, guide, target_accept=0.99, **options)
+    assert result.converged and result.num_chains == num_chains
+    assert result.sample_stats["acceptance_rate"].mean() > 0.97
+    assert_recovers(result.samples, tolerance=0.1)
+
+
+def test_the_new_options_reach_a_model_that_declares_them():
+    def model(num_chains, target_accept):
+        pyro.sample("x", dist.Normal(num_chains, target_accept))
+
+    result = quiet_refine(model, AutoGaussianCopula(model), num_chains=3.0, target_accept=2.0)
+    assert_recovers(result.samples, {"x": stats.norm(3, 2)})
+
+
+@pytest.mark.parametrize("size", [5, 400])
+def test_the_metric_whitens_a_normal_with_one_long_and_one_short_direction(size, float64):
+    long, short = torch.linalg.qr(torch.randn(size, 2))[0].T
+    root = torch.eye(size) + 19 * long.outer(long) - 0.95 * short.outer(short)
+    points = torch.randn(1000, size) @ root
+    standard = Metric.diagonal(torch.zeros(size), torch.ones(size))
+    metric = fit_metric(points, -torch.linalg.solve(root @ root, points.T).T, standard)
+    spreads = torch.linalg.svdvals(metric.position(root + metric.centre))
+    assert 0.25 < spreads.min() < spreads.max() < 4
+    assert_same(metric.point(metric.position(points)), points)
+    assert_same(metric.log_det(), (metric.point(torch.eye(size)) - metric.centre).slogdet()[1])
+
+
+def test_a_missed_tail_shows_as_bias():
+    draws = torch.randn(2000, 40, 2)
+    draws[..., 1] = torch.special.ndtri(0.05 + 0.95 * torch.rand(2000, 40))
+    whole, cut = bias_of(-draws.mean(0))
+    assert whole < 0 and cut == pytest.approx(stats.truncnorm(-1.645, 9).mean(), abs=0.025)
+
+
+def test_the_slowest_of_many_marginals_is_a_suspect():
+    draws = torch.randn(50, 80, 500)
+    draws[:, :, 123] += 0.4 * torch.randn(80)
+    draws[:, :, 321] *= torch.randn(80).exp()
+    assert {123, 321} <= set(suspects(draws, 4).tolist())

@@ -1,0 +1,83 @@
+"""An affine change of coordinates that makes a posterior nearly a standard normal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .settings import ADAPTATION
+
+
+class Metric(NamedTuple):
+    """A point is ``centre + scale * position``, once some directions of that are stretched."""
+
+    centre: Tensor
+    scale: Tensor
+    #: Orthonormal rows, and the factor for each.
+    directions: Tensor
+    stretches: Tensor
+
+    @classmethod
+    def diagonal(cls, centre: Tensor, scale: Tensor) -> "Metric":
+        return cls(centre, scale, centre.new_zeros(0, len(centre)), centre.new_zeros(0))
+
+    def point(self, position: Tensor) -> Tensor:
+        return torch.addcmul(self.centre, self.scale, self._stretch(position, self.stretches))
+
+    def position(self, point: Tensor) -> Tensor:
+        return self._stretch((point - self.centre) / self.scale, 1 / self.stretches)
+
+    def gradient_by_position(self, by_point: Tensor) -> Tensor:
+        return self._stretch(by_point * self.scale, self.stretches)
+
+    def gradient_by_point(self, by_position: Tensor) -> Tensor:
+        return self._stretch(by_position, 1 / self.stretches) / self.scale
+
+    def log_det(self) -> Tensor:
+        return self.scale.double().log().sum() + self.stretches.log().sum()
+
+    def _stretch(self, rows: Tensor, factors: Tensor) -> Tensor:
+        if not len(factors):
+            return rows
+        return torch.addmm(rows, (rows @ self.directions.mT).mul_(factors - 1), self.directions)
+
+
+def fit_metric(points: Tensor, gradients: Tensor, previous: Metric) -> Metric:
+    """Match the spread of the draws to that of their gradients, as nutpie does.
+
+    On a normal posterior that is exact, even if the draws have not yet spread out.
+
+    :param previous: Serves for the coordinates in which the draws or gradients are all alike.
+    """
+    centre = points.mean(0)
+    offsets, slopes = points - centre, gradients - gradients.mean(0)
+    scale = (offsets.square().sum(0) / slopes.square().sum(0)).pow(0.25)
+    scale = scale.where(scale.isfinite() & (scale > 0), previous.scale)
+    offsets, slopes, basis = offsets / scale, slopes * scale, None
+    if len(centre) > min(ADAPTATION.max_dense, len(points) // 2):
+        # Directions that are chosen on one half of the draws must prove themselves on the other.
+        half = len(points) // 2
+        count = min(ADAPTATION.directions // 2, half // 4, len(centre) // 2)
+        leading = [torch.svd_lowrank(x[:half], count, niter=1)[2] for x in (offsets, slopes)]
+        basis = torch.linalg.qr(torch.cat(leading, dim=1))[0]
+        offsets, slopes = offsets[half:] @ basis, slopes[half:] @ basis
+    variances, vectors = torch.linalg.eigh(_balance(offsets, slopes))
+    kept = (variances > ADAPTATION.min_stretch) | (variances < 1 / ADAPTATION.min_stretch)
+    vectors = vectors[:, kept].to(centre)
+    directions = (vectors if basis is None else basis @ vectors).mT.contiguous()
+    return Metric(centre, scale, directions, variances[kept].sqrt().to(centre))
+
+
+def _balance(offsets: Tensor, slopes: Tensor) -> Tensor:
+    """The matrix ``S`` for which ``S cov(slopes) S = cov(offsets)``."""
+
+    def second_moment(rows: Tensor) -> Tensor:
+        moment = rows.double().mT @ rows.double()
+        # The ridge lies above the rounding of the draws, and keeps directions without any at 1.
+        moment.diagonal().add_(1e-6 * moment.diagonal().mean() + 1e-30)
+        return moment
+
+    root = torch.linalg.cholesky(second_moment(slopes))
+    values, vectors = torch.linalg.eigh(root.mT @ second_moment(offsets) @ root)
+    half = torch.linalg.solve_triangular(root.mT, vectors * values.abs().pow(0.25), upper=True)
+    return half @ half.mT

@@ -1,0 +1,61 @@
+"""How many chains to run, and for how long at most."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..density.log_joint import LogJoint
+from ..guides.base import CopulaGuide
+from .adaptation import Pilot
+from .chains import Budget, Chains
+from .settings import SIZE
+from .spaces import NoiseSpace
+
+
+def check_memory(num_samples: int, numbers_each: int) -> None:
+    if num_samples * numbers_each > SIZE.max_kept:
+        raise ValueError(
+            f"num_samples={num_samples} of {numbers_each} latents would take too much memory. "
+            f"Use at most {SIZE.max_kept // numbers_each}."
+        )
+
+
+class Plan(NamedTuple):
+    num_chains: int
+    #: The draws to keep, and the most gradient evaluations, for each chain.
+    length: int
+    max_steps: int
+    target_accept: float
+
+    @classmethod
+    def for_model(
+        cls,
+        log_joint: LogJoint,
+        num_samples: int,
+        num_chains: int | None = None,
+        max_steps: int | None = None,
+        target_accept: float = 0.8,
+    ) -> "Plan":
+        count = num_chains or _count_chains(log_joint, num_samples)
+        each = sum(value.numel() for value in log_joint.survey.example.values())
+        draws = max(num_samples, min(SIZE.min_draws, SIZE.max_kept // each))
+        steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
+        return cls(count, max(4, math.ceil(draws / count)), steps, float(target_accept))
+
+    def budget(self, on_steps: Callable[[int], object]) -> Budget:
+        return Budget(self.max_steps, on_steps)
+
+    def pilot(self, log_joint: LogJoint, parts: list[CopulaGuide], budget: Budget) -> Pilot:
+        """Untuned chains, at draws of a guide."""
+        chains = Chains.from_guide(NoiseSpace(log_joint, parts), self.num_chains, budget)
+        return Pilot(chains, self.target_accept, self.length)
+
+
+def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
+    """A multiple of the least number, and if possible one that shares the draws evenly."""
+    least, most = SIZE.chains
+    affordable = SIZE.numbers_per_step // log_joint.survey.full_size
+    if log_joint.vectorized.loop_reason:  # each chain then costs its full price
+        affordable = least
+    counts = range(max(least, min(most, affordable // least * least)), 0, -least)
+    return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])
