@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ..numerics import max_exponent
+from .axes import Axes
 from .base import VectorDistribution
 from .copula import CopulaDistribution, CopulaDraw
 from .regression import Regression
@@ -23,17 +24,19 @@ class Frame(NamedTuple):
     #: The caller's position of each latent in the order of drawing, and its inverse.
     order: Tensor
     inverse_order: Tensor
+    #: ``loc`` and ``unit`` are measured along these.
+    axes: Axes = Axes()
 
     def forward(self, u: Tensor) -> Tensor:
         limit = torch.e ** max_exponent(u.dtype)
         u = u.gather(-1, self.inverse_order.expand(u.shape)).clamp(-limit, limit)
-        return self.loc + (self.unit * u).clamp(-limit, limit)
+        return self.axes.forward(self.loc + (self.unit * u).clamp(-limit, limit))
 
     def in_order(self, value: Tensor) -> Tensor:
         return value.gather(-1, self.order.expand(value.shape))
 
     def inverse(self, value: Tensor) -> Tensor:
-        return self.in_order((value - self.loc) / self.unit)
+        return self.in_order((self.axes.inverse(value) - self.loc) / self.unit)
 
 
 class StructuredDraw(NamedTuple):
@@ -120,7 +123,7 @@ class StructuredDistribution(VectorDistribution):
             return log_prob
         # Go back to the copula with the parameters held, so only the value has a gradient.
         unit = self.frame.in_order(self.frame.unit.detach())
-        change = self.frame.in_order(value - value.detach()) / unit
+        change = self.frame.in_order(self.frame.axes.inverse(value - value.detach())) / unit
         limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
         e, log_stretch = self.regression.detach().inverse(draw.regressed.detach() + change)
         path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
@@ -151,7 +154,7 @@ class StructuredDistribution(VectorDistribution):
         e = self.copula.marginal_icdf(self.frame.in_order(probability))
         ends = torch.special.ndtri(probability).to(e)
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
-        if not self.regression.weights.any():
+        if not (self.regression.weights.any() or self.frame.axes.turns):
             return exact
         return self._with_exact_globals(exact, interpolated_quantiles(self._draws(), probability))
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 
 from ..density.unconstrained import Unconstrained
-from ..guides import init_to_typical
+from ..guides import CopulaGuide, init_to_typical
 from ..guides.sampler import copula_parts
 from ..model.layout import Layout
 from ..modes.mean_field import Normals
 from ..modes.search import Search, plan_search
+from ..numerics import seeded
 from .objective import Objective
 
 
@@ -18,9 +19,15 @@ def is_fresh(guide: Any) -> bool:
     """Whether the guide still stands at a start that the user did not choose."""
     parts = copula_parts(guide)
     return bool(parts) and all(
-        part.init_loc_fn is init_to_typical and torch.equal(part.loc, part.layout.start())
-        for part in parts
+        part.init_loc_fn is init_to_typical and _is_at_start(part) for part in parts
     )
+
+
+def _is_at_start(guide: CopulaGuide) -> bool:
+    with seeded(0):
+        centre = guide.get_posterior().from_noise(0 * guide.noise(1))[0]
+    start = guide.layout.start().to(centre)
+    return bool((centre - start).abs().max() <= 1e-5 * start.abs().max())  # up to rounding
 
 
 def start_in_best_mode(
@@ -29,14 +36,13 @@ def start_in_best_mode(
     starts = plan_search(objective.log_joint, num_starts).starts if is_fresh(guide) else 1
     if starts > 1:
         density = Unconstrained(objective.log_joint, 2 * starts)
-        for mode in Search(density, starts, on_step).modes[:1]:
-            place(objective, guide, mode.fit, density.layout)
+        if start := Search(density, starts, on_step).best_start():
+            place(objective, guide, start, density.layout)
 
 
 def place(objective: Objective, guide: Any, fit: Normals, layout: Layout) -> None:
     """Give an untrained guide these locations and scales, which are in the order of ``layout``."""
     locs, scales = ({site.name: x for site, x in layout.unpack(each[0])} for each in fit)
     for part, trainable in zip(copula_parts(guide), objective.parts.values(), strict=True):
-        placement, names = trainable.placement(), [site.name for site in part.layout.sites]
-        placement.loc.copy_(torch.cat([locs[name].flatten() for name in names]))
-        placement.scales[0] = torch.cat([scales[name].flatten() for name in names]).log()
+        names = [site.name for site in part.layout.sites]
+        trainable.place(*(torch.cat([x[name].flatten() for name in names]) for x in (locs, scales)))

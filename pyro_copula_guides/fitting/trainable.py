@@ -66,6 +66,11 @@ class Trainable(ABC):
     def placement(self) -> Placement:
         """What the first stage of ``fit`` moves."""
 
+    def place(self, loc: Tensor, scale: Tensor) -> None:
+        """Give an untrained guide these unconstrained locations and scales."""
+        self.placement().loc.copy_(loc)
+        self.placement().scales[0] = scale.log()
+
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
         """The part of the placement that ``draw`` reads, and its indices unless it is all."""
         return self.placement(), None
@@ -145,6 +150,10 @@ class StructuredTrainable(Trainable):
 
     def placement(self) -> Placement:
         return Placement(self.selection.all_rows["loc"], self.selection.all_rows["log_unit"])
+
+    def place(self, loc: Tensor, scale: Tensor) -> None:
+        axes = self.family.axes(loc)
+        super().place(axes.inverse(loc), axes.spread_along(scale))
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
         tensors = self.selection.tensors

@@ -14,7 +14,7 @@ from ..distributions.transport import CopulaTransport
 from ..model.layout import Layout
 from ..model.minibatches import Rows, batch_size_of
 from ..model.row_log import RowLog
-from ..model.sites import Values
+from ..model.sites import Values, unblocked
 from ..numerics import seeded
 from ..structure.find import find_structure
 from ..structure.settings import STRUCTURE
@@ -106,7 +106,7 @@ class AutoStructuredCopula(CopulaGuide):
         plates = find_row_plates(prototype, rows, created)
         layout, saved = Layout(prototype, plates), self._saved_signature() or {}
         indices = rows.indices | {name: each.indices for name, each in created.items()}
-        run_model = partial(owner.model, *args, **kwargs)
+        run_model = partial(unblocked(owner.model), *args, **kwargs)
         find = partial(
             find_structure, run_model, layout, indices, init_to_typical, self.global_sites
         )

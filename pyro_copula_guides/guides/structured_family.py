@@ -1,12 +1,14 @@
 """Build the structured guide's distribution from its tensors, for all rows or for some."""
 
 import math
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
+from ..distributions.axes import Axes
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
 from ..distributions.structured import Frame, StructuredDistribution
@@ -53,12 +55,26 @@ class StructuredFamily:
         features = 1 + self.num_globals + self.num_hidden
         self._weights_shape = (features, LINKS + structure.num_links, self.num_locals)
         self._arranged: dict[tuple[object, ...], tuple[Layout, Arrangement]] = {}
+        self._axes: dict[tuple[object, ...], Axes] = {}
+
+    def axes(self, like: Tensor) -> Axes:
+        if (key := (like.dtype, like.device)) not in self._axes:
+            turns = []
+            for site, start in zip(
+                self.layout.sites, accumulate([0, *self.layout.sizes]), strict=False
+            ):
+                if saved := self.structure.axes.get(site.name):
+                    # The saved numbers are rounded, but the density needs an exact rotation.
+                    q, r = torch.linalg.qr(torch.tensor(saved, dtype=torch.float64, device="cpu"))
+                    turns.append((start, (q * r.diagonal().sign()).to(like)))
+            self._axes[key] = Axes(tuple(turns))
+        return self._axes[key]
 
     def initial_tensors(self, start: Tensor, scale: float) -> Tensors:
         count, generator = self.num_globals, torch.Generator("cpu").manual_seed(0)
         hidden = torch.randn(self.num_hidden, count + 1, generator=generator, device="cpu")
         tensors = {
-            "loc": start,
+            "loc": self.axes(start).inverse(start),
             "log_unit": limit_log_scale(start.new_full((1, self.size), math.log(scale))),
             "shift": torch.zeros_like(start),
             "margin": start.new_zeros(1 + len(self.margins.arg_constraints), self.size),
@@ -153,7 +169,7 @@ class StructuredFamily:
         return StructuredDistribution(
             self.copula(tensors["shift"], tensors["margin"], self.correlation(tensors)),
             self.regression(tensors, batch),
-            Frame(tensors["loc"], unit, order, inverse_order),
+            Frame(tensors["loc"], unit, order, inverse_order, self.axes(unit)),
             batch.weight,
             gradient=gradient,
             validate_args=False,

@@ -1,5 +1,6 @@
 """Order latents so that each needs to follow only a few that come before it."""
 
+import math
 import statistics
 from typing import NamedTuple
 
@@ -22,7 +23,12 @@ def is_nearly_complete(num_nodes: int, num_ordered_pairs: int) -> bool:
 
 
 def eliminate(
-    nodes: list[int], pairs: Tensor, strength: Tensor, *, has_matrix: bool = True
+    nodes: list[int],
+    pairs: Tensor,
+    strength: Tensor,
+    *,
+    has_matrix: bool = True,
+    strong: float = math.inf,
 ) -> Ordering:
     """Remove independent sets of low degree, each time linking a removed latent's neighbours.
 
@@ -30,12 +36,14 @@ def eliminate(
 
     :param pairs: The links among ``nodes``, in both orders.
     :param has_matrix: Whether a correlation matrix can take over the dense parts.
+    :param strong: A link this strong is kept even there.
     """
     degree = pairs[0].bincount()
     sparse = (degree[pairs] <= STRUCTURE.max_neighbours).any(0) | (not has_matrix)
     if has_matrix and is_nearly_complete(len(nodes), pairs.shape[1]):
         sparse &= False  # a matrix serves a nearly complete graph better
     complete = bool(sparse.all())
+    sparse |= strength >= strong
     graph: dict[int, dict[int, float]] = {node: {} for node in nodes}
     for i, j, amount in zip(*pairs[:, sparse].tolist(), strength[sparse].tolist(), strict=True):
         graph[i][j] = amount

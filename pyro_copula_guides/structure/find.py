@@ -1,6 +1,9 @@
 """From a model to its structure."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +13,8 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Site
 from ..numerics import seeded
-from .dependence import find_graph
+from .curvature import Curvature, rough_fit
+from .dependence import Graph, find_graph
 from .gradient import Gradient
 from .hubs import choose_globals
 from .settings import STRUCTURE
@@ -32,7 +36,43 @@ def find_structure(
     layout = all_rows.with_rows(rows)
     with seeded(0):
         gradient = Gradient(run_model, layout, rows, init_loc_fn)
-        graph = find_graph(gradient, layout.start())
+        choose = partial(_choose, layout, global_sites, gradient.hides_links)
+        graph, is_global = choose(find_graph(gradient, layout.start(), layout.sizes))
+        structure = Structure.find(graph, is_global, layout)
+        # Where links hold all of the dependence, its strength makes no difference.
+        is_small = (
+            max(layout.sizes) < STRUCTURE.max_neighbours and graph.size <= STRUCTURE.max_globals
+        )
+        if structure.complete or is_small or layout.num_rows:
+            return structure
+        near = rough_fit(gradient, layout.start())
+        graph = find_graph(gradient, near.loc, layout.sizes, near.scale)
+        curvature = Curvature.of(gradient, near) if graph.size <= 2 * STRUCTURE.max_turned else None
+    graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
+    strong = STRUCTURE.min_link if graph.size > STRUCTURE.max_dense else math.inf
+    if curvature is None or not is_global.any():
+        return Structure.find(graph, is_global, layout, strong)
+    leaders, is_free = curvature.leaders(is_global, layout), ~is_global
+    is_free[[*leaders, *leaders.values()]] = False
+    axes = curvature.axes(near.scale, is_global, is_free, layout)
+    is_turned = layout.for_each_latent([site.name in axes for site in layout.sites])
+    kept = ~is_turned[graph.pairs].any(0)
+    graph = graph._replace(
+        pairs=graph.pairs[:, kept], strength=graph.strength[kept], complete=False
+    )
+    structure = Structure.find(graph, is_global, layout, strong)
+    rounded = {name: matrix.round(decimals=4).tolist() for name, matrix in axes.items()}
+    return replace(structure, axes=rounded, leaders=[list(pair) for pair in leaders.items()])
+
+
+def _choose(
+    layout: Layout,
+    global_sites: list[str] | None,
+    hides_links: bool,
+    graph: Graph,
+    is_scale: Tensor | None = None,
+) -> tuple[Graph, Tensor]:
+    """The globals, and the graph with a note of whether they and its pairs leave anything out."""
     shared, _ = layout.positions()
     if global_sites is not None:
         is_global = _named_globals(global_sites, layout)
@@ -40,11 +80,10 @@ def find_structure(
         # One minibatch does not show all that the rows depend on.
         is_global = torch.ones(graph.size, dtype=torch.bool, device="cpu")
     else:
-        is_global = choose_globals(graph, layout)
+        is_global = choose_globals(graph, layout, is_scale)
     is_global = torch.zeros_like(is_global).index_copy(0, shared, is_global[shared])
-    hides_links = gradient.hides_links or not is_global[graph.hubs].all()
-    graph = graph._replace(complete=graph.complete and not hides_links)
-    return Structure.find(graph, is_global, layout)
+    is_whole = not hides_links and bool(is_global[[*graph.hubs, *graph.diffuse]].all())
+    return graph._replace(complete=graph.complete and is_whole), is_global
 
 
 def _named_globals(names: list[str], layout: Layout) -> Tensor:

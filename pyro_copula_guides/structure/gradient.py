@@ -71,12 +71,17 @@ class Gradient:
             poutine.condition(self.run_model, values)()
         return {"total": summed.total}
 
-    @torch.enable_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        gradients = []
+        return self.with_density(points)[1]
+
+    @torch.enable_grad()
+    def with_density(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        densities, gradients = [], []
         for chunk in points.split(list(chunk_sizes(len(points), self._size))):
             chunk = chunk.detach().requires_grad_()
             values, log_det = self.layout.constrain_with_log_det(chunk)
-            total = (self._vectorized(values, {})["total"] + log_det + 0 * chunk.sum(-1)).sum()
-            gradients.append(torch.autograd.grad(total, chunk)[0] + 0 * total.detach())
-        return torch.cat(gradients)
+            total = self._vectorized(values, {})["total"] + log_det + 0 * chunk.sum(-1)
+            densities.append(total.detach())
+            failed = 0 * densities[-1].to(chunk.dtype).unsqueeze(-1)
+            gradients.append(torch.autograd.grad(total.sum(), chunk)[0] + failed)
+        return torch.cat(densities), torch.cat(gradients)

@@ -26,7 +26,7 @@ def has_hierarchy(survey: Survey, init_loc_fn: Callable[[Site], Any]) -> bool:
     with seeded(0), suppress(ValueError):  # a model that the copula guides refuse
         layout = Layout(trace_prototype(survey.run_model, init_loc_fn, [], None)[0])
         gradient = Gradient(survey.run_model, layout, {}, init_loc_fn)
-        graph = find_graph(gradient, layout.start())
+        graph = find_graph(gradient, layout.start(), layout.sizes)
         is_global = choose_globals(graph, layout)
         count, links = int((~is_global).sum()), int((~is_global[graph.pairs]).all(0).sum())
         is_sparse = graph.complete and not is_nearly_complete(count, links)

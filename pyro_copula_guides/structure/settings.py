@@ -16,7 +16,13 @@ class StructureSettings:
     #: With this many members a site is a level of a hierarchy, not a handful of parameters.
     min_level: int = 4
     #: Up to here each latent is moved alone. Beyond, the cost grows as ``size * log(size)``.
-    max_moved_alone: int = 1200
+    max_moved_alone: int = 5000
+    #: The largest site that is turned to its principal axes, which takes its size squared numbers.
+    max_turned: int = 512
+    #: A partial correlation. Weaker dependence in a dense graph is left to the correlation matrix.
+    min_link: float = 0.3
+    #: A latent is a scale if one of its standard deviations changes others' precisions this much.
+    min_sway: float = 0.3
     #: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
     #: crosses any kink between two latents.
     move: float = 0.5

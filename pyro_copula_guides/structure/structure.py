@@ -1,6 +1,7 @@
 """Which of a model's latents are global, and how the others are linked."""
 
 import json
+import math
 from bisect import bisect
 from collections import Counter
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ from .dependence import Graph
 from .elimination import Ordering, eliminate
 
 _SITES_SHOWN = 8
+#: Left out of a saved structure when they are empty, as they are in those of version 0.2.
+_OPTIONAL = ("other_rows", "axes", "leaders")
 #: Two orders of elimination add different links to the same graph, but share at least half.
 _MAX_MISSING_LINKS = 0.5
 
@@ -80,9 +83,16 @@ class Structure:
     complete: bool
     #: The further subsampled plates that hold latents.
     other_rows: list[RowPattern] = field(default_factory=list)
+    #: For each site that is drawn along its principal axes, a matrix with those as its columns.
+    axes: dict[str, list[list[float]]] = field(default_factory=dict)
+    #: The numbers of latents whose spread follows another that is no global, each with that other.
+    leaders: list[list[int]] = field(default_factory=list)
 
     @classmethod
-    def find(cls, graph: Graph, is_global: Tensor, layout: Layout) -> "Structure":
+    def find(
+        cls, graph: Graph, is_global: Tensor, layout: Layout, strong: float = math.inf
+    ) -> "Structure":
+        """:param strong: A link this strong is kept even where the dependence is dense."""
         shared, plates = layout.positions()
         number, row_of, plate_of = torch.zeros(3, graph.size, dtype=torch.long, device="cpu")
         number[shared] = torch.arange(len(shared), device="cpu")
@@ -97,7 +107,7 @@ class Structure:
         among_shared = kept & (plate_of[first] == 0)
         nodes = number[shared[~is_global[shared]]].tolist()
         pairs = number[graph.pairs[:, among_shared]]
-        ordering = eliminate(nodes, pairs, graph.strength[among_shared])
+        ordering = eliminate(nodes, pairs, graph.strength[among_shared], strong=strong)
 
         def sites_in(plate: str | None, num_rows: int) -> list[tuple[str, int]]:
             sizes = zip(layout.sites, layout.sizes, strict=True)
@@ -120,7 +130,7 @@ class Structure:
     def as_lists(self) -> dict[str, Any]:
         """The form that is saved, which JSON leaves as it is."""
         saved = json.loads(json.dumps(vars(self)))
-        return {key: value for key, value in saved.items() if value or key != "other_rows"}
+        return {key: value for key, value in saved.items() if value or key not in _OPTIONAL}
 
     @classmethod
     def from_lists(cls, saved: dict[str, Any]) -> "Structure":
@@ -185,6 +195,13 @@ class Structure:
             lines.append(
                 f"each row of plate {plate!r}: {_describe(sites, block.order)}; {_links(block)}"
             )
+        if self.axes:
+            lines.append(f"drawn along principal axes: {', '.join(self.axes)}")
+        if self.leaders:
+            led, leading = (
+                _count(self.shared_sites, list(x)) for x in zip(*self.leaders, strict=True)
+            )
+            lines.append(f"the spread of {', '.join(led)} also follows {', '.join(leading)}")
         if not self.complete:
             lines.append("A correlation matrix takes the dependence that these leave out.")
         return "\n".join(lines)

@@ -157,3 +157,38 @@ def test_in_a_list_it_sees_the_whole_model():
     assert Trace_ELBO().differentiable_loss(series, guide).isfinite()
     assert guide[1].structure.num_links == 2
     assert Predictive(series, guide=guide, num_samples=3)(None)["y"].shape == (3, 9)
+
+
+def shocks(y):
+    step = pyro.sample("step", dist.LogNormal(-0.5, 0.7))
+    white = pyro.sample("white", dist.Normal(torch.zeros(len(y)), 1.0).to_event(1))
+    pyro.sample("y", dist.Normal(step * white.cumsum(-1), 0.5).to_event(1), obs=y)
+
+
+def horseshoe(y):
+    overall = pyro.sample("overall", dist.LogNormal(-1.0, 0.5))
+    own = pyro.sample("own", dist.HalfCauchy(torch.ones(len(y))).to_event(1))
+    beta = pyro.sample("beta", dist.Normal(0.0, overall * own).to_event(1))
+    pyro.sample("y", dist.Normal(beta + 0.3 * beta.sum(), 0.5).to_event(1), obs=y)
+
+
+@pytest.mark.parametrize(("model", "words"), [(shocks, "axes: white"), (horseshoe, "follows own")])
+def test_dense_dependence_keeps_an_exact_density_and_is_saved(model, words, float64):
+    y = torch.cat([SERIES, SERIES.flip(0)]).double()
+    guide = scrambled(AutoStructuredCopula(model), y, size=0.1)
+    assert words in str(guide.structure)
+    posterior, transport = guide.get_posterior(), guide.get_transform()
+    white = torch.randn(guide.latent_dim)
+    value, log_det = transport(white), jacobian(transport, white).slogdet()[1]
+    assert_same(posterior.log_prob(value), dist.Normal(0.0, 1.0).log_prob(white).sum() - log_det)
+    assert_same(transport.log_abs_det_jacobian(white, value), log_det)
+
+    frozen = copy.deepcopy(guide).requires_grad_(False).get_posterior()
+    draws, leaves = posterior.rsample([3]), list(guide.parameters())
+    ours = grad(posterior.score_parts(draws).log_prob.sum(), leaves, retain_graph=True)
+    assert_same(ours, grad(frozen.log_prob(draws).sum(), leaves))
+
+    pyro.clear_param_store()
+    loaded = AutoStructuredCopula(model)
+    loaded.load_state_dict(guide.state_dict())
+    assert_same(loaded.get_posterior(y).log_prob(value), posterior.log_prob(value))

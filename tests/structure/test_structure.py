@@ -114,3 +114,29 @@ def test_any_graph_is_ordered_with_links_only_backwards(edges):
         assert all(level[other] < level[node] for other in others)
     if ordering.complete:
         assert all(i in ordering.neighbours[j] or j in ordering.neighbours[i] for i, j in edges)
+
+
+def test_a_soft_sum_to_zero_does_not_hide_a_chain():
+    def model():
+        step = pyro.sample("step", dist.HalfNormal(1.0))
+        x = pyro.sample("x", dist.Normal(torch.zeros(300), 1.0).to_event(1).mask(False))
+        pyro.factor("links", -x.diff().square().sum() / 2 - x.sum().square() / 8)
+        pyro.sample(
+            "y", dist.Poisson(1e3 * (step * x).exp()).to_event(1), obs=torch.full((300,), 900)
+        )
+
+    structure = found(model)
+    assert (structure.global_sites, structure.num_links) == (["step"], 2)
+    assert not structure.complete
+
+
+@pytest.mark.parametrize("names", [["s", "t", "u", "v"], ["x_1", "x_2", "x_3", "x_4"]])
+def test_every_scale_of_crossed_effects_is_global_whatever_its_name(names):
+    def model():
+        mean = pyro.sample("level", dist.Normal(0.0, 1.0))
+        for name, count in zip(names, [4, 5, 6, 53], strict=True):
+            prior = dist.Normal(torch.zeros(count), pyro.sample(name, dist.HalfNormal(1.0)))
+            mean = mean + pyro.sample(f"{name}'s", prior.to_event(1))[torch.arange(600) % count]
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.arange(600.0).sin())
+
+    assert set(found(model).global_sites) - {"level"} == set(names)

@@ -1,0 +1,98 @@
+"""How strongly the latents depend on each other near the posterior."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.layout import Layout
+from ..modes.mean_field import Normals, climb
+from ..modes.polish import polish
+from ..modes.settings import SEARCH
+from .gradient import Gradient
+from .settings import STRUCTURE
+
+
+def rough_fit(gradient: Gradient, start: Tensor) -> Normals:
+    """Independent normals near the posterior, as two vectors."""
+    ones = torch.ones_like(start).unsqueeze(0)
+    ends = climb(gradient.with_density, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
+    return Normals(*(x[0] for x in polish(gradient.with_density, ends)))
+
+
+class Curvature(NamedTuple):
+    """Square matrices on the CPU, in float64."""
+
+    #: Of the negative log density, in the units of the rough fit's scales.
+    hessian: Tensor
+    #: How much the precision of each row's latent changes with the latent of each column.
+    sway: Tensor
+
+    @classmethod
+    def of(cls, gradient: Gradient, near: Normals) -> "Curvature":
+        moves = near.scale.diag()
+        up, down, middle = (
+            (gradient(near.loc + x) * near.scale).double().cpu()
+            for x in (moves, -moves, 0 * moves[:1])
+        )
+        hessian, sway = (
+            (down - up).nan_to_num(0, 0, 0) / 2,
+            (up + down - 2 * middle).nan_to_num(0, 0, 0),
+        )
+        return cls((hessian + hessian.mT) / 2, sway.fill_diagonal_(0).abs())
+
+    def is_scale(self) -> Tensor:
+        """Whether each latent changes the spread of several others."""
+        return self.sway.square().sum(0) - self.sway.amax(0).square() > STRUCTURE.min_sway**2
+
+    def leaders(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
+        """For each latent whose spread follows one other that is no global, that other."""
+        site = layout.for_each_latent(range(len(layout.sites)))
+        is_real = layout.for_each_latent([each.is_real for each in layout.sites])
+        sway = self.sway * (~is_global & ~is_global.unsqueeze(-1) & (site != site.unsqueeze(-1)))
+        strongest, leader = sway.max(-1)
+        found: dict[int, int] = {}
+        leading: set[int] = set()
+        # A whole site leads or follows, and a bounded one is the likelier to hold scales.
+        strengths = [
+            float(own.mean()) if len(own) else 0.0 for own in strongest.split(layout.sizes)
+        ]
+        for index in sorted(
+            range(len(strengths)), key=lambda i: (not layout.sites[i].is_real, -strengths[i])
+        ):
+            members = (site == index).nonzero()[:, 0]
+            if strengths[index] > STRUCTURE.min_sway / 2 and index not in leading:
+                theirs = site[leader[members]].mode().values
+                if not any(site[j] == theirs for j in found) and is_real[members].all():
+                    own = (sway[members] * (site == theirs)).argmax(-1)
+                    found |= dict(zip(members.tolist(), own.tolist(), strict=True))
+                    leading.add(int(theirs))
+        return found
+
+    def axes(
+        self, scale: Tensor, is_global: Tensor, is_free: Tensor, layout: Layout
+    ) -> dict[str, Tensor]:
+        """The principal axes, as columns, of each real site whose latents all depend on each other.
+
+        A scale that multiplies such a site changes the spread along each axis, but not the axes.
+
+        :param is_free: Whether each latent may be turned.
+        """
+        local = (~is_global).nonzero()[:, 0]
+        values, vectors = torch.linalg.eigh(self.hessian[local][:, local])
+        root = self.hessian.new_zeros(len(scale), len(local))
+        root[local] = (
+            vectors / values.abs().clamp(min=1e-6).sqrt() * scale[local, None].double().cpu()
+        )
+        axes = {}
+        for site, places in layout.unpack(torch.arange(len(scale), device="cpu")):
+            own = places.flatten()
+            block = self.hessian[own][:, own].abs()
+            is_dense = (
+                block.square().sum() > (1 + STRUCTURE.min_link**2) * block.diagonal().square().sum()
+            )
+            is_dense &= (block > 1e-3).double().mean() > 0.5
+            is_plain = site.is_real and site.used is None and bool(is_free[own].all())
+            if is_plain and is_dense and STRUCTURE.min_level <= len(own) <= STRUCTURE.max_turned:
+                axes[site.name] = torch.linalg.eigh(root[own] @ root[own].mT)[1]
+        return axes
