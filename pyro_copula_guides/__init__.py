@@ -5,6 +5,7 @@ from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, init_to_typical
+from .inferring import InferResult, PosteriorMode, infer
 from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
@@ -18,10 +19,13 @@ __all__ = [
     "ConvergenceWarning",
     "Diagnosis",
     "FitResult",
+    "InferResult",
+    "PosteriorMode",
     "RefineResult",
     "StopReason",
     "diagnose",
     "fit",
+    "infer",
     "init_to_typical",
     "plot_elbo",
     "plot_margins",

@@ -67,6 +67,10 @@ def model_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(_FOR_THE_MODEL): value for name, value in kwargs.items()}
 
 
+def declares(model: Any, keyword: str, positional: int) -> bool:
+    return keyword in _unfilled(model, positional)
+
+
 def _unfilled(model: Any, positional: int) -> list[str]:
     """The names of the model's parameters that are neither bound nor given by position."""
     model = without_handlers(model)

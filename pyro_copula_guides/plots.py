@@ -27,8 +27,8 @@ def plot_margins(
 ) -> Any:
     """Draw fitted marginal densities over a reference's, and return the matplotlib figure.
 
-    :param fitted: A trained guide, a result of ``refine`` or a dictionary of draws by site; or a
-        dictionary of those by their labels in the legend.
+    :param fitted: A trained guide, a result of ``refine`` or ``infer``, or a dictionary of draws
+        by site; or a dictionary of those by their labels in the legend.
     :param reference: One more of those, such as ``mcmc.get_samples()``.
     :param margins: Sites or single elements, such as ``["tau", "beta[2]"]``. By default the
         first nine elements.

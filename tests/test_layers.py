@@ -8,8 +8,17 @@ from pyro_copula_guides import fit
 
 from .helpers import conjugate
 
-LAYERS = ["transforms", "distributions", "recording", "model", "density", "modes", "structure"]
-LAYERS += ["guides", "fitting", "diagnostics", "sampling", "refining", "export"]
+LAYERS = ["transforms", "distributions", "recording", "model", "density", "discrete", "modes"]
+LAYERS += [
+    "structure",
+    "guides",
+    "fitting",
+    "diagnostics",
+    "sampling",
+    "refining",
+    "inferring",
+    "export",
+]
 
 
 def test_no_layer_imports_a_later_one():

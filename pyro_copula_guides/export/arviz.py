@@ -9,9 +9,11 @@ from pyro.distributions import Unit
 from torch import Tensor
 
 from ..arguments import check_count, shares_keywords
+from ..density.records import check_all_rows
 from ..density.vectorized import concatenate, count_draws, pick
 from ..extras import require
 from ..guides.sampler import Sampler, survey_for
+from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.sites import Values, unwrap
 from ..refining import RefineResult
 from .groups import (
@@ -21,9 +23,9 @@ from .groups import (
     observed_group,
     pointwise_group,
     warn_unless_pointwise,
+    without_discrete_latents,
 )
 from .names import SAMPLE_DIMS, Names
-from .records import check_all_rows
 
 
 @shares_keywords()
@@ -38,14 +40,14 @@ def to_arviz(
     posterior_predictive: bool | None = None,
     **kwargs: Any,
 ) -> Any:
-    """An ArviZ ``DataTree`` of a guide's draws or of ``refine``'s. Needs the ``arviz`` extra.
+    """An ArviZ ``DataTree`` of draws from a guide or from chains. Needs the ``arviz`` extra.
 
     ``posterior`` holds the latent and deterministic sites, and ``observed_data`` the observed
     ones. Plates become named dimensions, and minibatches are put together again.
 
     :param model: A Pyro model.
     :param guide: A trained guide, Pyro's own too, which gives one chain of independent draws. Or
-        the result of ``refine``, which gives its chains and ``sample_stats``.
+        the result of ``refine`` or ``infer``, which gives its chains and ``sample_stats``.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws from a guide.
     :param coords: Labels for the dimensions, by plate name.
@@ -56,6 +58,8 @@ def to_arviz(
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
     posterior, stats, chains = _draws(guide, num_samples, args, kwargs)
+    if isinstance(model, FixedBounds) and not any(name.endswith(SUFFIX) for name in posterior):
+        model = model.fn  # infer gives the sites by the names that the user wrote
     example = pick(posterior, 0)
     survey = survey_for(guide, partial(model, *args, **kwargs), example)
     sites = {site["name"]: site for site in survey.sites if not isinstance(site["fn"], Unit)}
@@ -70,6 +74,8 @@ def to_arviz(
     groups = {"posterior": posterior | derived_group(survey, posterior, derived)}
     for group, wanted in zip(READERS, [log_likelihood, posterior_predictive], strict=True):
         groups[group] = pointwise_group(group, wanted, survey, posterior, scored)
+    if groups["log_likelihood"]:
+        groups["log_likelihood"] |= without_discrete_latents(survey, posterior, scored)
     if log_likelihood is not False:
         warn_unless_pointwise(survey, groups["log_likelihood"], scored)
     counted = counted_entries(survey, posterior, scored if groups["log_likelihood"] else [])

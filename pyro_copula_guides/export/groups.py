@@ -8,11 +8,13 @@ from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from ..density.records import follows_the_minibatch, record, replicate, site_value
 from ..density.survey import Survey
 from ..density.vectorized import agree, count_draws, pick
+from ..discrete.marking import MarkDiscrete, is_discrete_latent
+from ..discrete.posterior import summed_log_likelihood
 from ..model.sites import Site, Values, unwrap
 from ..numerics import seeded
-from .records import follows_the_minibatch, record, site_value
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
 _MAX_NUMBERS = 2**27
@@ -36,13 +38,6 @@ def is_counted(site: Site) -> Tensor:
     for _ in range(min(used.dim(), len(inner.batch_shape) - len(site["fn"].batch_shape))):
         used = used.any(-1)
     return used.expand(torch.broadcast_shapes(used.shape, log_prob.shape))
-
-
-def replicate(site: Site) -> Tensor:
-    """A new observation, given the draw and any real observations that came before it."""
-    fn, shape = site["fn"], site_value(site).shape
-    batch_shape = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
-    return fn.expand(batch_shape).sample()
 
 
 READERS: dict[str, Callable[[Site], Tensor]] = {
@@ -112,6 +107,16 @@ def warn_unless_pointwise(survey: Survey, log_likelihood: Values, sites: list[Si
             )
 
 
+def without_discrete_latents(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+    """The log likelihoods that can have discrete latents summed out, which ``loo`` needs."""
+    discrete = {s["name"] for s in survey.sites if is_discrete_latent(s)}
+    continuous = {name: x for name, x in draws.items() if name not in discrete}
+    if not (discrete and sites and continuous):
+        return {}
+    marked = Survey(MarkDiscrete()(survey.run_model), pick(continuous, 0))
+    return summed_log_likelihood(marked, continuous, sites)
+
+
 def pointwise_group(
     group: str, wanted: bool | None, survey: Survey, draws: Values, sites: list[Site]
 ) -> Values:
@@ -124,7 +129,10 @@ def pointwise_group(
             if torch.broadcast_shapes(shape, site["fn"].shape()) != shape:
                 raise ValueError(f"site {site['name']!r} broadcasts its data; expand them first")
         if survey.enumerated:
-            raise ValueError(f"the enumerated site {survey.enumerated[0]!r} has no posterior draws")
+            raise ValueError(
+                f"the enumerated site {survey.enumerated[0]!r} has no posterior draws, "
+                "which infer would make"
+            )
         one = pick(draws, slice(1))
         for name in follows_the_minibatch(survey, one, sites, pointwise_log_likelihood):
             raise ValueError(f"site {name!r} depends on which rows share a minibatch")

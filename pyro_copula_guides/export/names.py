@@ -2,25 +2,9 @@
 
 from collections.abc import Iterable
 
-import torch
-
-from ..model.sites import Site
+from ..model.sites import Site, plate_axes
 
 SAMPLE_DIMS = ["chain", "draw"]
-
-
-def plate_axes(site: Site) -> dict[str, int]:
-    """Which axis of the site's value each of its plates stands for."""
-    shape = torch.as_tensor(site["value"]).shape
-    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-    # By default, pyro.deterministic counts all of its value's dimensions as event dimensions.
-    lowest = 0 if site["infer"].get("_deterministic") else site["fn"].event_dim
-    best: dict[str, int] = {}
-    for event_dim in range(site["fn"].event_dim, lowest - 1, -1):
-        axes = [(frame, len(shape) - event_dim + frame.dim) for frame in frames]
-        matching = {f.name: axis for f, axis in axes if axis >= 0 and shape[axis] == f.size}
-        best = max(best, matching, key=len)
-    return best
 
 
 class Names:

@@ -17,7 +17,7 @@ from .objective import Objective
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import checked_objective
-from .settings import EFFORT, STEPS
+from .settings import STEPS
 from .settled import mark_settled
 from .start import start_in_best_mode
 from .trainer import Trainer
@@ -80,11 +80,10 @@ def fit(
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
     vectorized, history = objective.log_joint.vectorized, []
-    default_limit = EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
     with torch.no_grad(), search_bar(progress_bar) as bar:
         start_in_best_mode(objective, guide, num_starts, bar.update)
     with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
-        trainer = Trainer(objective, max_steps or default_limit)
+        trainer = Trainer(objective, max_steps)
         try:
             for elbo in trainer.run():
                 history.append(elbo)
@@ -93,7 +92,7 @@ def fit(
                 bar.update()
         finally:
             trainer.restore()
-        elbo, stop, detail = _final_verdict(objective, guide, trainer.stop, history)
+        elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
     if stop is not StopReason.CONVERGED:
         message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -104,7 +103,7 @@ def fit(
     return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
 
 
-def _final_verdict(
+def final_verdict(
     objective: Objective, guide: Any, stop: StopReason, history: list[float]
 ) -> tuple[float, StopReason, str]:
     """The ELBO and the reason to stop, once the fit has been checked, and any detail."""

@@ -9,7 +9,7 @@ from ..recording.named import Nested
 from .approach import approach
 from .objective import Objective
 from .schedule import Outcome, Schedule, StopReason
-from .settings import APPROACH, STEPS
+from .settings import APPROACH, EFFORT, STEPS
 from .stepper import Average, Stepper
 
 
@@ -26,16 +26,21 @@ class Trainer:
     """``run`` yields one ELBO estimate per gradient step, and keeps ``good`` up to date.
 
     Call it under ``torch.no_grad()``.
+
+    :param hurry: Begin each stage after one window, for a fit that may soon be cut short.
     """
 
-    def __init__(self, objective: Objective, max_steps: int) -> None:
-        self.objective, self.max_steps = objective, max_steps
+    def __init__(self, objective: Objective, max_steps: int | None, hurry: bool = False) -> None:
+        self.objective, self.hurry = objective, hurry
+        self.max_steps = max_steps or EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
         self.groups = objective.groups
         #: A gain smaller than this many nats is not worth another step.
         self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * objective.latent_dim
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
+        #: How many windows have been judged.
+        self.windows = 0
         self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
@@ -67,10 +72,12 @@ class Trainer:
                 latest = self.good
                 self._stepper.reset()
             self._load(latest)
-            if outcome is Outcome.FLAT and self._stages:
+            is_due = outcome is Outcome.FLAT or (self.hurry and outcome is Outcome.BETTER)
+            if is_due and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
             schedule.record(outcome)
+            self.windows += 1
         self.stop = schedule.stop
 
     def _begin_stage(self) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, ClassVar
@@ -45,6 +46,10 @@ class StatefulGuide(AutoContinuous):
         self.init_loc_fn = init_loc_fn
         self._signature: Signature | None = None
         self._requested_dtype: torch.dtype | None = None
+
+    def take_unique_name(self) -> None:
+        """Before set-up, leave the name under which the param store may hold another guide."""
+        self._pyro_name = f"{type(self).__name__}_{uuid.uuid4().hex[:8]}"
 
     def _signature_for(self, saved: Signature) -> Signature:
         """What this guide's tensors would mean for the model that ``saved`` describes."""

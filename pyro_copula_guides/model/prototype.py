@@ -67,14 +67,29 @@ def outline_of(latents: dict[str, Site]) -> poutine.Trace:
     return prototype
 
 
-def _latent_names(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]) -> set[str]:
+def first_trace(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]) -> poutine.Trace:
+    """An unchecked run, tried again in float64 if the model's tensors need that."""
+
     def start(site: Site) -> Tensor:
         return init_loc_fn(site) if has_bijection(site["fn"].support) else site["fn"].sample()
 
-    with suppress(RuntimeError), seeded(0), poutine.block(), validation(False):
-        trace = poutine.trace(InitMessenger(start)(run_model)).get_trace()
-        return {name for name, site in trace.nodes.items() if is_latent(site)}
-    return set()
+    for dtype in (None, torch.float64):
+        tracer = poutine.trace()
+        with suppress(RuntimeError), seeded(0), poutine.block(), validation(False):
+            with tracer, InitMessenger(lambda site, dtype=dtype: _cast(start(site), dtype)):
+                run_model()
+            break
+    return tracer.trace
+
+
+def _cast(value: Tensor, dtype: torch.dtype | None) -> Tensor:
+    return mark_as_default(value.to(dtype)) if dtype and value.is_floating_point() else value
+
+
+def _latent_names(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]) -> set[str]:
+    return {
+        name for name, site in first_trace(run_model, init_loc_fn).nodes.items() if is_latent(site)
+    }
 
 
 def _is_other_latent(names: Collection[str], site: Site) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import pyro
+import torch
 from pyro.distributions import MaskedDistribution
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
@@ -58,6 +59,20 @@ def outer_scale(sites: list[Site]) -> float:
             scale = scale * frame.size / frame.full_size
         scales.append(math.nan if isinstance(scale, Tensor) and scale.dim() else float(scale))
     return scales[0] if all(math.isclose(s, scales[0], rel_tol=1e-6) for s in scales) else 1.0
+
+
+def plate_axes(site: Site) -> dict[str, int]:
+    """Which axis of the site's value each of its plates stands for."""
+    shape = torch.as_tensor(site["value"]).shape
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    # By default, pyro.deterministic counts all of its value's dimensions as event dimensions.
+    lowest = 0 if site["infer"].get("_deterministic") else site["fn"].event_dim
+    best: dict[str, int] = {}
+    for event_dim in range(site["fn"].event_dim, lowest - 1, -1):
+        axes = [(frame, len(shape) - event_dim + frame.dim) for frame in frames]
+        matching = {f.name: axis for f, axis in axes if axis >= 0 and shape[axis] == f.size}
+        best = max(best, matching, key=len)
+    return best
 
 
 def site_size(site: Site) -> int:

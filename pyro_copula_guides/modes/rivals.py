@@ -97,7 +97,7 @@ def find_rivals(search: Search, points: Tensor) -> list[Rival]:
     return rivals
 
 
-def describe(rival: Rival, points: Tensor, layout: Layout) -> str:
+def describe(rival: Rival, points: Tensor, layout: Layout, remedy: bool = True) -> str:
     there, here = rival.mode.fit.loc[0], points.median(0).values
     name = layout.site_at(int(((there - here).abs() / points.std(0)).argmax())).name
     theirs, ours = (layout.constrain(x)[name] for x in (there, here))
@@ -107,11 +107,11 @@ def describe(rival: Rival, points: Tensor, layout: Layout) -> str:
     )
     label = f"{name}{[int(i) for i in index] if ours.dim() else ''}"
     if rival.share > 0.99:
-        mass, remedy = "nearly all", "Call fit on a fresh guide, which starts in the best mode."
+        mass, advice = "nearly all", " Call fit on a fresh guide, which starts in the best mode."
     else:
-        mass = f"about {rival.share:.0%}"
-        remedy = "Fit a guide in each mode with init_to_value, or rule one out with the prior."
+        mass, advice = f"about {rival.share:.0%}", " Call infer, which samples each mode."
     return (
         f"Another mode holds {mass} of the posterior's mass. There {label} is near "
-        f"{theirs[index]:.3g}, but in these draws it is near {ours[index]:.3g}. {remedy}"
+        f"{theirs[index]:.3g}, but in these draws it is near {ours[index]:.3g}."
+        + (advice if remedy else " Rule one out with the prior, or fit a guide in each.")
     )

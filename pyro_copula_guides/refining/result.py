@@ -1,10 +1,13 @@
 """What ``refine`` returns."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from torch import Tensor
 
 from ..diagnostics.margins import worst_margins
+
+_Result = TypeVar("_Result", bound="RefineResult")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,7 +37,7 @@ class RefineResult:
     #: What the search for other modes could not do, and whether it found relabelled copies.
     notes: tuple[str, ...] = ()
 
-    def with_findings(self, problems: tuple[str, ...], notes: tuple[str, ...]) -> "RefineResult":
+    def with_findings(self: _Result, problems: tuple[str, ...], notes: tuple[str, ...]) -> _Result:
         """A copy that also has these problems and notes."""
         problems, notes = self.problems + problems, self.notes + notes
         return replace(self, converged=not problems, problems=problems, notes=notes)

@@ -95,7 +95,7 @@ class Pilot:
         #: The transitions that one effective draw of the slowest marginal takes.
         self.slowness = 1.0
         self._last: Window | None = None
-        self._next_leaps, self._is_moving = self.tuning.num_leaps, True
+        self.next_leaps, self._is_moving = self.tuning.num_leaps, True
         self._pool: list[tuple[Tensor, Tensor]] = []
 
     @property
@@ -138,14 +138,14 @@ class Pilot:
         chains, metric_moved = self.chains, True
         if self._last is not None:
             metric_moved = self._learn_from(self._last)
-        tuning = self.tuning._replace(num_leaps=self._next_leaps)
+        tuning = self.tuning._replace(num_leaps=self.next_leaps)
         self._last = window = run_window(chains, tuning, self.target_accept)
         self.tuning = tuning._replace(step_size=window.step_size)
         self.windows += 1
         self.steps += len(window.halfway) * tuning.num_leaps
         whole, half = slowest_jumps(window.states.latent, window.halfway)
         self.slowness = transitions_per_effective_draw(whole)
-        self._next_leaps = better_length(tuning.num_leaps, whole, half)
+        self.next_leaps = better_length(tuning.num_leaps, whole, half)
         diverges = window.diverging > 5 * CHECKS.diverging[0] and self.windows > 2
         is_changed = diverges and self.take_smaller_steps(ADAPTATION.least_rejection[0])
         is_young = self.windows < 2 * ADAPTATION.trial_windows

@@ -6,12 +6,11 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..density.survey import Survey
-from ..density.vectorized import Vectorized, agree, concatenate, count_draws, pick
 from ..model.minibatches import Cover, Rows, UseRows, cover
-from ..model.sites import Site, Values, is_subsampled
+from ..model.sites import Site, Values, is_subsampled, plate_axes
 from ..numerics import seeded
-from .names import plate_axes
+from .survey import Survey
+from .vectorized import Vectorized, agree, concatenate, pick
 
 Reader = Callable[[Site], Tensor]
 
@@ -20,13 +19,20 @@ def site_value(site: Site) -> Tensor:
     return torch.as_tensor(site["value"])
 
 
+def replicate(site: Site) -> Tensor:
+    """A new observation, given the draw and any real observations that came before it."""
+    fn, shape = site["fn"], site_value(site).shape
+    batch_shape = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+    return fn.expand(batch_shape).sample()
+
+
 def check_all_rows(survey: Survey, sites: list[Site]) -> None:
     for site in sites:
         for frame in filter(is_subsampled, site["cond_indep_stack"]):
             if frame.name in survey.partial_plates:
                 raise ValueError(
                     f"Plate {frame.name!r} shows only some rows of site {site['name']!r}, and we "
-                    "cannot choose them. Call to_arviz with arguments that turn subsampling off."
+                    "cannot choose them. Pass arguments that turn subsampling off."
                 )
 
 
@@ -73,11 +79,17 @@ def _record(
     vectorized = Vectorized(run)
     batched = concatenate([vectorized(*pair) for pair in survey.on_every_batch(draws, batches)])
     survey.run(pick(draws, 0))  # replaces whatever of vmap's the model has kept
-    shape = (count_draws(draws), *batches.shape)
-    return {
-        s["name"]: _join(batched.pop(s["name"]).unflatten(0, shape), s, survey, batches)
-        for s in sites
-    }
+    return join_batches(survey, batched, sites, batches)
+
+
+def join_batches(survey: Survey, batched: Values, sites: list[Site], batches: Cover) -> Values:
+    """From a result for each draw on each minibatch, to one for each draw on all of the rows."""
+    joined = {}
+    for site in sites:
+        value = batched.pop(site["name"])
+        value = value.unflatten(0, (len(value) // len(batches.weights), *batches.shape))
+        joined[site["name"]] = _join(value, site, survey, batches)
+    return joined
 
 
 def _join(value: Tensor, site: Site, survey: Survey, batches: Cover) -> Tensor:

@@ -1,0 +1,1 @@
+"""Discrete latents that have been summed out: check the sum, and draw them afterwards."""

@@ -1,0 +1,79 @@
+"""Make sure that a model means the same when its discrete latents take all values at once."""
+
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.ops import packed
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from ..density.survey import Survey
+from ..density.vectorized import agree, pick
+from ..model.minibatches import first_rows
+from ..model.sites import Site, Values, is_latent, validation
+from ..numerics import seeded
+from .factors import conditioned, named, packed_trace
+
+#: A wrong sum may by chance be right at one choice of the discrete values.
+_CHOICES = 4
+
+
+def refusal(names: list[str], reason: object) -> ValueError:
+    listed = ", ".join(map(repr, names[:5])) + (" and others" if len(names) > 5 else "")
+    return ValueError(
+        f"The discrete latent {listed} cannot be summed out: {reason}. The model must run with "
+        "all of the values at once, along a new dimension on the left. So declare each batch "
+        "dimension with pyro.plate, use torch.where in place of if, index with "
+        "pyro.ops.indexing.Vindex, and keep each row's latent to its own row."
+    )
+
+
+def check_sum(survey: Survey) -> None:
+    """Compare each site's density at some values of the discrete latents with a plain run's."""
+    rows, points = first_rows(survey.minibatched), survey.test_points()
+    values = pick(points, 0)
+    for name, (plate, axis) in survey.row_axes.items():
+        values[name] = values[name].index_select(axis, rows[plate])
+    with torch.no_grad(), poutine.block(), validation(False):
+        try:
+            trace = packed_trace(survey, values, rows)
+        except (RuntimeError, ValueError, KeyError, IndexError) as error:
+            raise refusal(survey.enumerated, str(error).partition("\n")[0]) from error
+        for seed in range(_CHOICES):
+            with seeded(seed), poutine.trace() as plain, _Choose() as chosen:
+                conditioned(survey, values, rows)()
+            for name in (site["name"] for site in survey.sites):
+                site = plain.trace.nodes[name]
+                log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
+                if not agree(_at(trace, name, chosen.indices), log_prob.clamp(min=-1e6).sum()):
+                    raise refusal(survey.enumerated, f"site {name!r} then gets another density")
+
+
+class _Choose(Messenger):
+    """Gives each discrete latent any of its values, and notes their places in its support."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.indices: Values = {}
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if is_latent(msg) and msg["value"] is None:
+            support = support_of(msg)
+            index = torch.randint(len(support), msg["fn"].batch_shape, device=support.device)
+            self.indices[msg["name"]], msg["value"] = index, support[index]
+
+
+def support_of(site: Site) -> Tensor:
+    """A discrete site's values, one to a row."""
+    return site["fn"].enumerate_support(expand=False).reshape(-1, *site["fn"].event_shape)
+
+
+def _at(trace: poutine.Trace, name: str, indices: Values) -> Tensor:
+    own = trace.nodes[name]["packed"]
+    log_prob = packed.scale_and_mask(own["unscaled_log_prob"], mask=own["mask"])
+    for latent, index in indices.items():
+        infer = trace.nodes[latent]["infer"]
+        if (symbol := infer.get("_enumerate_symbol", "?")) in log_prob._pyro_dims:
+            index = packed.pack(index, infer["_dim_to_symbol"])
+            log_prob = packed.gather(log_prob, named(index, index._pyro_dims), symbol)
+    return log_prob.clamp(min=-1e6).sum()

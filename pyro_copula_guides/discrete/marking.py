@@ -1,0 +1,26 @@
+"""Find a model's discrete latents, so that they are summed out without the user marking them."""
+
+from pyro.poutine.messenger import Messenger
+
+from ..model.sites import Site, is_latent
+
+
+def is_discrete_latent(site: Site) -> bool:
+    return is_latent(site) and bool(site["fn"].support.is_discrete)
+
+
+class MarkDiscrete(Messenger):
+    """Marks each discrete latent for enumeration, or refuses it."""
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if not is_discrete_latent(msg):
+            return
+        try:
+            msg["fn"].enumerate_support(expand=False)
+        except NotImplementedError:
+            raise ValueError(
+                f"The discrete latent site {msg['name']!r} cannot be summed out, because its "
+                "values cannot be listed. Give it a finite range, as with a Categorical, and put "
+                "many such latents in a pyro.plate in place of to_event."
+            ) from None
+        msg["infer"] = msg["infer"] | {"enumerate": "parallel"}

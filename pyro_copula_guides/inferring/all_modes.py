@@ -1,0 +1,136 @@
+"""Sample each mode that matters, and mix the draws in proportion to the modes' evidence."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..density.unconstrained import Unconstrained
+from ..guides import AutoStructuredCopula
+from ..modes.rivals import COPIES, describe, find_rivals, has_reached
+from ..modes.search import Mode, Search, plan_search
+from ..sampling.evidence import Evidence, estimate_evidence
+from ..sampling.plan import Plan
+from ..sampling.rounds import Round, Rounds
+from .one_mode import ModeFit
+from .prepared import Prepared
+from .settings import INFER
+
+
+class Sampled(NamedTuple):
+    guide: AutoStructuredCopula
+    last: Round
+    evidence: Evidence
+
+
+class AllModes:
+    """Keeps what it has found so far, so that a caller can use it after Ctrl-C."""
+
+    def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm) -> None:
+        self.prepared, self.plan, self.bar = prepared, plan, bar
+        self.pairs = max(2, plan.num_chains // 2)
+        self.first = ModeFit(prepared, self.pairs, bar)
+        self.sampled: list[Sampled] = []
+        self.problems: list[str] = []
+        self.notes: list[str] = []
+        self._search: Search | None = None
+
+    def search(self, num_starts: int | None) -> None:
+        """Place the first guide in the heaviest mode."""
+        log_joint = self.prepared.log_joint
+        starts, note = plan_search(log_joint, num_starts)
+        self.notes += [note] if note else []
+        if starts > 1:
+            self.bar.set_description("search for modes", refresh=False)
+            # A batch of the chains' size shares their recording.
+            if not (num_starts or note):
+                starts = max(starts, self.pairs)
+            self._search = search = Search(
+                Unconstrained(log_joint, 2 * starts), starts, self.bar.update
+            )
+            if start := search.best_start():
+                self.first.place(start, search.density.layout)
+
+    def sample(self) -> None:
+        self._sample(self.first)
+        if (search := self._search) is None:
+            return
+        points = self._points(self.sampled[0])
+        for rival in find_rivals(search, points):
+            if any(has_reached(self._points(each), rival.mode) for each in self.sampled):
+                continue
+            can_sample = len(self.sampled) < INFER.max_modes and not self.prepared.survey.parameters
+            if not (can_sample and self._sample_rival(search, rival.mode)):
+                self.problems.append(describe(rival, points, search.density.layout, remedy=False))
+                break
+        self.notes += [COPIES] * search.has_copies
+        errors = [each.evidence.error for each in self.sampled]
+        if (
+            len(errors) > 1
+            and self.shares().max() < 0.999
+            and not max(errors) < INFER.max_evidence_error
+        ):
+            self.problems.append(
+                "The modes' shares of the mass are uncertain. Raise num_samples."
+            )
+
+    def shares(self) -> Tensor:
+        evidences = [each.evidence.log_value for each in self.sampled]
+        return torch.tensor(evidences, dtype=torch.float64, device="cpu").nan_to_num().softmax(0)
+
+    def _sample_rival(self, search: Search, mode: Mode) -> bool:
+        """Whether chains that start in the mode have stayed there, at least in part."""
+        fit = ModeFit(self.prepared, self.pairs, self.bar)
+        fit.place(mode.fit, search.density.layout)
+        self._sample(fit)
+        *earlier, new = self.sampled
+        points = self._points(new)
+        if not has_reached(points, mode):
+            self.sampled = earlier
+            return False
+        # Chains that cross to an earlier mode stand for that one too.
+        self.sampled = [each for each in earlier if not self._overlaps(points, each)] + [new]
+        return True
+
+    def _overlaps(self, points: Tensor, other: Sampled) -> bool:
+        assert self._search is not None
+        theirs = self._points(other)
+        return any(has_reached(points, m) and has_reached(theirs, m) for m in self._search.modes)
+
+    def _sample(self, fit: ModeFit) -> None:
+        last = Rounds(fit.fit_for(self.plan)).run()
+        self.sampled.append(Sampled(fit.guide, last, Evidence(float("nan"), float("nan"))))
+        if last.was_interrupted:
+            raise KeyboardInterrupt
+        self.sampled[-1] = Sampled(fit.guide, last, estimate_evidence(last))
+
+    def _points(self, sampled: Sampled) -> Tensor:
+        """The guide and the search both lay the sites out in the model's order."""
+        return sampled.last.latent.flatten(0, 1)
+
+
+def mix(rounds: list[Round], shares: Tensor) -> Round:
+    """Each draw comes from one of the rounds, as a chain that could jump would have made it."""
+    if len(rounds) == 1:
+        return rounds[0]
+    length = min(len(each.latent) for each in rounds)
+    count = length * rounds[0].chains.count
+    levels = (torch.randperm(count, device="cpu").double() + 0.5) / count
+    source = torch.searchsorted(shares.cumsum(0)[:-1], levels).reshape(length, -1)
+
+    def chosen(tensors: list[Tensor]) -> Tensor:
+        mixed = tensors[0][:length].clone()
+        for index, tensor in enumerate(tensors[1:], 1):
+            mixed[source == index] = tensor[:length][source == index]
+        return mixed
+
+    verdicts = [each.verdict for each in rounds]
+    verdict = verdicts[0]._replace(
+        r_hat=max(each.r_hat for each in verdicts),
+        effective_size=min(each.effective_size for each in verdicts),
+        problems=tuple(problem for each in verdicts for problem in each.problems),
+    )
+    stats = {name: chosen([each.stats[name] for each in rounds]) for name in rounds[0].stats}
+    latent = chosen([each.latent for each in rounds])
+    return rounds[0]._replace(latent=latent, stats=stats, verdict=verdict)
