@@ -25,6 +25,17 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Round the tiniest numbers to zero. Far from a posterior they abound, and are very slow."""
+    was_on = not torch.tensor(1e-30, dtype=torch.float32, device="cpu") * 1e-10
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_on)
+
+
 def max_exponent(dtype: torch.dtype) -> float:
     """The log of the largest size a guide lets a draw grow to, so that a model can square it."""
     return 0.4 * math.log(torch.finfo(dtype).max)

@@ -8,13 +8,14 @@ from pyro_copula_guides import fit
 
 from .helpers import conjugate
 
-LAYERS = ["transforms", "distributions", "recording", "model", "density", "discrete", "modes"]
+LAYERS = ["transforms", "distributions", "recording", "model", "density", "discrete"]
 LAYERS += [
+    "sampling",
+    "modes",
     "structure",
     "guides",
     "fitting",
     "diagnostics",
-    "sampling",
     "refining",
     "inferring",
     "export",

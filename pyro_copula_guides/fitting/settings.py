@@ -62,6 +62,8 @@ class Steps:
     #: In nats, and in nats for each latent. A smaller gain is not worth another window.
     tolerance: float = 0.005
     tolerance_per_latent: float = 5e-5
+    #: In nats. A fit whose windows gain more than this is still far from the posterior.
+    slow_gain: float = 2.0
 
 
 @dataclass(frozen=True)

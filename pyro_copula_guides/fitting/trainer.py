@@ -27,7 +27,7 @@ class Trainer:
 
     Call it under ``torch.no_grad()``.
 
-    :param hurry: Begin each stage after one window, for a fit that may soon be cut short.
+    :param hurry: Begin each stage once the gains are small, for a fit that may soon be cut short.
     """
 
     def __init__(self, objective: Objective, max_steps: int | None, hurry: bool = False) -> None:
@@ -39,8 +39,9 @@ class Trainer:
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
-        #: How many windows have been judged.
-        self.windows = 0
+        #: How many windows have gained little.
+        self.slow_windows = 0
+        self._gain = math.inf
         self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
@@ -72,12 +73,12 @@ class Trainer:
                 latest = self.good
                 self._stepper.reset()
             self._load(latest)
-            is_due = outcome is Outcome.FLAT or (self.hurry and outcome is Outcome.BETTER)
-            if is_due and self._stages:
+            is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
+            self.slow_windows += is_slow
+            if (outcome is Outcome.FLAT or (self.hurry and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
             schedule.record(outcome)
-            self.windows += 1
         self.stop = schedule.stop
 
     def _begin_stage(self) -> None:
@@ -127,6 +128,7 @@ class Trainer:
         if not math.isfinite(sum(new)):
             return Outcome.WORSE
         gains = [after - before for after, before in zip(new, old, strict=True)]
+        self._gain = statistics.median(gains)
         outcome = judge(gains, self.tolerance) if math.isfinite(sum(old)) else Outcome.BETTER
         if outcome is not Outcome.WORSE:
             self.good = state

@@ -10,9 +10,11 @@ from ..density.unconstrained import Unconstrained
 from ..guides import AutoStructuredCopula
 from ..modes.rivals import COPIES, describe, find_rivals, has_reached
 from ..modes.search import Mode, Search, plan_search
+from ..modes.settings import SEARCH
+from ..modes.wandering import outline, share_near
+from ..refining.plan import Plan
+from ..refining.rounds import Round
 from ..sampling.evidence import Evidence, estimate_evidence
-from ..sampling.plan import Plan
-from ..sampling.rounds import Round, Rounds
 from .one_mode import ModeFit
 from .prepared import Prepared
 from .settings import INFER
@@ -61,9 +63,10 @@ class AllModes:
             if any(has_reached(self._points(each), rival.mode) for each in self.sampled):
                 continue
             can_sample = len(self.sampled) < INFER.max_modes and not self.prepared.survey.parameters
-            if not (can_sample and self._sample_rival(search, rival.mode)):
+            if not can_sample:
                 self.problems.append(describe(rival, points, search.density.layout, remedy=False))
                 break
+            self._sample_rival(search, rival.mode)
         self.notes += [COPIES] * search.has_copies
         errors = [each.evidence.error for each in self.sampled]
         if (
@@ -71,39 +74,34 @@ class AllModes:
             and self.shares().max() < 0.999
             and not max(errors) < INFER.max_evidence_error
         ):
-            self.problems.append(
-                "The modes' shares of the mass are uncertain. Raise num_samples."
-            )
+            self.problems.append("The modes' shares of the mass are uncertain. Raise num_samples.")
 
     def shares(self) -> Tensor:
         evidences = [each.evidence.log_value for each in self.sampled]
         return torch.tensor(evidences, dtype=torch.float64, device="cpu").nan_to_num().softmax(0)
 
-    def _sample_rival(self, search: Search, mode: Mode) -> bool:
-        """Whether chains that start in the mode have stayed there, at least in part."""
+    def _sample_rival(self, search: Search, mode: Mode) -> None:
         fit = ModeFit(self.prepared, self.pairs, self.bar)
         fit.place(mode.fit, search.density.layout)
         self._sample(fit)
         *earlier, new = self.sampled
         points = self._points(new)
-        if not has_reached(points, mode):
-            self.sampled = earlier
-            return False
         # Chains that cross to an earlier mode stand for that one too.
-        self.sampled = [each for each in earlier if not self._overlaps(points, each)] + [new]
-        return True
-
-    def _overlaps(self, points: Tensor, other: Sampled) -> bool:
-        assert self._search is not None
-        theirs = self._points(other)
-        return any(has_reached(points, m) and has_reached(theirs, m) for m in self._search.modes)
+        apart = [
+            each
+            for each in earlier
+            if share_near(points, outline(self._points(each))) < SEARCH.reached_share
+        ]
+        has_left = len(apart) < len(earlier) and not has_reached(points, mode)
+        self.sampled = earlier if has_left else [*apart, new]
 
     def _sample(self, fit: ModeFit) -> None:
-        last = Rounds(fit.fit_for(self.plan)).run()
+        last = fit.fit_for(self.plan).run()
         self.sampled.append(Sampled(fit.guide, last, Evidence(float("nan"), float("nan"))))
         if last.was_interrupted:
             raise KeyboardInterrupt
-        self.sampled[-1] = Sampled(fit.guide, last, estimate_evidence(last))
+        evidence = estimate_evidence(last.chains, last.log_weight, last.verdict.effective_size)
+        self.sampled[-1] = Sampled(fit.guide, last, evidence)
 
     def _points(self, sampled: Sampled) -> Tensor:
         """The guide and the search both lay the sites out in the model's order."""

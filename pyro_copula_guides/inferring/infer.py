@@ -14,9 +14,9 @@ from ..arguments import check_count, check_optional_counts, model_keywords, shar
 from ..density.vectorized import count_draws
 from ..fitting import ConvergenceWarning
 from ..numerics import seeded
+from ..refining.plan import Plan
 from ..refining.refine import check_target_accept
 from ..refining.report import report
-from ..sampling.plan import Plan
 from ..sampling.settings import SIZE
 from .all_modes import AllModes, mix
 from .prepared import Prepared
@@ -123,7 +123,7 @@ def _from_chains(run: AllModes, num_samples: int) -> InferResult:
     shares, modes = run.shares(), []
     for each, share in zip(run.sampled, shares.tolist(), strict=True):
         some = each.last.latent.flatten(0, 1)[: SIZE.min_draws // 2].median(0, keepdim=True).values
-        median = run.prepared.completed(each.last.chains.space.constrain(some), discrete=False)
+        median = run.prepared.completed(each.last.space.constrain(some), discrete=False)
         modes.append(PosteriorMode(share, {name: x[0] for name, x in median.items()}))
     refined = report(mix([each.last for each in run.sampled], shares), num_samples)
     evidences = torch.tensor(

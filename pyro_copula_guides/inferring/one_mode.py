@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 from tqdm.auto import tqdm
@@ -14,8 +15,10 @@ from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
 from ..model.layout import Layout
 from ..modes.mean_field import Normals
-from ..sampling.adaptation import Pilot
-from ..sampling.plan import Plan
+from ..refining.choice import Choice
+from ..refining.plan import Plan
+from ..refining.rounds import Rounds
+from ..sampling.chains import OutOfSteps
 from .prepared import Prepared
 from .settings import INFER
 
@@ -51,23 +54,31 @@ class ModeFit:
             else f"The fit stopped because {stop.value}. {detail}".rstrip(),
         )
 
-    def fit_for(self, plan: Plan) -> Pilot:
+    def fit_for(self, plan: Plan) -> Rounds:
         """Chains that have begun their tuning, once more fitting would no longer pay."""
-        budget, pauses = plan.budget(self.bar.update), INFER.pauses
+        budget, choice = plan.budget(self.bar.update), Choice()
         if self.log_joint.survey.parameters:  # the chains take these as they are
             self.fit_fully()
-            pauses = ()
+            return Rounds(plan.pilot(self.log_joint, [self.guide], budget))
         trainer = Trainer(self.objective, None, hurry=True)
-        steps, cost_before = trainer.run(), math.inf
-        for windows in pauses:
-            is_over = self._train(trainer, steps, windows)
+        steps, cost_before, pause = trainer.run(), math.inf, 0
+        while True:
+            is_over = self._train(trainer, steps, INFER.pauses[pause])
             self.bar.set_description("sample", refresh=False)
-            pilot = plan.pilot(self.log_joint, [self.guide], budget).tune(INFER.trial_windows)
-            expected = pilot.expected_transitions * pilot.next_leaps
-            if is_over or expected < INFER.step_price * len(self.history) or expected > cost_before:
-                return pilot
-            cost_before = expected if windows != pauses[0] else math.inf
-        return pilot if pauses else plan.pilot(self.log_joint, [self.guide], budget)
+            in_noise = pilot = plan.pilot(self.log_joint, [self.guide], budget)
+            with suppress(OutOfSteps):
+                pilot = choice.out_of_funnels(pilot.tune(INFER.trial_windows))
+            price = INFER.step_price * (1 if pilot is in_noise else 2)
+            is_cheap = pilot.expected_steps < price * max(len(self.history), INFER.min_stretch)
+            is_stalled = pause > 0 and in_noise.expected_steps > cost_before
+            # Only a well-fitted guide takes the chains all the way into a funnel's neck.
+            is_safe = pilot is not in_noise or not pilot.tuning.depth
+            if is_over or pause + 1 == len(INFER.pauses) or (is_safe and (is_cheap or is_stalled)):
+                return Rounds(pilot, choice)
+            cost_before, pause = (
+                in_noise.expected_steps,
+                pause + 1 if is_safe else len(INFER.pauses) - 1,
+            )
 
     def _train(self, trainer: Trainer, steps: Iterator[float], windows: float) -> bool:
         """Whether the fit has ended before that many windows were done."""
@@ -76,7 +87,7 @@ class ModeFit:
             for elbo in steps:
                 self.history.append(elbo)
                 self.bar.update()
-                if trainer.windows >= windows:
+                if trainer.slow_windows >= windows:
                     return False
         finally:
             trainer.restore()

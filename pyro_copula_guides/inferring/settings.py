@@ -7,12 +7,13 @@ from dataclasses import dataclass
 class InferSettings:
     #: Chains would take many minutes on a model that handles more numbers than this in one run.
     max_size: int = 2**20
-    #: The fit pauses after this many windows of steps, for a trial of the chains.
-    pauses: tuple[int, ...] = (2, 5, 8)
+    #: The fit pauses after this many windows that gained little, for a trial of the chains.
+    pauses: tuple[int, ...] = (1, 3, 5)
     trial_windows: int = 3
     #: A step of the fit costs about this many steps of the chains. It goes on only while the
-    #: chains would cost more than its next stretch.
+    #: chains would cost more than its next stretch, which takes as many steps as it has so far.
     step_price: float = 4.0
+    min_stretch: int = 120
     #: No more modes than this are sampled.
     max_modes: int = 8
     #: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.

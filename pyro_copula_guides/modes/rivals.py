@@ -15,6 +15,7 @@ from .mean_field import Normals, climb
 from .polish import polish
 from .search import Mode, Search, plan_search
 from .settings import SEARCH
+from .wandering import outline, share_near
 from .weighing import valley_between
 
 COPIES = (
@@ -59,18 +60,12 @@ def check_for_other_modes(
 
 def has_reached(points: Tensor, mode: Mode) -> bool:
     """Whether unconstrained draws come near a mode in every marginal."""
-    loc, scale = mode.fit
-    above, below = (
-        (points >= loc - scale).double().mean(0),
-        (points <= loc + scale).double().mean(0),
-    )
-    return bool(above.minimum(below).min() >= SEARCH.reached_share)
+    return share_near(points, mode.fit) >= SEARCH.reached_share
 
 
 def find_rivals(search: Search, points: Tensor) -> list[Rival]:
     """The missed modes that would move a marginal of these unconstrained draws, heaviest first."""
-    centre = points.median(0, keepdim=True).values
-    spread = 1.5 * (points - centre).abs().median(0, keepdim=True).values.clamp(min=1e-20)
+    centre, spread = outline(points)
     apart = [
         mode
         for mode in search.modes
@@ -86,15 +81,29 @@ def find_rivals(search: Search, points: Tensor) -> list[Rival]:
     own = Mode(polish(search.density, rough), search)
     others = [mode for mode in apart if not mode.is_copy_of(own)]
     search.has_copies |= len(others) < len(apart)
-    evidences = torch.tensor([mode.log_evidence for mode in [own, *others]], dtype=torch.float64)
+    is_rough = max(mode.evidence.error for mode in [own, *others]) > SEARCH.max_error
+    # A rough evidence can be many nats off, so chains look at any mode that might matter.
+    lowest = own.evidence.log_value - SEARCH.negligible / 2
+    doubtful = [mode for mode in others if is_rough and mode.evidence.log_value > lowest]
+    if doubtful:
+        explored = [mode.explored for mode in doubtful[: SEARCH.max_explored]]
+        explored += [
+            mode
+            for mode in doubtful[SEARCH.max_explored :]
+            if mode.evidence.error <= SEARCH.max_error
+        ]
+        others = [mode for mode in explored if not has_reached(points, mode)]
+        own = own.explored if others else own
+    evidences = [mode.evidence.log_value for mode in [own, *others]]
+    shares = torch.tensor(evidences, dtype=torch.float64, device="cpu").softmax(0)
     rivals = []
-    for mode, share in zip(others, evidences.softmax(0)[1:].tolist(), strict=True):
+    for mode, share in zip(others, shares[1:].tolist(), strict=True):
         gap = (mode.fit.loc - centre).abs()
         variance = (1 - share) * (spread.square() + share * gap.square())
         shifts = share * gap / (variance + share * mode.fit.scale.square()).sqrt()
         if shifts.max() > SEARCH.max_shift:
             rivals.append(Rival(mode, share, shifts[0]))
-    return rivals
+    return sorted(rivals, key=lambda rival: -rival.share)
 
 
 def describe(rival: Rival, points: Tensor, layout: Layout, remedy: bool = True) -> str:

@@ -11,12 +11,15 @@ from tqdm.auto import tqdm
 
 from ..density.log_joint import LogJoint
 from ..density.unconstrained import Unconstrained, why_no_layout
+from ..numerics import without_subnormals
+from ..sampling.evidence import Evidence
 from .mean_field import Normals, climb, estimate, random_signs
 from .polish import polish
 from .settings import SEARCH
 from .starts import spread_starts
 from .symmetry import Symmetry, Traits
-from .weighing import log_evidence, valley_between
+from .wandering import outline, share_near, wander
+from .weighing import rough_evidence, valley_between
 
 _ESTIMATES = 4
 
@@ -57,8 +60,21 @@ class Mode:
         self.fit, self.search = fit, search
 
     @cached_property
-    def log_evidence(self) -> float:
-        return log_evidence(self.search.density, self.fit)
+    def evidence(self) -> Evidence:
+        return rough_evidence(self.search.density, self.fit)
+
+    @cached_property
+    def explored(self) -> "Mode":
+        """The mode as chains find it, if the rough fit is too poor to say where and how heavy."""
+        if self.evidence.error <= SEARCH.max_error:
+            return self
+        points, evidence = wander(self.search.density, self.fit)
+        has_stayed = share_near(points, self.fit) > 0.1
+        found = Mode(
+            self.fit if has_stayed else self.fit._replace(loc=outline(points).loc), self.search
+        )
+        found.evidence = evidence if points.shape[-1] <= SEARCH.max_dense else self.evidence
+        return found
 
     @cached_property
     def traits(self) -> Traits | None:
@@ -86,25 +102,40 @@ class Search:
         self.modes: list[Mode] = []
         #: Whether some mode has a relabelled or mirrored copy.
         self.has_copies = False
-        loc, units = spread_starts(density, density.layout.start(), starts)
-        ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
-        ends = polish(self._counted, ends)
-        #: Where the guides' own default start has led.
-        self.default_end = ends.rows([0])
-        self._keep_distinct(ends)
-        if len(self.modes) > 1:
-            self.modes.sort(key=lambda mode: -mode.log_evidence)
+        centre = density.layout.start()
+        for _ in range(2):  # a recording is made of the second call, and needs finite results
+            density(centre.unsqueeze(0))
+        with without_subnormals():
+            loc, units = spread_starts(density, centre, starts)
+            ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
+            ends = polish(self._counted, ends)
+            self._default_end = ends.rows([0])
+            self._keep_distinct(ends)
+            if len(self.modes) > 1:
+                self.modes.sort(key=lambda mode: -mode.evidence.log_value)
 
     def best_start(self) -> Normals | None:
-        """A fit in the heaviest mode. Within one mode the highest may lie far out in a tail."""
+        """A fit in the heaviest mode."""
         if not self.modes:
             return None
-        best, noise = self.modes[0].fit, random_signs(self.default_end.loc)
-        own, highest = (estimate(self.density, fit, noise).elbo for fit in (self.default_end, best))
-        is_near = bool(own > highest - SEARCH.negligible)
-        if is_near and not valley_between(self.density, self.default_end, best):
-            return self.default_end
-        return best
+        # Within a mode the highest fit may lie far out in a tail, so the default start goes first.
+        usual, best = Mode(self._default_end, self), self.modes[0]
+        is_apart = valley_between(self.density, usual.fit, best.fit)
+        if not is_apart and len(self.modes) == 1:
+            own, highest = (
+                estimate(self.density, m.fit, torch.zeros_like(m.fit.loc)).elbo
+                for m in (usual, best)
+            )
+            return usual.fit if own > highest - SEARCH.negligible else best.fit
+        lowest = best.evidence.log_value - SEARCH.negligible
+        contenders = [mode for mode in [*self.modes, usual] if mode.evidence.log_value > lowest]
+        if len(contenders) < 2:
+            return best.fit
+        explored: list[Mode] = []
+        for mode in contenders[: SEARCH.max_explored]:
+            if all(valley_between(self.density, mode.fit, each.fit) for each in explored):
+                explored.append(mode.explored)
+        return max(explored, key=lambda mode: mode.evidence.log_value).fit
 
     def _counted(self, points: Tensor) -> tuple[Tensor, Tensor]:
         self._on_step()
@@ -115,7 +146,7 @@ class Search:
         elbos = torch.stack([estimate(self.density, ends, noise).elbo for noise in noises])
         elbos = elbos.median(0).values
         # The more latents, the further a rough fit can fall short of its mode's evidence.
-        lowest = elbos.max() - SEARCH.negligible - math.sqrt(ends.loc.shape[-1])
+        lowest = elbos.max() - SEARCH.negligible - 4 * math.sqrt(ends.loc.shape[-1])
         peaks: list[Normals] = []
         for index in elbos.argsort(descending=True)[: int((elbos > lowest).sum())].tolist():
             end = ends.rows([index])

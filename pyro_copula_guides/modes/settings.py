@@ -24,8 +24,15 @@ class SearchSettings:
     valley_depth: float = 1.0
     #: In nats. A mode this far below the best has no mass, even allowing for a rough estimate.
     negligible: float = 20.0
+    #: In nats. Chains explore a mode whose evidence has a larger error, if the choice hangs on it.
+    max_error: float = 0.3
+    #: No more than this many are explored for one choice.
+    max_explored: int = 3
     #: Up to this many latents, a mode's evidence is also estimated with their correlations.
     max_dense: int = 256
+    #: Chains that test a doubtful mode get this many windows of tuning, within this many steps.
+    wandering_windows: int = 8
+    wandering_steps: int = 800
     #: Draws have reached a mode if this share of them comes near it in every marginal.
     reached_share: float = 0.0025
     #: In standard deviations. It is half of what a verdict allows, as shares are estimates.

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..sampling.evidence import Evidence
 from .mean_field import Density, Normals, estimate, random_signs
 from .settings import SEARCH
 
@@ -22,27 +23,31 @@ def valley_between(density: Density, first: Normals, second: Normals) -> bool:
     return bool((behind.minimum(ahead) - heights > SEARCH.valley_depth).any())
 
 
-def log_evidence(density: Density, mode: Normals) -> float:
-    """By importance sampling. Such estimates tend to be too low, so the higher of two counts."""
-    noise = torch.randn(_EVIDENCE_DRAWS, mode.loc.shape[-1]).to(mode.loc)
-    offsets = [(noise, 0.0)]
-    if (root := _precision_root(density, mode)) is not None:
-        spread = torch.linalg.solve_triangular(root, noise, upper=False, left=False)
-        offsets.append((spread, -float(root.diagonal().log().sum())))
-    log_q = -(noise.double().square() + math.log(2 * math.pi)).sum(-1) / 2 - mode.scale.log().sum()
-    estimates = []
-    for offset, log_det in offsets:
-        weights = density(mode.loc + mode.scale * offset)[0] - log_q + log_det
-        estimates.append(float(weights.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(0)))
-    return max(estimates) - math.log(_EVIDENCE_DRAWS)
+def rough_evidence(density: Density, mode: Normals) -> Evidence:
+    """By importance sampling, or by Laplace's method where a few draws take all of the weight."""
+    size = mode.loc.shape[-1]
+    noise = torch.randn(_EVIDENCE_DRAWS, size).to(mode.loc)
+    log_volume = float(mode.scale.log().sum()) + size * math.log(2 * math.pi) / 2
+    offsets = noise
+    if is_dense := size <= SEARCH.max_dense:
+        precisions, vectors = _curvature(density, mode)
+        offsets = noise / precisions.sqrt() @ vectors.mT
+        log_volume -= float(precisions.log().sum()) / 2
+    heights = density(torch.cat([mode.loc, mode.loc + mode.scale * offsets]))[0]
+    heights = heights.nan_to_num(-math.inf, -math.inf, -math.inf)
+    weights = heights[1:] + noise.double().square().sum(-1) / 2 + log_volume
+    error = float(weights.softmax(0).nan_to_num(1.0).norm())
+    if error > SEARCH.max_error and is_dense:
+        return Evidence(float(heights[0]) + log_volume, math.inf)
+    return Evidence(float(weights.logsumexp(0)) - math.log(_EVIDENCE_DRAWS), error)
 
 
-def _precision_root(density: Density, mode: Normals) -> Tensor | None:
-    """The Cholesky factor of the curvature, in units of the scales, if it is cheap and exists."""
-    if mode.loc.shape[-1] > SEARCH.max_dense:
-        return None
+def _curvature(density: Density, mode: Normals) -> tuple[Tensor, Tensor]:
+    """Its eigenvalues and eigenvectors, in units of the scales."""
     moves = mode.scale[0].diag()
     up, down = density(mode.loc + torch.cat([moves, -moves]))[1].chunk(2)
-    curvature = (down - up) * mode.scale / 2
-    root, failure = torch.linalg.cholesky_ex((curvature + curvature.mT) / 2)
-    return None if failure else root
+    curvature = ((down - up) * mode.scale / 2).nan_to_num(0.0, 0.0, 0.0).double()
+    values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
+    # Beside a bent ridge some are negative, and the others are no better known than those.
+    floor = max(1e-7, -float(values.min()) / 4)
+    return values.abs().clamp(min=floor).to(moves), vectors.to(moves)

@@ -15,10 +15,10 @@ from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
 from ..modes.rivals import check_for_other_modes
 from ..modes.search import search_bar
-from ..sampling.plan import Plan, check_memory
-from ..sampling.rounds import Rounds
+from .plan import Plan, check_memory
 from .report import report
 from .result import RefineResult
+from .rounds import Rounds
 
 _REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
@@ -55,7 +55,7 @@ def refine(
     :param num_starts: As in :func:`fit`.
     :param num_chains: By default there are up to 80 chains, and as few as 8 on a large model.
     :param target_accept: The share of transitions that should be accepted. A higher one means
-        smaller steps. It is raised without being asked if the chains diverge.
+        shorter steps. Chains that diverge also mix in far shorter ones by themselves.
     :param record: As in :func:`fit`. A model that declares this or any of the three options
         before it gets the keyword instead.
     """
@@ -77,7 +77,7 @@ def refine(
     result = report(last, num_samples)
     remedy = _REMEDY if result.problems else ""
     if not last.was_interrupted:
-        draws = last.chains.space.constrain(last.latent.flatten(0, 1))
+        draws = last.space.constrain(last.latent.flatten(0, 1))
         with search_bar(progress_bar) as bar:
             result = result.with_findings(
                 *check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)

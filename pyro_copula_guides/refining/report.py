@@ -7,13 +7,13 @@ from ..diagnostics.limits import cut_off_by_dtype
 from ..diagnostics.margins import margin_distances
 from ..guides.sampler import draw_in_chunks
 from ..numerics import chunk_sizes
-from ..sampling.rounds import Round
 from ..sampling.statistics import effective_share
 from .result import RefineResult
+from .rounds import Round
 
 
 def report(last: Round, num_samples: int) -> RefineResult:
-    space, latent = last.chains.space, last.latent.flatten(0, 1)
+    space, latent = last.space, last.latent.flatten(0, 1)
     draws, unrecorded = space.constrain(latent), space.log_joint.why_unrecorded()
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
@@ -38,7 +38,7 @@ def report(last: Round, num_samples: int) -> RefineResult:
 
 def faults(last: Round) -> list[str]:
     """What would fail ``diagnose`` too, however well the chains have mixed."""
-    space, latent = last.chains.space, last.latent.flatten(0, 1)
+    space, latent = last.space, last.latent.flatten(0, 1)
     some = latent[: next(chunk_sizes(len(latent), space.log_joint.survey.size))]
     found = [cut_off_by_dtype(part.layout, own) for part, own in space.split(some)]
     # Its plain runs also replace whatever of vmap's the model has kept.

@@ -7,11 +7,10 @@ import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
-from .chains import Chains, Tuning
+from .chains import Chains, OutOfSteps, Tuning
 from .kernel import State
-from .metric import Metric, fit_metric
+from .metric import fit_metric
 from .settings import ADAPTATION, CHECKS
-from .spaces import ModelSpace
 from .verdict import wanted_effective_size
 
 
@@ -21,31 +20,34 @@ class Window(NamedTuple):
     step_size: float
     states: State
     halfway: Tensor
-    diverging: float
+    #: How often a chain took the shortest steps, and how often it failed even so.
+    tries: int
+    failures: int
 
 
 def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
     """Adapt the step size by dual averaging, and keep what the later transitions saw."""
     count = max(ADAPTATION.window, ADAPTATION.draws_per_window // max(4, chains.count))
     # The mean over many chains is far less noisy than one chain's rate, so it needs less damping.
-    averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=0.6)
-    states, halfway, diverging = [], [], []
+    averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=1.5)
+    states, moves, average = [], [], tuning.step_size
     for _ in range(count):
-        stats, middle = chains.advance(tuning)
-        rate = float(stats["acceptance_rate"].mean())
-        # Near 1 a rate hardly responds, so the error is taken in the log of the rejections.
-        averaging.step(
-            0.4 * math.log(max(1 - rate, 0.1 * (1 - target_accept)) / (1 - target_accept))
-        )
-        latest, average = (min(math.exp(x), ADAPTATION.max_step) for x in averaging.get_state())
-        tuning = tuning._replace(step_size=latest)
+        moves.append(chains.advance(tuning))
         states.append(chains.state)
-        halfway.append(middle)
-        diverging.append(stats["diverging"])
-    later = slice(count // 4, None)
-    stacked = State(*map(torch.stack, zip(*states[later], strict=True)))
-    share = float(torch.stack(diverging[count // 2 :]).float().mean())
-    return Window(average, stacked, torch.stack(halfway[later]), share)
+        if moves[-1].fineness == 1:
+            # Near 1 a rate hardly responds, so the error is taken in the log of the rejections.
+            rejected = 1 - float(moves[-1].stats["acceptance_rate"].mean())
+            averaging.step(math.log(max(0.1, rejected / (1 - target_accept))))
+            latest, average = (min(math.exp(x), ADAPTATION.max_step) for x in averaging.get_state())
+            tuning = tuning._replace(step_size=latest)
+    states, moves = states[count // 4 :], moves[count // 4 :]
+    return Window(
+        average,
+        State(*map(torch.stack, zip(*states, strict=True))),
+        torch.stack([move.halfway for move in moves]),
+        sum(int(move.is_shortest.sum()) for move in moves),
+        sum(int(move.blocked.sum()) for move in moves),
+    )
 
 
 def slowest_jumps(latent: Tensor, halfway: Tensor) -> tuple[float, float]:
@@ -91,9 +93,10 @@ class Pilot:
 
     def __init__(self, chains: Chains, target_accept: float, length: int) -> None:
         self.chains, self.target_accept, self.length = chains, target_accept, length
-        self.tuning, self.windows, self.steps = Tuning(), 0, 0
+        self.tuning, self.windows, self.steps = Tuning(), 0, 0.0
         #: The transitions that one effective draw of the slowest marginal takes.
         self.slowness = 1.0
+        self._tries, self._failures = 0, 0
         self._last: Window | None = None
         self.next_leaps, self._is_moving = self.tuning.num_leaps, True
         self._pool: list[tuple[Tensor, Tensor]] = []
@@ -101,55 +104,61 @@ class Pilot:
     @property
     def cost(self) -> float:
         """The gradients that one effective draw takes."""
-        return self.tuning.num_leaps * self.slowness
+        return self.tuning.mean_leaps * self.slowness
 
     @property
     def expected_transitions(self) -> int:
         wanted = wanted_effective_size(self.length * self.chains.count)
-        return max(self.length, math.ceil(self.slowness * wanted / self.chains.count))
+        least = max(self.length, ADAPTATION.min_periods * self.tuning.period)
+        return max(least, math.ceil(self.slowness * wanted / self.chains.count))
+
+    @property
+    def expected_steps(self) -> float:
+        return (
+            self.expected_transitions * self.tuning._replace(num_leaps=self.next_leaps).mean_leaps
+        )
 
     def tune(self, max_windows: float = math.inf, min_steps: float = 0) -> "Pilot":
         """Go on until the chains have settled, and more tuning would no longer pay."""
         while self.windows < max_windows:
-            expected = self.expected_transitions * self.tuning.num_leaps
-            worthwhile = ADAPTATION.warm_up_share * min(expected, self.chains.budget.steps_left)
+            worthwhile = ADAPTATION.warm_up_share * min(
+                self.expected_steps, self.chains.budget.steps_left
+            )
             if self.steps >= max(min_steps, worthwhile) and not self._is_moving:
                 break
             self._run_window()
         return self
 
-    def take_smaller_steps(self, least_rejection: float) -> bool:
-        """Halve the rate of rejection, unless it is already that low."""
-        if 1 - self.target_accept <= 1.01 * least_rejection:
+    def deepen(self) -> bool:
+        """Mix in yet shorter steps, unless they are already as short as they get."""
+        if self.tuning.depth == ADAPTATION.max_depth:
             return False
-        self.target_accept = 1 - max(least_rejection, (1 - self.target_accept) / 2)
+        self.tuning = self.tuning._replace(depth=self.tuning.depth + 1)
+        self._tries, self._failures, self._is_moving = 0, 0, True
         return True
 
-    def in_model_space(self) -> "Pilot":
-        """New chains that go on from where these are, without the guide."""
-        assert self._last is not None
-        old, recent = self.chains, self._last.states.latent.flatten(0, 1)
-        metric = Metric.diagonal(recent.mean(0), recent.std(0).clamp(min=1e-20))
-        space = ModelSpace(old.space.log_joint, old.space.parts)
-        chains = Chains(space, metric, old.state.latent, old.budget)
-        return Pilot(chains, self.target_accept, self.length)
+    def recent_states(self) -> State:
+        """Those of the last window, of shape (transitions, chains, ...)."""
+        return self._last.states if self._last else State(*(x[None] for x in self.chains.state))
 
     def _run_window(self) -> None:
-        chains, metric_moved = self.chains, True
-        if self._last is not None:
-            metric_moved = self._learn_from(self._last)
-        tuning = self.tuning._replace(num_leaps=self.next_leaps)
+        chains, tuning = self.chains, self.tuning._replace(num_leaps=self.next_leaps)
+        if 2 * ADAPTATION.window * tuning.mean_leaps > chains.budget.steps_left:
+            raise OutOfSteps  # while the last window still goes with the metric
+        metric_moved = self._last is None or self._learn_from(self._last)
         self._last = window = run_window(chains, tuning, self.target_accept)
         self.tuning = tuning._replace(step_size=window.step_size)
         self.windows += 1
-        self.steps += len(window.halfway) * tuning.num_leaps
+        self.steps += len(window.halfway) * tuning.mean_leaps
         whole, half = slowest_jumps(window.states.latent, window.halfway)
         self.slowness = transitions_per_effective_draw(whole)
         self.next_leaps = better_length(tuning.num_leaps, whole, half)
-        diverges = window.diverging > 5 * CHECKS.diverging[0] and self.windows > 2
-        is_changed = diverges and self.take_smaller_steps(ADAPTATION.least_rejection[0])
-        is_young = self.windows < 2 * ADAPTATION.trial_windows
-        self._is_moving = is_changed or (metric_moved and is_young)
+        self._is_moving = metric_moved and self.windows < 2 * ADAPTATION.trial_windows
+        # While the metric is still far off, a failure says little of the posterior.
+        self._tries = 0 if metric_moved else self._tries + window.tries
+        self._failures = 0 if metric_moved else self._failures + window.failures
+        if self._failures > CHECKS.blocked[0] * self._tries + 1:
+            self.deepen()
 
     def _learn_from(self, window: Window) -> bool:
         """Fit the metric anew, and say whether that has changed it much."""

@@ -1,22 +1,47 @@
 """Many chains in one space, and the count of their gradient evaluations."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .kernel import State, transition
+from .kernel import State, standard_log_density, transition
 from .metric import Metric
 from .settings import ADAPTATION
-from .spaces import ModelSpace, NoiseSpace
 
-_STARTS_TRIED = 20
+#: For each row of points, it gives the log density, its gradient, and the unconstrained latents.
+Space = Callable[[Tensor], Sequence[Tensor]]
 
 
 class Tuning(NamedTuple):
     step_size: float = ADAPTATION.max_step / 2
     num_leaps: int = 3
+    #: Every third transition takes steps a third as long, every ninth a ninth, and so on to this
+    #: depth. That gets into a funnel's neck for far less than short steps throughout would cost.
+    depth: int = 0
+
+    @property
+    def period(self) -> int:
+        return 3**self.depth
+
+    @property
+    def mean_leaps(self) -> float:
+        return self.num_leaps * (1 + 2 / 3 * self.depth)
+
+
+class Move(NamedTuple):
+    """What one transition of all chains showed."""
+
+    #: Under ArviZ's names.
+    stats: dict[str, Tensor]
+    halfway: Tensor
+    #: How many times shorter than usual its steps were.
+    fineness: int
+    #: Which chains took the shortest steps there are, and which failed even so.
+    is_shortest: Tensor
+    blocked: Tensor
 
 
 class OutOfSteps(Exception):
@@ -48,39 +73,36 @@ def group_size(num_chains: int) -> int:
 class Chains:
     """:param points: One in ``space`` for each chain."""
 
-    def __init__(self, space: ModelSpace, metric: Metric, points: Tensor, budget: Budget) -> None:
+    def __init__(self, space: Space, metric: Metric, points: Tensor, budget: Budget) -> None:
         self.space, self.metric, self.budget, self.count = space, metric, budget, len(points)
+        self._transitions = 0
         self.state = self.evaluate(metric.position(points))
-
-    @classmethod
-    def from_guide(cls, space: NoiseSpace, count: int, budget: Budget) -> "Chains":
-        """Start at draws of the guide at which the model can be evaluated."""
-        group, points = group_size(count), 0 * space.noise(count)
-        is_bad = torch.ones(count, 1, dtype=torch.bool, device=points.device)
-        for _ in range(_STARTS_TRIED):
-            points = space.noise(count // group).repeat_interleave(group, 0).where(is_bad, points)
-            is_bad = ~space(points)[0].isfinite().unsqueeze(-1)
-            if not is_bad.any():
-                break
-        standard = Metric.diagonal(torch.zeros_like(points[0]), torch.ones_like(points[0]))
-        return cls(space, standard, points.masked_fill(is_bad, 0.0), budget)
 
     def evaluate(self, position: Tensor) -> State:
         log_density, gradient, latent = self.space(self.metric.point(position))
         return State(position, log_density, self.metric.gradient_by_position(gradient), latent)
+
+    def log_weights(self, state: State) -> Tensor:
+        """The posterior's unnormalised log density, less the standard normal's."""
+        return state.log_density + self.metric.log_det() - standard_log_density(state.position)
 
     def change_metric(self, metric: Metric) -> None:
         """The chains stay where they are."""
         points, self.metric = self.metric.point(self.state.position), metric
         self.state = self.evaluate(metric.position(points))
 
-    def advance(self, tuning: Tuning) -> tuple[dict[str, Tensor], Tensor]:
-        """One transition: its statistics under ArviZ's names, and the latents halfway along."""
-        self.budget.spend(tuning.num_leaps)
-        steps = self.state.position.new_empty(self.count, 1).uniform_(*ADAPTATION.jitter)
-        steps *= tuning.step_size
-        self.state, report = transition(self.evaluate, self.state, steps, tuning.num_leaps)
+    def advance(self, tuning: Tuning) -> Move:
+        fineness = math.gcd(self._transitions + 1, tuning.period)
+        count = tuning.num_leaps * fineness
+        self.budget.spend(count)
+        self._transitions += 1
+        jitter = self.state.position.new_empty(self.count, 1).uniform_(*ADAPTATION.jitter)
+        steps = jitter * (tuning.step_size / fineness)
+        self.state, report = transition(self.evaluate, self.state, steps, count)
         stats = report._asdict()
         stats["step_size"] = steps[:, 0]
-        stats["n_steps"] = torch.full_like(report.diverging, tuning.num_leaps, dtype=torch.long)
-        return stats, stats.pop("halfway")
+        stats["n_steps"] = torch.full_like(report.diverging, count, dtype=torch.long)
+        # The longer half of the steps is near the limit even where there is no obstacle.
+        is_shortest = (jitter[:, 0] < sum(ADAPTATION.jitter) / 2) & (fineness == tuning.period)
+        halfway, blocked = stats.pop("halfway"), stats.pop("blocked") & is_shortest
+        return Move(stats, halfway, fineness, is_shortest, blocked)

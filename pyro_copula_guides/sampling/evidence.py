@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .rounds import Round
-from .spaces import standard_log_density
+from .chains import Chains
 
 _ITERATIONS = 50
 
@@ -18,14 +17,15 @@ class Evidence(NamedTuple):
     error: float
 
 
-def estimate_evidence(last: Round) -> Evidence:
-    """Bridge between the draws and the standard normal to which the chains were tuned."""
-    chains, weights = last.chains, []
-    for _ in range(max(1, len(last.latent) // 2)):
-        position = torch.randn_like(chains.state.position)
-        log_density = chains.evaluate(position).log_density + chains.metric.log_det()
-        weights.append(log_density - standard_log_density(position))
-    return bridge(last.log_weight.flatten(), torch.cat(weights), last.verdict.effective_size)
+def estimate_evidence(chains: Chains, log_weights: Tensor, effective_size: float) -> Evidence:
+    """Bridge between the draws and the standard normal to which the chains were tuned.
+
+    :param log_weights: What ``Chains.log_weights`` gave, with a row for each transition.
+    """
+    weights = []
+    for _ in range(max(1, len(log_weights) // 2)):
+        weights.append(chains.log_weights(chains.evaluate(torch.randn_like(chains.state.position))))
+    return bridge(log_weights.flatten(), torch.cat(weights), effective_size)
 
 
 def bridge(at_posterior: Tensor, at_proposal: Tensor, effective_size: float) -> Evidence:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
 _DIVERGENCE = 1000.0
+#: An error that a step of a suitable size practically never makes.
+_BLOCKED = 10.0
 
 
 class State(NamedTuple):
@@ -25,6 +27,8 @@ class Transition(NamedTuple):
     acceptance_rate: Tensor
     diverging: Tensor
     energy: Tensor
+    #: Whether the step was far too long for somewhere on the way, even if it did not diverge.
+    blocked: Tensor
     #: The latents at which a trajectory of half the length would have ended.
     halfway: Tensor
 
@@ -56,9 +60,19 @@ def transition(
     def chosen(new: Tensor, old: Tensor) -> Tensor:
         return torch.where(accepted.reshape(-1, *[1] * (new.dim() - 1)), new, old)
 
-    report = rate, error > _DIVERGENCE, chosen(after, before), chosen(halfway, state.latent)
-    return State(*map(chosen, trial, state)), Transition(*report)
+    report = Transition(
+        rate,
+        error > _DIVERGENCE,
+        chosen(after, before),
+        error > _BLOCKED,
+        chosen(halfway, state.latent),
+    )
+    return State(*map(chosen, trial, state)), report
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:
     return momentum.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
+
+
+def standard_log_density(points: Tensor) -> Tensor:
+    return -(points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi)) / 2

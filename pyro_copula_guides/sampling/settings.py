@@ -42,14 +42,17 @@ class Adaptation:
     #: Tuning goes on until it has cost this share of what the draws are expected to cost.
     warm_up_share: float = 0.35
     #: The guide's noise gets this many windows. If an effective draw still takes more gradients
-    #: than the next number, the model's own space gets as many, at half the price of a gradient.
+    #: than the next number, the model's own space gets as many.
     trial_windows: int = 8
-    costly: float = 60.0
+    costly: float = 80.0
+    #: A space without funnels is preferred at up to this many times the gradients, which are
+    #: also cheaper there.
+    price_of_safety: float = 5.0
     #: In this many first windows, a chain that is stuck or far below the others joins another.
     rescue_windows: int = 3
-    #: Divergences halve the rate of rejection, down to the first of these while tuning, and down
-    #: to the second if they have biased some draws.
-    least_rejection: tuple[float, float] = (0.05, 0.01)
+    #: The shortest steps are a 27th of the usual ones, and a round takes them at least this often.
+    max_depth: int = 3
+    min_periods: int = 5
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,9 @@ class Checks:
     effective_range: tuple[int, int] = (600, 2000)
     #: The exact statistics are worked out for this many marginals, which a rough one picks.
     closely_checked: int = 64
-    #: Below the first share, divergences are ignored. Above the second, they fail any run.
-    diverging: tuple[float, float] = (0.002, 0.05)
-    #: In standard deviations, after allowing for noise.
-    max_bias: float = 0.02
+    #: Of the transitions with the shortest steps, the first share may fail before yet shorter ones
+    #: are tried, and the second if there are none. A few times as much mass is then out of reach.
+    blocked: tuple[float, float] = (0.005, 0.015)
     #: A round that falls short by more than this factor counts as more tuning.
     max_shortfall: float = 3.0
 

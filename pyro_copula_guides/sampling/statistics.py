@@ -75,20 +75,6 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     return torch.cat(r_hats).reshape(draws.shape[2:]), torch.cat(sizes).reshape(draws.shape[2:])
 
 
-def bias_of(scores: Tensor) -> Tensor:
-    """How far the mean of each column lies from zero, beyond what its noise explains.
-
-    Under the posterior the gradient of its log density averages zero. Where the chains are kept
-    out of a region it does not, and its mean in standard units is about the bias of the draws.
-
-    :param scores: Independent means of the gradient, one to a row.
-    """
-    count, size = scores.shape
-    normal = 1.5 + math.sqrt(2 * math.log(size + 1))
-    allowance = normal + normal**3 / (3 * count)  # nearly Student's quantile
-    return (scores.mean(0).abs() - allowance * scores.std(0) / math.sqrt(count)).nan_to_num(0.0)
-
-
 def effective_share(effective_size: float, made: int, returned: int) -> float:
     """The effective size of some of the draws that were made, of which there may be few."""
     return min(float(returned), effective_size * returned / made)

@@ -11,18 +11,17 @@ from .settings import CHECKS
 from .statistics import mixing, suspects
 
 
-class Divergences(NamedTuple):
-    #: Of all transitions, whether or not their draws were kept.
+class Obstacle(NamedTuple):
+    """Failures with the shortest steps. Only these bias the draws, by keeping the chains out."""
+
+    #: Of the transitions with those steps.
     share: float = 0.0
-    #: In standard deviations, in the coordinate where it is largest.
-    bias: float = 0.0
-    #: The latent whose values differ most from the rest where a divergence began.
+    #: The latent whose values differ most from the rest where a failure began.
     latent: int = 0
 
     @property
-    def matter(self) -> bool:
-        few, many = CHECKS.diverging
-        return self.share > many or (self.share > few and self.bias > CHECKS.max_bias)
+    def is_worth_curing(self) -> bool:
+        return self.share > CHECKS.blocked[0]
 
 
 class Verdict(NamedTuple):
@@ -38,7 +37,7 @@ def wanted_effective_size(num_draws: int) -> float:
     return min(most, max(least, CHECKS.effective_share * num_draws))
 
 
-def judge(latent: Tensor, divergences: Divergences, site_at: Callable[[int], str]) -> Verdict:
+def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> Verdict:
     """:param latent: Unconstrained draws of shape (draws, chains, latents)."""
     length, count = latent.shape[:2]
     if length < 4:  # each half of a chain needs a variance
@@ -61,10 +60,10 @@ def judge(latent: Tensor, divergences: Divergences, site_at: Callable[[int], str
             f"Site {site!r} mixes slowly: its effective sample size is {size:.0f}, and "
             f"{wanted:.0f} are needed."
         )
-    if divergences.matter:
+    if obstacle.share > CHECKS.blocked[1]:
         problems.append(
-            f"{divergences.share:.1%} of transitions diverged, which biases the draws. That "
-            f"depends most on site {site_at(divergences.latent)!r}."
+            f"Even with the shortest steps, {obstacle.share:.1%} of transitions diverged, which "
+            f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
         )
     shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
     return Verdict(r_hat, size, shortfall, tuple(problems))

@@ -15,7 +15,7 @@ from examples.false_modes import FALSE_MODES, square
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, diagnose, fit, refine
 from pyro_copula_guides.modes.mean_field import Normals, climb
 from pyro_copula_guides.modes.polish import polish
-from pyro_copula_guides.modes.weighing import log_evidence, valley_between
+from pyro_copula_guides.modes.weighing import rough_evidence, valley_between
 
 quiet_fit = functools.partial(fit, progress_bar=False)
 quiet_refine = functools.partial(refine, progress_bar=False, num_samples=2000)
@@ -40,7 +40,7 @@ def test_rough_fits_reach_the_best_independent_normal_on_a_ridge():
     assert ((ends.loc - target.mean).abs() < 0.2 * target.stddev).all()
     best = target.precision_matrix.diagonal().rsqrt()
     assert (ends.scale / best).log().abs().median() < 0.4
-    assert log_evidence(density, ends.rows([0])) == pytest.approx(0.0, abs=0.05)
+    assert rough_evidence(density, ends.rows([0])).log_value == pytest.approx(0.0, abs=0.05)
 
 
 @pytest.mark.parametrize(("gap", "is_parted"), [(1.0, False), (4.0, True)])

@@ -13,7 +13,7 @@ from scipy import stats
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
 from pyro_copula_guides.sampling.kernel import State, transition
 from pyro_copula_guides.sampling.metric import Metric, fit_metric
-from pyro_copula_guides.sampling.statistics import bias_of, mixing, suspects
+from pyro_copula_guides.sampling.statistics import mixing, suspects
 
 from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
 
@@ -200,11 +200,15 @@ def test_the_metric_whitens_a_normal_with_one_long_and_one_short_direction(size,
     assert_same(metric.log_det(), (metric.point(torch.eye(size)) - metric.centre).slogdet()[1])
 
 
-def test_a_missed_tail_shows_as_bias():
-    draws = torch.randn(2000, 40, 2)
-    draws[..., 1] = torch.special.ndtri(0.05 + 0.95 * torch.rand(2000, 40))
-    whole, cut = bias_of(-draws.mean(0))
-    assert whole < 0 and cut == pytest.approx(stats.truncnorm(-1.645, 9).mean(), abs=0.025)
+def test_short_steps_take_the_chains_into_a_neck_that_the_guide_does_not_follow():
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        pyro.sample("z", dist.Normal(0.0, scale))
+
+    result = quiet_refine(model, AutoGaussianCopula(model, init_scale=0.7), num_starts=1)
+    assert result.converged
+    assert result.sample_stats["n_steps"].max() >= 9 * result.sample_stats["n_steps"].min()
+    assert stats.kstest(result.samples["scale"], stats.halfnorm.cdf).statistic < 0.05
 
 
 def test_the_slowest_of_many_marginals_is_a_suspect():

@@ -4,12 +4,18 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from ..density.log_joint import LogJoint
 from ..guides.base import CopulaGuide
-from .adaptation import Pilot
-from .chains import Budget, Chains
-from .settings import SIZE
+from ..sampling.adaptation import Pilot
+from ..sampling.chains import Budget, Chains, group_size
+from ..sampling.metric import Metric
+from ..sampling.settings import SIZE
 from .spaces import NoiseSpace
+
+_STARTS_TRIED = 20
 
 
 def check_memory(num_samples: int, numbers_each: int) -> None:
@@ -47,8 +53,23 @@ class Plan(NamedTuple):
 
     def pilot(self, log_joint: LogJoint, parts: list[CopulaGuide], budget: Budget) -> Pilot:
         """Untuned chains, at draws of a guide."""
-        chains = Chains.from_guide(NoiseSpace(log_joint, parts), self.num_chains, budget)
+        space = NoiseSpace(log_joint, parts)
+        points = _usable_draws(space, self.num_chains)
+        standard = Metric.diagonal(torch.zeros_like(points[0]), torch.ones_like(points[0]))
+        chains = Chains(space, standard, points, budget)
         return Pilot(chains, self.target_accept, self.length)
+
+
+def _usable_draws(space: NoiseSpace, count: int) -> Tensor:
+    """Noise at which the model can be evaluated, the same for each group of chains."""
+    group, points = group_size(count), 0 * space.noise(count)
+    is_bad = torch.ones(count, 1, dtype=torch.bool, device=points.device)
+    for _ in range(_STARTS_TRIED):
+        points = space.noise(count // group).repeat_interleave(group, 0).where(is_bad, points)
+        is_bad = ~space(points)[0].isfinite().unsqueeze(-1)
+        if not is_bad.any():
+            break
+    return points.masked_fill(is_bad, 0.0)
 
 
 def _count_chains(log_joint: LogJoint, num_samples: int) -> int:

@@ -1,6 +1,4 @@
-"""The two spaces in which the chains can move: the model's own, and a guide's noise."""
-
-import math
+"""Spaces in which the chains can move: the model's own, and a guide's noise."""
 
 import torch
 from torch import Tensor
@@ -10,6 +8,7 @@ from ..guides.base import CopulaGuide
 from ..guides.sampler import join
 from ..model.sites import Values
 from ..recording import Recorded
+from ..sampling.kernel import standard_log_density
 
 #: Keeps a diverging chain's position finite, so that it cannot make the model raise for all.
 _MAX_GRADIENT = 1e12
@@ -35,6 +34,10 @@ class ModelSpace:
         return {
             n: x for part, own in self.split(latent) for n, x in part.layout.constrain(own).items()
         }
+
+    def points_of(self, latent: Tensor) -> Tensor:
+        """Where chains that have these unconstrained latents stand."""
+        return latent
 
     def site_at(self, index: int) -> str:
         for part in self.parts:
@@ -66,6 +69,9 @@ class NoiseSpace(ModelSpace):
         super().__init__(log_joint, parts)
         self._noise_dims = [part.noise(1).shape[-1] for part in parts]
 
+    def points_of(self, latent: Tensor) -> Tensor:
+        raise NotImplementedError("A guide with factors has many noises for each draw.")
+
     def noise(self, count: int) -> Tensor:
         return torch.cat([part.noise(count) for part in self.parts], dim=-1)
 
@@ -80,7 +86,3 @@ class NoiseSpace(ModelSpace):
         values, log_q = join(scored)
         log_ratio = self.log_joint.of_all_data(values, replay=True) - log_q
         return log_ratio + standard_log_density(points), torch.cat(latents, dim=-1)
-
-
-def standard_log_density(points: Tensor) -> Tensor:
-    return -(points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi)) / 2
