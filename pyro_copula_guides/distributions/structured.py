@@ -12,6 +12,7 @@ from ..numerics import max_exponent
 from .axes import Axes
 from .base import VectorDistribution
 from .copula import CopulaDistribution, CopulaDraw
+from .following import Following
 from .regression import Regression
 from .stratified import interpolated_quantiles, stratified_draws
 
@@ -49,7 +50,7 @@ class StructuredDraw(NamedTuple):
 
 
 class StructuredDistribution(VectorDistribution):
-    """``frame(regression(e))`` for ``e`` drawn from ``copula``.
+    """``frame(following(regression(e)))`` for ``e`` drawn from ``copula``.
 
     :param weight: For a minibatch, how many times each latent counts in the log density, in the
         order of drawing. It must be 1 for those that the copula correlates.
@@ -62,11 +63,12 @@ class StructuredDistribution(VectorDistribution):
         frame: Frame,
         weight: Tensor | None = None,
         *,
+        following: Following | None = None,
         gradient: str = "path",
         validate_args: bool | None = None,
     ) -> None:
         self.copula, self.regression, self.frame, self.weight = copula, regression, frame, weight
-        self.base, self.gradient = copula.base, gradient
+        self.following, self.base, self.gradient = following, copula.base, gradient
         self._last_draw: StructuredDraw | None = None
         super().__init__(torch.Size(), copula.event_shape, validate_args=validate_args)
 
@@ -76,8 +78,25 @@ class StructuredDistribution(VectorDistribution):
 
     def push(self, from_copula: CopulaDraw) -> StructuredDraw:
         """Take a draw of the copula through the regression and the frame."""
-        u, log_stretch = self.regression.forward(from_copula.value)
+        u, log_stretch = self.regress(from_copula.value)
         return StructuredDraw(self.frame.forward(u), from_copula, u, log_stretch)
+
+    def regress(self, e: Tensor) -> tuple[Tensor, Tensor]:
+        """All that lies between the copula and the frame, and its log slopes."""
+        u, log_stretch = self.regression.forward(e)
+        if self.following is None:
+            return u, log_stretch
+        u, more = self.following.forward(u)
+        return u, torch.cat([log_stretch, more], dim=-1)
+
+    def unregress(self, u: Tensor, *, frozen: bool = False) -> tuple[Tensor, Tensor]:
+        """The inverse of :meth:`regress`, with its log slopes. ``frozen`` holds the parameters."""
+        regression = self.regression.detach() if frozen else self.regression
+        if self.following is None:
+            return regression.inverse(u)
+        u, more = (self.following.detach() if frozen else self.following).inverse(u)
+        e, log_stretch = regression.inverse(u)
+        return e, torch.cat([log_stretch, more], dim=-1)
 
     def draw(self, noise: Tensor) -> StructuredDraw:
         """Turn noise into a draw that :meth:`log_prob_of` can score."""
@@ -103,7 +122,7 @@ class StructuredDistribution(VectorDistribution):
         return self._weighted(log_stretch) + self._weighted(log_unit)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        e, log_stretch = self.regression.inverse(self.frame.inverse(self._checked(value)))
+        e, log_stretch = self.unregress(self.frame.inverse(self._checked(value)))
         log_prob = self.copula.log_prob(e) - self.log_det(log_stretch)
         if self.weight is None:
             return log_prob
@@ -125,7 +144,7 @@ class StructuredDistribution(VectorDistribution):
         unit = self.frame.in_order(self.frame.unit.detach())
         change = self.frame.in_order(self.frame.axes.inverse(value - value.detach())) / unit
         limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
-        e, log_stretch = self.regression.detach().inverse(draw.regressed.detach() + change)
+        e, log_stretch = self.unregress(draw.regressed.detach() + change, frozen=True)
         path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
         return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
 
@@ -154,7 +173,7 @@ class StructuredDistribution(VectorDistribution):
         e = self.copula.marginal_icdf(self.frame.in_order(probability))
         ends = torch.special.ndtri(probability).to(e)
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
-        if not (self.regression.weights.any() or self.frame.axes.turns):
+        if not (self.regression.weights.any() or self.frame.axes.turns or self.following):
             return exact
         return self._with_exact_globals(exact, interpolated_quantiles(self._draws(), probability))
 
@@ -185,11 +204,10 @@ class RegressionTransport(Transform):
         return RegressionTransport(self.structured, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.structured.frame.forward(self.structured.regression.forward(x)[0])
+        return self.structured.frame.forward(self.structured.regress(x)[0])
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self.structured.regression.inverse(self.structured.frame.inverse(y))[0]
+        return self.structured.unregress(self.structured.frame.inverse(y))[0]
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        # The slopes depend on the globals alone, which the regression leaves as they are.
-        return self.structured.log_det(self.structured.regression.inverse(x)[1])
+        return self.structured.log_det(self.structured.regress(x)[1])

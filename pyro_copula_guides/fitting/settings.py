@@ -88,6 +88,8 @@ class Moves:
     max_jitter: float = 3.0
     #: Every latent's regression depends on the hidden units, so they move slowly.
     hidden_rate: float = 0.02
+    #: A follower's weights overlap with each other and with its regression, so they move slowly.
+    following_rate: float = 0.5
     #: Where successive hidden units on one global bend, in its standard deviations.
     knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
     hidden_mixing: float = 0.3

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
 from ..distributions.axes import Axes
+from ..distributions.following import KNOT, Following
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
 from ..distributions.structured import Frame, StructuredDistribution
@@ -55,6 +56,9 @@ class StructuredFamily:
         features = 1 + self.num_globals + self.num_hidden
         self._weights_shape = (features, LINKS + structure.num_links, self.num_locals)
         self._arranged: dict[tuple[object, ...], tuple[Layout, Arrangement]] = {}
+        self._pairs = (
+            torch.tensor(structure.leaders, dtype=torch.long, device="cpu").reshape(-1, 2).mT
+        )
         self._axes: dict[tuple[object, ...], Axes] = {}
 
     def axes(self, like: Tensor) -> Axes:
@@ -80,6 +84,7 @@ class StructuredFamily:
             "margin": start.new_zeros(1 + len(self.margins.arg_constraints), self.size),
             **self.mixing.initial_factor(start),
             "weights": start.new_zeros(self._weights_shape),
+            "following": start.new_zeros(KNOT + 1 + count, len(self.structure.leaders)),
             "hidden": hidden.to(start) / math.sqrt(count + 1),
         }
         return {name: tensor for name, tensor in tensors.items() if tensor.numel()}
@@ -160,6 +165,12 @@ class StructuredFamily:
         centre = tensors["shift"][self.num_globals :]
         return Regression(batch.arrangement.links, weights, tensors["hidden"], centre)
 
+    def following(self, tensors: Tensors, batch: Minibatch) -> Following | None:
+        if not self.structure.leaders:
+            return None
+        places = batch.arrangement.inverse_order[self._pairs]
+        return Following(*places, tensors["following"])
+
     def distribution(
         self, tensors: Tensors, batch: Minibatch, gradient: str
     ) -> StructuredDistribution:
@@ -171,6 +182,7 @@ class StructuredFamily:
             self.regression(tensors, batch),
             Frame(tensors["loc"], unit, order, inverse_order, self.axes(unit)),
             batch.weight,
+            following=self.following(tensors, batch),
             gradient=gradient,
             validate_args=False,
         )

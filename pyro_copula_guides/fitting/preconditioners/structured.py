@@ -14,6 +14,7 @@ from ..selection import Selection
 from ..settings import EFFORT, MOVES
 from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged
 from .copula import CopulaParameters, CopulaPreconditioner
+from .following import FollowingUnits
 from .hidden import HiddenUnits
 from .kinds import PRECONDITIONERS
 from .regression import Whitening
@@ -34,6 +35,8 @@ class StructuredPreconditioner(Preconditioner):
         self.max_rate = self.correlated.max_rate if self.correlated else math.inf
         self._whitening = Whitening(selection.regression(), selection.is_subsampled)
         self._hidden = HiddenUnits(selection.all_rows["hidden"])
+        following = family.following(selection.all_rows, selection.batch)
+        self._following = FollowingUnits(following) if following else None
         self._rates = torch.zeros_like(family.weight_units(weights))
         # Where there is a matrix, fit it first: the result then cannot trail the flat guide's.
         if self._split <= family.num_globals or weights.any():
@@ -98,9 +101,12 @@ class StructuredPreconditioner(Preconditioner):
         probes = leading.draw(self._global_probes).value[:, : self.family.num_globals]
         self._hidden.measure(probes)
         self._whitening.measure_features(regression, probes)
-        if len(regression.links.index):
+        if len(regression.links.index) or self._following:
             draws, _ = regression.forward(self.selection.copula().draw(self._probes).value)
+        if len(regression.links.index):
             self._whitening.measure_neighbours(regression, draws)
+        if self._following:
+            self._following.measure(draws)
 
     def whiten(self, gradients: Named) -> Whitened:
         selection, count = self.selection, self.family.num_globals
@@ -126,6 +132,8 @@ class StructuredPreconditioner(Preconditioner):
         spread = (copula.scale * copula.base.correlation.precision_diagonal().rsqrt())[count:]
         local["weights"] = self._whitening.whiten(gradients["weights"] / units, spread)
         local["hidden"] = self._hidden.whiten(gradients["hidden"])
+        if self._following:
+            local["following"] = gradients["following"] * self._following.units
         jitter = (local["weights"].clamp(-1, 1).square() * (self._rates > 0))[1:].sum()
 
         def move(steps: Named) -> None:
@@ -138,12 +146,15 @@ class StructuredPreconditioner(Preconditioner):
             step = steps["weights"] * torch.cat([self._rates[:1], damped]) * pace[count:]
             now["weights"].addcdiv_(self._whitening.restore(step, spread), units)
             self._hidden.move(steps["hidden"] * pace[0])
+            if self._following:
+                now["following"].addcmul_(steps["following"], self._following.units)
             selection.write_back()
 
         return Whitened(local, move, places)
 
     def tensors(self) -> list[Tensor]:
         own = [self._hidden.moments, self._rates, *self._whitening.tensors()]
+        own += [self._following.units] if self._following else []
         own += self.correlated.tensors() if self.correlated else []
         return [*self.selection.all_rows.values(), *own]
 
