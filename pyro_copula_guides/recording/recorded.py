@@ -19,6 +19,8 @@ _PLAIN_CALLS = 1
 _EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
 #: Relative. A replay runs the same kernels, so only their order of summation can differ.
 _TOLERANCE = 1e-4
+#: Calling a kernel takes about as long as handling this many numbers.
+_NUMBERS_PER_CALL = 5000
 
 
 class Recorded:
@@ -46,6 +48,9 @@ class Recorded:
         self.refusal = ""
         #: How many calls the recording has served.
         self.replays = 0
+        #: Roughly how many numbers' worth of time a replay takes, and how much of that goes to
+        #: other recordings. Unlike a timing, it is the same on every run.
+        self.work, self.nested_work = 0, 0
         self._count = -_PLAIN_CALLS - 1
         self._steps: list[Callable[[], Any]] = []
         self._inputs: list[Tensor] = []
@@ -100,6 +105,9 @@ class Recorded:
             with torch.no_grad():
                 share_memory(calls, memory(self._outputs))
                 self._steps = [replay_of(call) for call in calls]
+            self.nested_work = sum(getattr(call.op, "work", 0) for call in calls)
+            sizes = (_NUMBERS_PER_CALL + sum(x.numel() for x in call.results) for call in calls)
+            self.work = self.nested_work + sum(sizes)
         except Exception as error:
             self._give_up(str(error) or type(error).__name__)
         return outputs

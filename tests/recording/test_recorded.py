@@ -139,3 +139,19 @@ def test_a_model_that_declares_a_new_option_still_gets_it():
     for tool in (fit, refine):
         assert tool(model, guide, record=0, progress_bar=False).recorded
     assert seen == {0}
+
+
+@pytest.mark.parametrize("index", [[2, 0, 2, 1], [-1, 0, 2, 2]])
+def test_a_replayed_index_and_its_gradient_match_plain_runs(index):
+    index = torch.tensor(index)
+
+    def fn(x):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            picked = x[:, index].sin()
+            return [picked.detach(), *torch.autograd.grad(picked.sum(), x)]
+
+    recorded = Recorded(fn)
+    for x in torch.randn(5, 2, 3):
+        torch.testing.assert_close(recorded(x), fn(x))
+    assert recorded.is_replaying
