@@ -39,8 +39,8 @@ class Trainer:
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
-        #: How many windows have gained little.
-        self.slow_windows = 0
+        #: How many windows have been judged, and how many of those have gained little.
+        self.windows, self.slow_windows = 0, 0
         self._gain = math.inf
         self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
@@ -74,6 +74,7 @@ class Trainer:
                 self._stepper.reset()
             self._load(latest)
             is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
+            self.windows += 1
             self.slow_windows += is_slow
             if (outcome is Outcome.FLAT or (self.hurry and is_slow)) and self._stages:
                 self._begin_stage()

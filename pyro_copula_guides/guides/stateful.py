@@ -47,9 +47,10 @@ class StatefulGuide(AutoContinuous):
         self._signature: Signature | None = None
         self._requested_dtype: torch.dtype | None = None
 
-    def take_unique_name(self) -> None:
-        """Before set-up, leave the name under which the param store may hold another guide."""
+    def set_up_apart(self, *args: Any, **kwargs: Any) -> None:
+        """Meet the model under a name of its own, which nothing in the param store has."""
         self._pyro_name = f"{type(self).__name__}_{uuid.uuid4().hex[:8]}"
+        self._setup_prototype(*args, **kwargs)
 
     def _signature_for(self, saved: Signature) -> Signature:
         """What this guide's tensors would mean for the model that ``saved`` describes."""

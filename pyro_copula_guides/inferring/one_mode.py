@@ -15,10 +15,11 @@ from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
 from ..model.layout import Layout
 from ..modes.mean_field import Normals
-from ..refining.choice import Choice
+from ..refining.choice import Choice, priced, space_of
 from ..refining.plan import Plan
 from ..refining.rounds import Rounds
-from ..sampling.chains import OutOfSteps
+from ..sampling.adaptation import Pilot
+from ..sampling.chains import OutOfSteps, Tuning
 from .prepared import Prepared
 from .settings import INFER
 
@@ -45,7 +46,7 @@ class ModeFit:
     def fit_fully(self) -> tuple[float, str]:
         """The ELBO, and what went wrong if anything did."""
         trainer = Trainer(self.objective, None)
-        self._train(trainer, trainer.run(), math.inf)
+        self._train(trainer, trainer.run(), math.inf, math.inf)
         elbo, stop, detail = final_verdict(self.objective, self.guide, trainer.stop, self.history)
         return (
             elbo,
@@ -61,33 +62,50 @@ class ModeFit:
             self.fit_fully()
             return Rounds(plan.pilot(self.log_joint, [self.guide], budget))
         trainer = Trainer(self.objective, None, hurry=True)
-        steps, cost_before, pause = trainer.run(), math.inf, 0
+        steps, cost_before, last = trainer.run(), math.inf, len(INFER.pauses) - 1
+        pause, step_limit = 0, INFER.first_pause_by
         while True:
-            is_over = self._train(trainer, steps, INFER.pauses[pause])
+            is_over = self._train(trainer, steps, INFER.pauses[pause], step_limit)
             self.bar.set_description("sample", refresh=False)
             in_noise = pilot = plan.pilot(self.log_joint, [self.guide], budget)
             with suppress(OutOfSteps):
-                pilot = choice.out_of_funnels(pilot.tune(INFER.trial_windows))
-            price = INFER.step_price * (1 if pilot is in_noise else 2)
-            is_cheap = pilot.expected_steps < price * max(len(self.history), INFER.min_stretch)
-            is_stalled = pause > 0 and in_noise.expected_steps > cost_before
+                if space_of(pilot.tune(1).chains).price > INFER.dear_guide:
+                    pilot = choice.best(pilot.tune(2))
+                if pilot is in_noise:
+                    pilot = choice.out_of_funnels(pilot.tune(INFER.trial_windows))
             # Only a well-fitted guide takes the chains all the way into a funnel's neck.
             is_safe = pilot is not in_noise or not pilot.tuning.depth
-            if is_over or pause + 1 == len(INFER.pauses) or (is_safe and (is_cheap or is_stalled)):
+            is_stalled = in_noise.expected_steps > cost_before
+            if (
+                is_over
+                or pause == last
+                or (is_safe and (is_stalled or not self._would_pay(in_noise, pilot)))
+            ):
                 return Rounds(pilot, choice)
-            cost_before, pause = (
-                in_noise.expected_steps,
-                pause + 1 if is_safe else len(INFER.pauses) - 1,
-            )
+            cost_before = in_noise.expected_steps if pause else math.inf
+            pause, step_limit = pause + 1 if is_safe else last, math.inf
 
-    def _train(self, trainer: Trainer, steps: Iterator[float], windows: float) -> bool:
-        """Whether the fit has ended before that many windows were done."""
+    def _would_pay(self, in_noise: Pilot, best: Pilot) -> bool:
+        """Whether the best chains so far cost more than fitting on, and then perfect chains."""
+        if priced(in_noise) > INFER.max_gain * priced(best) and best is not in_noise:
+            return False
+        fitting = INFER.step_price * max(len(self.history), INFER.min_stretch)
+        perfect = Tuning().num_leaps * best.length
+        prices = [space_of(pilot.chains).price for pilot in (in_noise, best)]
+        return best.expected_steps * prices[1] > (fitting + perfect) * prices[0]
+
+    def _train(
+        self, trainer: Trainer, steps: Iterator[float], windows: float, step_limit: float
+    ) -> bool:
+        """Whether the fit has ended before that many slow windows, or that many steps."""
         self.bar.set_description("fit", refresh=False)
         try:
             for elbo in steps:
                 self.history.append(elbo)
                 self.bar.update()
-                if trainer.slow_windows >= windows:
+                if trainer.slow_windows >= windows or (
+                    trainer.windows and len(self.history) >= step_limit
+                ):
                     return False
         finally:
             trainer.restore()

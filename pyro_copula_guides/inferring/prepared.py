@@ -46,8 +46,7 @@ class Prepared:
         self._guide = AutoStructuredCopula(
             poutine.block(marked, hide=discrete) if discrete else marked
         )
-        self._guide.take_unique_name()
-        self._guide.get_posterior(*args, **kwargs)
+        self._guide.set_up_apart(*args, **kwargs)
         try:
             run_model = partial(marked, *args, **kwargs)
             self.survey = survey_for(self._guide, run_model, self._guide.centre())

@@ -32,7 +32,7 @@ class SearchSettings:
     max_dense: int = 256
     #: Chains that test a doubtful mode get this many windows of tuning, within this many steps.
     wandering_windows: int = 8
-    wandering_steps: int = 800
+    wandering_steps: int = 600
     #: Draws have reached a mode if this share of them comes near it in every marginal.
     reached_share: float = 0.0025
     #: In standard deviations. It is half of what a verdict allows, as shares are estimates.

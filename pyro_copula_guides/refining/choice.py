@@ -13,6 +13,11 @@ def space_of(chains: Chains) -> ModelSpace:
     return chains.space
 
 
+def priced(pilot: Pilot, cost: float = 0.0) -> float:
+    """What an effective draw costs, in gradients of the model alone."""
+    return max(cost, pilot.cost) * space_of(pilot.chains).price
+
+
 class Choice:
     """Tries each other space at most once, and keeps those chains for later comparisons."""
 
@@ -26,17 +31,17 @@ class Choice:
         if not (is_exposed and centred_sites(space.log_joint)):
             return pilot
         rival = self._trial(NonCentredSpace, pilot)
-        return rival if rival.cost < ADAPTATION.price_of_safety * pilot.cost else pilot
+        return rival if priced(rival) < ADAPTATION.price_of_safety * priced(pilot) else pilot
 
     def best(self, pilot: Pilot, cost: float = 0.0) -> Pilot:
         """:param cost: Of an effective draw, if a round has measured it."""
         if (safer := self.out_of_funnels(pilot)) is not pilot:
             return safer
-        cost = max(cost, pilot.cost)
+        cost = priced(pilot, cost)
         if cost < ADAPTATION.costly or not isinstance(pilot.chains.space, NoiseSpace):
             return pilot
         rival = self._trial(ModelSpace, pilot)
-        return rival if rival.cost < cost else pilot
+        return rival if priced(rival) < cost else pilot
 
     def _trial(self, kind: type[ModelSpace], pilot: Pilot) -> Pilot:
         if kind not in self._trials:
@@ -49,6 +54,6 @@ class Choice:
             # There is no use in going on once its trajectories alone cost more than the others.
             limit = ADAPTATION.price_of_safety if kind is NonCentredSpace else 1
             for windows in range(1, ADAPTATION.trial_windows + 1):
-                if trial.tune(windows).tuning.mean_leaps > limit * pilot.cost / 2:
+                if trial.tune(windows).tuning.mean_leaps > limit * priced(pilot) / 2:
                     break
         return self._trials[kind]

@@ -26,6 +26,12 @@ class ModelSpace:
         """For each row, the log density, its gradient, and the unconstrained latents."""
         return self._recorded(points)
 
+    @property
+    def price(self) -> float:
+        """Of a gradient here, in gradients of the model alone."""
+        recorded = self._recorded
+        return recorded.work / recorded.nested_work if recorded.nested_work else 1.0
+
     def split(self, latent: Tensor) -> list[tuple[CopulaGuide, Tensor]]:
         pieces = zip(self.parts, latent.split(self.latent_dims, dim=-1), strict=True)
         return [(part, piece.to(part.loc.dtype)) for part, piece in pieces]

@@ -36,11 +36,13 @@ def bridge(at_posterior: Tensor, at_proposal: Tensor, effective_size: float) -> 
     :param at_proposal: The same at independent draws of the proposal.
     """
     at_proposal = at_proposal.nan_to_num(-math.inf, -math.inf, -math.inf)
+    if at_posterior.min() > at_proposal.max():
+        # Without overlap, all that is known is that the truth lies between the two sets.
+        low, high = float(at_proposal.median()), float(at_posterior.median())
+        return Evidence((low + high) / 2, (high - low) / 2)
     estimate, count = at_posterior.median(), len(at_proposal)
     for _ in range(_ITERATIONS):
         up, down = (at_proposal - estimate).sigmoid(), (estimate - at_posterior).sigmoid()
         estimate = estimate + (up.mean() / down.mean()).log().clamp(-10, 10)
     variance = up.var() / up.mean() ** 2 / count + down.var() / down.mean() ** 2 / effective_size
-    # Where the two sets of weights do not overlap, the truth may lie anywhere between them.
-    gap = (at_posterior.min() - at_proposal.max()).clamp(min=0)
-    return Evidence(float(estimate), float(variance.sqrt() + gap / 2))
+    return Evidence(float(estimate), float(variance.sqrt()))

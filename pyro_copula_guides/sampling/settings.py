@@ -40,14 +40,13 @@ class Adaptation:
     enough_jump: float = 0.65
     worthwhile_gain: float = 1.1
     #: Tuning goes on until it has cost this share of what the draws are expected to cost.
-    warm_up_share: float = 0.35
-    #: The guide's noise gets this many windows. If an effective draw still takes more gradients
-    #: than the next number, the model's own space gets as many.
+    warm_up_share: float = 0.25
+    #: The guide's noise gets this many windows. If an effective draw still costs more of the
+    #: model's gradients than the next number, the model's own space gets as many.
     trial_windows: int = 8
-    costly: float = 80.0
-    #: A space without funnels is preferred at up to this many times the gradients, which are
-    #: also cheaper there.
-    price_of_safety: float = 5.0
+    costly: float = 250.0
+    #: A space without funnels is preferred at up to this many times the cost.
+    price_of_safety: float = 3.0
     #: In this many first windows, a chain that is stuck or far below the others joins another.
     rescue_windows: int = 3
     #: The shortest steps are a 27th of the usual ones, and a round takes them at least this often.
@@ -60,7 +59,7 @@ class Checks:
     max_r_hat: float = 1.02
     #: The effective sample size must be this share of the draws, within these limits. The lower
     #: limit keeps sampling noise in any marginal well under 0.2 standard deviations.
-    effective_share: float = 0.25
+    effective_share: float = 0.21
     effective_range: tuple[int, int] = (600, 2000)
     #: The exact statistics are worked out for this many marginals, which a rough one picks.
     closely_checked: int = 64

@@ -86,7 +86,8 @@ def two_modes():
 
 def funnel():
     scale = pyro.sample("scale", dist.LogNormal(0.0, 3.0))
-    pyro.sample("z", dist.Normal(torch.zeros(20), scale).to_event(1))
+    z = pyro.sample("z", dist.Normal(torch.zeros(20), 1.0).to_event(1).mask(False))
+    pyro.factor("prior", dist.Normal(0.0, scale).log_prob(z).sum())  # cannot be non-centred
 
 
 @pytest.mark.parametrize("model", [two_modes, funnel])
@@ -203,7 +204,8 @@ def test_the_metric_whitens_a_normal_with_one_long_and_one_short_direction(size,
 def test_short_steps_take_the_chains_into_a_neck_that_the_guide_does_not_follow():
     def model():
         scale = pyro.sample("scale", dist.HalfNormal(1.0))
-        pyro.sample("z", dist.Normal(0.0, scale))
+        z = pyro.sample("z", dist.Normal(0.0, 1.0).mask(False))
+        pyro.factor("prior", dist.Normal(0.0, scale).log_prob(z))
 
     result = quiet_refine(model, AutoGaussianCopula(model, init_scale=0.7), num_starts=1)
     assert result.converged
