@@ -26,6 +26,10 @@ from .row_plate import find_row_plates, plates_by_name
 from .saving import Signature
 from .structured_family import StructuredFamily
 
+#: Under SVI, Adam's jitter in the regression adds up over the latents and pins the globals, so its
+#: weights are scaled by the first over the root of the latents' number. Version 0.2 had the second.
+_WEIGHT_REACH, _FIRST_WEIGHT_REACH = 0.6, 2.0
+
 
 class AutoStructuredCopula(CopulaGuide):
     """Lets each latent's location and scale follow a few globals and neighbours.
@@ -97,6 +101,7 @@ class AutoStructuredCopula(CopulaGuide):
             else self.global_sites,
             "sites": saved["sites"],
             "structure": saved["structure"],
+            "weight_reach": saved.get("weight_reach", _FIRST_WEIGHT_REACH),
         }
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
@@ -111,7 +116,7 @@ class AutoStructuredCopula(CopulaGuide):
             find_structure, run_model, layout, indices, init_to_typical, self.global_sites
         )
         if saved.get("sites") != layout.outline() or saved.get("base") != self.base_name:
-            saved = {"structure": find().as_lists()}
+            saved = {"structure": find().as_lists(), "weight_reach": _WEIGHT_REACH}
         elif self._resumes_another_guide() and not Structure.from_lists(saved["structure"]).covers(
             find()
         ):
@@ -191,4 +196,5 @@ def _family(signature: Signature, prototype: poutine.Trace) -> StructuredFamily:
     structure = Structure.from_lists(signature["structure"])
     layout = Layout(prototype, [pattern.plate for pattern in structure.row_patterns])
     options = (signature[key] for key in ("transform", "rank", "correlated"))
-    return StructuredFamily(structure, layout, *options)
+    reach = signature.get("weight_reach", _FIRST_WEIGHT_REACH)
+    return StructuredFamily(structure, layout, *options, weight_reach=reach)

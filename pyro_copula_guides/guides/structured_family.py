@@ -45,11 +45,19 @@ class StructuredFamily:
     """
 
     def __init__(
-        self, structure: Structure, layout: Layout, transform: str, rank: Rank, correlated: int
+        self,
+        structure: Structure,
+        layout: Layout,
+        transform: str,
+        rank: Rank,
+        correlated: int,
+        *,
+        weight_reach: float,
     ) -> None:
         self.structure, self.layout, self.margins = structure, layout, TRANSFORMS[transform]
         self.mixing = mixing_for(rank, correlated)
         self.size, self.num_globals = sum(layout.sizes), structure.num_globals
+        self._weight_unit = min(0.2, weight_reach / math.sqrt(self.size))
         self.num_locals = self.size - self.num_globals
         is_curved = self.num_globals and 0 < self.num_locals <= _MAX_LOCALS_WITH_HIDDEN
         self.num_hidden = _NUM_HIDDEN if is_curved else 0
@@ -97,8 +105,7 @@ class StructuredFamily:
 
     def weight_units(self, weights: Tensor) -> Tensor:
         """What ``weights`` is multiplied by before the regression gets it."""
-        # Adam's jitter adds up over the latents, and pins the globals.
-        units = weights.new_full((*weights.shape[:2], 1), min(0.2, 2 / math.sqrt(self.size)))
+        units = weights.new_full((*weights.shape[:2], 1), self._weight_unit)
         units[0, LINKS:] = 1.0
         return units
 
