@@ -100,7 +100,8 @@ class Survey:
         #: Sites whose log density is NaN or infinite at these values.
         self.broken = [] if self.enumerated else _not_finite(self.sites)
         #: Roughly how many numbers one run holds.
-        self.size = sum(site_size(site) for site in self.sites)
+        supports = (len(latents[name]["fn"].enumerate_support(False)) for name in self.enumerated)
+        self.size = sum(site_size(site) for site in self.sites) * max(supports, default=1)
         #: The same for a sweep over all of the minibatches.
         self.full_size = self.size * math.prod(p.num_batches for p in self.minibatched.values())
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from tqdm.auto import tqdm
 
+from ..density.validity import MovingSupportError
 from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
@@ -66,6 +67,7 @@ class ModeFit:
         pause, step_limit = 0, INFER.first_pause_by
         while True:
             is_over = self._train(trainer, steps, INFER.pauses[pause], step_limit)
+            self._refuse_moving_support()
             self.bar.set_description("sample", refresh=False)
             in_noise = pilot = plan.pilot(self.log_joint, [self.guide], budget)
             with suppress(OutOfSteps):
@@ -84,6 +86,11 @@ class ModeFit:
                 return Rounds(pilot, choice)
             cost_before = in_noise.expected_steps if pause else math.inf
             pause, step_limit = pause + 1 if is_safe else last, math.inf
+
+    def _refuse_moving_support(self) -> None:
+        fault = self.objective.find_fault(at_last_failure=True)
+        if isinstance(fault, MovingSupportError):
+            raise fault
 
     def _would_pay(self, in_noise: Pilot, best: Pilot) -> bool:
         """Whether the best chains so far cost more than fitting on, and then perfect chains."""
