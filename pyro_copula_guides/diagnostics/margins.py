@@ -48,7 +48,7 @@ def worst_margins(errors: dict[str, Tensor], count: int = 3) -> str:
     found = []
     for name, error in errors.items():
         if error.numel():
-            error = error.nan_to_num(0.0)
+            error = error.nan_to_num(0.0, torch.inf)
             index = [int(i) for i in torch.unravel_index(error.argmax(), error.shape)]
             found.append((float(error.max()), f"{name}{index if error.dim() else ''}"))
     return ", ".join(f"{label} {size:.2f}" for size, label in sorted(found, reverse=True)[:count])

@@ -175,8 +175,8 @@ class StructuredFamily:
     def following(self, tensors: Tensors, batch: Minibatch) -> Following | None:
         if not self.structure.leaders:
             return None
-        places = batch.arrangement.inverse_order[self._pairs]
-        return Following(*places, tensors["following"])
+        followers, leaders = batch.arrangement.inverse_order[self._pairs]
+        return Following(followers, leaders, tensors["following"])
 
     def distribution(
         self, tensors: Tensors, batch: Minibatch, gradient: str

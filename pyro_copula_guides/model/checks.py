@@ -125,7 +125,7 @@ class _Probe(Messenger):
             raise ValueError(
                 f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
                 "random minibatch, but the guide needs fixed bounds. Use with_fixed_bounds(model) "
-                "in place of the model, which draws the site on a fixed range and rescales it."
+                f"in place of the model. It draws '{name}_unit' on a fixed range, and rescales it."
             )
         transform = bijection(fn.support)
         start = transform.inv(first["value"]).detach()

@@ -65,7 +65,7 @@ class NonCentredSpace(ModelSpace):
             site.name: x for part, own in self.split(vectors) for site, x in part.layout.unpack(own)
         }
         found = convert(pieces, {})
-        joined = [x.reshape(len(x), x[0].numel()) for x in map((pieces | found).get, pieces)]
+        joined = [x.reshape(len(x), x[0].numel()) for name, x in (pieces | found).items() if name]
         return torch.cat(joined, dim=-1), found[""]
 
     def _convert(self, to_latent: bool, pieces: Values, _: Rows) -> Values:

@@ -11,6 +11,8 @@ from ..sampling.statistics import effective_share
 from .result import RefineResult
 from .rounds import Round
 
+_MADE_GOOD = "Some transitions diverged, but shorter steps got through, so that causes no bias."
+
 
 def report(last: Round, num_samples: int) -> RefineResult:
     space, latent = last.space, last.latent.flatten(0, 1)
@@ -31,6 +33,7 @@ def report(last: Round, num_samples: int) -> RefineResult:
         num_chains=last.chains.count,
         sample_stats=stats,
         problems=problems,
+        notes=(_MADE_GOOD,) if stats["diverging"].any() and not problems else (),
         recorded=not unrecorded,
         unrecorded_reason=unrecorded,
     )

@@ -119,7 +119,8 @@ class StructuredPreconditioner(Preconditioner):
             rest = slice(self._split, None)
             blocks.append((self._block(Mixing(0, 0), rest), rest, columns.after(self._split)))
         shift, moves = gradients["shift"] * stretch, []
-        local, places = {}, {"weights": columns.after(count)}
+        local: Named = {}
+        places = {"weights": columns.after(count)}
         for index, (block, part, place) in enumerate(blocks):
             own = block.whiten(
                 gradients | {"loc": shift[part], "margin": gradients["margin"][:, part]}
