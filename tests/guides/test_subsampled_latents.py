@@ -106,7 +106,7 @@ def test_minibatches_average_to_the_density_of_all_rows(float64):
 def test_a_step_moves_only_its_own_rows():
     guide = AutoStructuredCopula(one_way)
     with pytest.warns(match="max_steps"):
-        fit(one_way, guide, 5, max_steps=2, progress_bar=False)
+        fit(one_way, guide, 5, max_steps=2, progress_bar=False, num_starts=1)
     assert (guide.median()["z"].abs() > 0.02).sum() <= 10
     assert (guide.margin[1, 1:] != 0).sum() == 10
 
