@@ -27,7 +27,8 @@ _DRAWS = "\u9fff"
 def draw_discrete(survey: Survey, draws: Values) -> Values:
     """One exact draw of each discrete latent for each of these, as ``infer_discrete`` makes it."""
     sites = [site for site in survey.sites if site["name"] in survey.enumerated]
-    batches, chunks = cover(survey.minibatched), []
+    batches = cover(survey.minibatched)
+    chunks: list[Values] = []
     log_probs = Vectorized(partial(_log_probs, survey))
     for values, rows in survey.on_every_batch(draws, batches):
         if not chunks:
@@ -62,7 +63,7 @@ def _sample(trace: poutine.Trace, log_probs: Values, sites: list[Site], count: i
     for site in sites:
         name, shape, support = site["name"], site["fn"].batch_shape, support_of(site)
         index = torch.zeros((), dtype=torch.long, device=support.device)  # if it has one value
-        if name in factors and factors[name].own in factors[name].dims:
+        if name in factors and factors[name].own in set(factors[name].dims):
             sample = terms[name]._pyro_backward_result  # type: ignore[attr-defined]
             chosen = named(
                 sample[sample._pyro_sample_dims.index(factors[name].own)], sample._pyro_dims[1:]
