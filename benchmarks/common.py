@@ -14,10 +14,12 @@ from torch import Tensor
 from examples import datasets, models
 from examples.field import FIELD, SIMULATED_FIELD
 from examples.hierarchies import HIERARCHIES
+from examples.reference_models import REFERENCE_MODELS
 from pyro_copula_guides import fit
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
-LOGISTIC = ["polypharmacy", *datasets.REGRESSIONS]
+#: posteriordb's small posteriors, by the names of their data.
+SMALL = {name.partition("-")[0]: name for name in REFERENCE_MODELS}
 CASES = HIERARCHIES | FIELD | SIMULATED_FIELD
 
 
@@ -27,6 +29,8 @@ class Problem(NamedTuple):
 
 
 def problem_for(name: str) -> Problem:
+    if name in SMALL:
+        return Problem(REFERENCE_MODELS[SMALL[name]], datasets.reference_posterior(SMALL[name])[:1])
     model, load = CASES[name]
     return Problem(model, load())
 

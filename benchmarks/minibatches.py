@@ -5,7 +5,6 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -15,8 +14,6 @@ from torch import Tensor
 from examples import datasets
 from examples.simulated import one_way, one_way_data
 from pyro_copula_guides import AutoStructuredCopula, fit
-from pyro_copula_guides.fitting.set_up import checked_objective
-from pyro_copula_guides.fitting.trainer import Trainer
 
 from .common import Problem, header, rmse, row, start, timed_fit, train
 from .references import reference_for, worst_margin
@@ -98,7 +95,7 @@ def factorisation() -> None:
 
     header("A rank-3 factorisation of 2,000 by 1,000", ["guide", "seconds", "held-out error"])
     held_out, ours = ~problem.args[1], AutoStructuredCopula(low_rank)
-    seconds = timed_fit(problem, ours)
+    seconds = timed_fit(problem, ours, max_steps=1000)  # the ELBO creeps on long after that
     row("AutoStructuredCopula, fit", seconds, error(ours))
     steps = 200
     for _ in range(2):  # the first run finds how many steps take the same time
@@ -110,19 +107,9 @@ def factorisation() -> None:
     row("AutoNormal, SVI", taken, error(peer))
 
 
-def step_time(size: int) -> float:
-    """The median time in ms of a step after the first stage."""
-    start()
-    guide, args = AutoStructuredCopula(one_way), (one_way_data(size), 5000)
-    with torch.no_grad():
-        trainer = Trainer(checked_objective(one_way, guide, args, {}), max_steps=390)
-        stamps = [time.perf_counter() for _ in trainer.run()]
-    return 1000 * float(np.median(np.diff(stamps[-150:])))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["one-way", "polypharmacy", "factorisation", "step"])
+    parser.add_argument("study", choices=["one-way", "polypharmacy", "factorisation"])
     parser.add_argument("sizes", nargs="*", type=int, help="for one-way: groups and batch size")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -130,11 +117,7 @@ if __name__ == "__main__":
         one_way_fit(*options.sizes)
     elif options.study == "factorisation":
         factorisation()
-    elif options.study == "polypharmacy":
-        header("Batches of 50 subjects", ["seed", "worst margin", "seconds"])
+    else:
+        header("Batches of 50 subjects", ["seed", "worst marginal", "seconds"])
         for seed in range(3):
             row(seed, *polypharmacy_in_batches(seed))
-    else:
-        header("A step of fit on 5,000 rows", ["groups", "ms"])
-        for size in (10**4, 10**6):
-            row(f"{size:,}", step_time(size))

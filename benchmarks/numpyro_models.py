@@ -11,8 +11,6 @@ import numpyro.distributions as dist
 from numpyro import sample
 from numpyro.infer.reparam import LocScaleReparam
 
-from .numpyro_peer import mixed_logistic
-
 
 def schools(sigma: Any, y: Any) -> None:
     mu, tau = sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfCauchy(5))
@@ -30,6 +28,12 @@ def radon(county: Any, floor: Any, y: Any, centred: bool = True) -> None:
         effects.append((value if centred else mu + sigma * value)[county])
     noise = sample("sigma_y", dist.HalfNormal(1))
     sample("log_radon", dist.Normal(effects[0] + floor * effects[1], noise), obs=y)
+
+
+def polypharmacy(x: Any, subject: Any, y: Any) -> None:
+    beta, zeta = _white("beta", x.shape[1], 10.0), sample("zeta", dist.Normal(0, 10))
+    u = _white("u", int(subject.max()) + 1, jnp.exp(zeta))
+    sample("y", dist.Bernoulli(logits=x @ beta + u[subject]), obs=y)
 
 
 def irt(y: Any) -> None:
@@ -192,7 +196,7 @@ MODELS: dict[str, Callable[..., None]] = {
     "schools": schools,
     "radon": radon,
     "radon_noncentred": partial(radon, centred=False),
-    "polypharmacy": lambda x, subject, y: mixed_logistic(x, subject, y, int(subject.max()) + 1),
+    "polypharmacy": polypharmacy,
     "irt": irt,
     "batting": batting,
     "nile": nile,

@@ -24,7 +24,7 @@ class Chains(NamedTuple):
 
 
 def nuts(model: Callable[..., None], name: str, draws: int, seed: int, **options: Any) -> Chains:
-    """Four chains in turn, which share their compiled code. The seconds include compiling."""
+    """Four chains in turn, as NumPyro runs them on one device. The seconds include compiling."""
     args = [tensor.numpy() for tensor in problem_for(name).args]
     jax.clear_caches()
     began = time.process_time()

@@ -12,7 +12,8 @@ from pyro_copula_guides import AutoGaussianCopula, plot_margins
 
 from .common import FIGURES, elbo, header, logistic_problem, moments, rmse, row, start, timed_fit
 from .moment_plots import plot_moments
-from .numpyro_peer import nuts_draws
+from .numpyro_models import polypharmacy
+from .numpyro_nuts import nuts
 from .paper_variants import VARIANTS, variant
 
 PUBLISHED = [-923.08, -913.17, -918.24, -923.16, -908.33, -916.80, -909.21, -924.01]
@@ -54,10 +55,10 @@ def main(other_run: Path | None) -> None:
     timed_fit(problem, guide)
     draws[f"copula, rank {guide.rank} (default)"] = guide.sample_posterior(100_000)
 
-    reference = nuts_draws("polypharmacy", 10_000)
+    reference = nuts(polypharmacy, "polypharmacy", 10_000, seed=0).draws
     exact = moments(as_matrix(reference))
     fitted = {label: moments(as_matrix(each)) for label, each in draws.items()}
-    header("RMSE against NUTS over 509 margins", ["guide", *exact, "sd of zeta over NUTS's"])
+    header("RMSE against NUTS over 509 marginals", ["guide", *exact, "sd of zeta over NUTS's"])
     for label, own in fitted.items():
         errors = [f"{rmse(own[key], exact[key]):.3f}" for key in exact]
         row(label, *errors, float(draws[label]["zeta"].std() / reference["zeta"].std()))

@@ -11,20 +11,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from examples import datasets
+from examples.hierarchies import HIERARCHIES
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, diagnose, fit
 
-from .common import Problem, header, row, start
+from .common import SMALL, Problem, header, problem_for, row, start
 from .minibatches import by_subject
 from .references import reference_for, worst_margin
-from .verdicts import cases
 
 
 def problems() -> Iterator[tuple[Any, ...]]:
-    for name, *case in cases():
-        yield name, *case, AutoGaussianCopula if "-" in name else AutoStructuredCopula
+    for name in [*HIERARCHIES, *SMALL]:
+        kind = AutoGaussianCopula if name in SMALL else AutoStructuredCopula
+        yield name, problem_for(name), reference_for(name), kind
     x, _, y = datasets.polypharmacy()
     problem = Problem(by_subject, (x.reshape(-1, 7, 8), y.reshape(-1, 7)))
-    yield "minibatched", problem, reference_for("polypharmacy"), dict, AutoStructuredCopula
+    yield "minibatched", problem, reference_for("polypharmacy"), AutoStructuredCopula
 
 
 def override(assignment: str) -> None:
@@ -36,13 +37,13 @@ def override(assignment: str) -> None:
 
 def main(names: list[str], seeds: int) -> None:
     header("fit, with its defaults", ["problem", "seed", "worst marginal", "ELBO", "seconds"])
-    for name, (model, args), reference, rename, kind in problems():
-        for seed in range(seeds if not names or name.partition("-")[0] in names else 0):
+    for name, (model, args), reference, kind in problems():
+        for seed in range(seeds if not names or name in names else 0):
             start(seed)
             guide, began = kind(model), time.process_time()
             fit(model, guide, *args, progress_bar=False)
             seconds = time.process_time() - began
-            error = worst_margin(rename(guide.sample_posterior(8000)), reference)
+            error = worst_margin(guide.sample_posterior(8000), reference)
             row(name, seed, f"{error:.3f}", diagnose(model, guide, *args).elbo, seconds)
 
 

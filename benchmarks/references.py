@@ -11,7 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from examples.datasets import reference_posterior
 from examples.download import cache_folder
+
+from .common import SMALL
 
 LEVELS = np.arange(0.01, 1, 0.02)
 
@@ -22,7 +25,7 @@ class Margins(NamedTuple):
     quantiles: np.ndarray
     sd: np.ndarray
     #: Which of the site's entries they are.
-    index: list[int] | slice = slice(None)
+    entries: list[int] | slice = slice(None)
 
 
 Reference = dict[str, Margins]
@@ -48,9 +51,22 @@ def stored_reference(name: str) -> Reference | None:
     return reference
 
 
+def _by_site(draws: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Stan names each entry, as in ``beta[1]``, and keeps the eight schools' effects centred."""
+    sites: dict[str, list[Tensor]] = {}
+    for name, column in draws.items():
+        sites.setdefault(name.partition("[")[0], []).append(column)
+    joined = {name: torch.stack(columns, -1) for name, columns in sites.items()}
+    if "tau" in joined:
+        joined["z"] = (joined.pop("theta") - joined["mu"]) / joined["tau"]
+    return joined
+
+
 @cache
 def reference_for(name: str) -> Reference:
-    """The stored one, or else four long chains of NumPyro's NUTS."""
+    """posteriordb's or a stored one, or else four long chains of NumPyro's NUTS."""
+    if name in SMALL:
+        return summarize(_by_site(reference_posterior(SMALL[name])[1]))
     if reference := stored_reference(name):
         return reference
     path = Path(tempfile.gettempdir(), f"pyro-copula-guides-{name}-reference.pt")

@@ -1,15 +1,28 @@
-"""Time and peak memory from 1e4 to 1e6 latents, each case in a process of its own."""
+"""Each guide's set-up, SVI step and memory as the latents grow, in a fresh process each time."""
 
 import multiprocessing
 import resource
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-from examples.models import poisson_effects, simulate_counts
-from pyro_copula_guides import diagnose
+from pyro.infer.autoguide import AutoLowRankMultivariateNormal
 
-from .common import Problem, header, row, start, timed_fit, train
-from .step_time import GUIDES
+from examples.hierarchies import nile
+from examples.simulated import one_way, one_way_data
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
+
+from .common import Problem, header, row, start, train
+
+STEPS = 10
+CASES: dict[str, tuple[Callable[..., Any], Callable[..., None]]] = {
+    "Pyro's low-rank guide, rank 10": (partial(AutoLowRankMultivariateNormal, rank=10), one_way),
+    "AutoGaussianCopula, rank 10": (partial(AutoGaussianCopula, rank=10), one_way),
+    "AutoStructuredCopula, groups": (AutoStructuredCopula, one_way),
+    "AutoStructuredCopula, a walk": (AutoStructuredCopula, nile),
+}
 
 
 def peak_megabytes() -> float:
@@ -17,43 +30,25 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def warm_up(name: str) -> None:
-    """Pay for torch's lazy imports before anything is measured."""
-    train(Problem(poisson_effects, (simulate_counts(10),)), GUIDES[name](poisson_effects), 2)
+def measure(name: str, size: int) -> str:
+    make, model = CASES[name]
+    train(Problem(model, (one_way_data(20),)), make(model), 2)  # pays for torch's lazy imports
     start()
-
-
-def training(name: str, size: int) -> tuple[float, int]:
-    warm_up(name)
-    problem = Problem(poisson_effects, (simulate_counts(size),))
-    memory, began = peak_megabytes(), time.perf_counter()
-    train(problem, GUIDES[name](poisson_effects, rank=10), 10, first_rate=0.001)
-    return time.perf_counter() - began, round(peak_megabytes() - memory)
-
-
-def whole_workflow(name: str) -> tuple[float, float, float, int]:
-    warm_up(name)
-    problem = Problem(poisson_effects, (simulate_counts(10**5),))
-    memory, guide = peak_megabytes(), GUIDES[name](poisson_effects)
-    fitting = timed_fit(problem, guide)
-    began = time.perf_counter()
-    guide.quantiles([0.05, 0.5, 0.95])
-    middle = time.perf_counter()
-    diagnose(poisson_effects, guide, *problem.args)
-    return fitting, middle - began, time.perf_counter() - middle, round(peak_megabytes() - memory)
+    problem, guide = Problem(model, (one_way_data(size),)), make(model)
+    memory, began = peak_megabytes(), time.process_time()
+    guide(*problem.args)
+    ready = time.process_time()
+    train(problem, guide, STEPS, first_rate=0.001)
+    step = 1000 * (time.process_time() - ready) / STEPS
+    return f"{ready - began:.1f} s, {step:.0f} ms, {peak_megabytes() - memory:.0f} MB"
 
 
 def main() -> None:
+    sizes = [10**3, 10**4, 10**5]
+    header("Set-up, one step, added memory", ["guide", *(f"{size:,}" for size in sizes)])
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        names = ["peer", "Gaussian", "skew"]
-        header("Set-up and 10 steps at rank 10: seconds, added peak MB", ["m", *names])
-        for size in [10**4, 10**5, 10**6]:
-            results = [pool.apply(training, (name, size)) for name in names]
-            row(f"{size:,}", *(f"{seconds:.2f} s, {memory} MB" for seconds, memory in results))
-        columns = ["guide", "fit, s", "3 quantiles, s", "diagnose, s", "added peak MB"]
-        header("Every default at m = 100,000", columns)
-        for name in names[1:]:
-            row(name, *pool.apply(whole_workflow, (name,)))
+        for name in CASES:
+            row(name, *(pool.apply(measure, (name, size)) for size in sizes))
 
 
 if __name__ == "__main__":

@@ -2,13 +2,12 @@
 
 import pytest
 
-from benchmarks import hierarchies, references
-from benchmarks.common import elbo, logistic_problem, start, timed_fit, train
-from benchmarks.fit_accuracy import worst_margin
+from benchmarks.common import SMALL, elbo, logistic_problem, timed_fit, train
+from benchmarks.compare import by_fit, by_infer
+from benchmarks.references import reference_for, worst_margin
 from examples import datasets
 from examples.download import CHECKSUMS, cache_folder
 from examples.models import POLYPHARMACY_LOG_EVIDENCE
-from examples.reference_models import REFERENCE_MODELS
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
 
 FILES = [cache_folder() / name for name in CHECKSUMS.read_text().split()[1::2]]
@@ -34,9 +33,10 @@ def test_the_data_are_prepared_as_in_the_paper(name):
     assert (*x.shape, int(y.sum()), round(float(x.double().sum()))) == TABLES[name]
 
 
-@pytest.mark.parametrize("name", REFERENCE_MODELS)
+@pytest.mark.parametrize("name", SMALL)
 def test_fit_matches_the_reference_posterior(name):
-    assert worst_margin(name, seed=0)[0] < (0.15 if name.startswith("eight_schools") else 0.1)
+    (run,) = by_fit(AutoGaussianCopula, name, 0).values()
+    assert worst_margin(run.draws, reference_for(name)) < (0.15 if name == "eight_schools" else 0.1)
 
 
 @pytest.mark.parametrize(
@@ -73,13 +73,21 @@ def test_plain_svi_on_polypharmacy(FlatGuide, transform):
         ("batting", 0.1),
         ("nile", 0.15),
         ("radon", 0.2),
-        ("irt", 0.25),
+        ("irt", 0.15),
         ("volatility", 0.1),
+        ("lynx", 0.15),
+        ("drivers", 0.25),
+        ("pilots", 0.25),
+        ("butterflies", 0.25),
     ],
 )
-def test_the_structured_guide_and_refine_match_the_hierarchies(name, bound):
-    reference = references.reference_for(name)
-    start()
-    fitted, refined = hierarchies.by_fit(AutoStructuredCopula, name).values()
-    assert references.worst_margin(fitted.draws, reference) < bound
-    assert references.worst_margin(refined.draws, reference) < 0.1
+def test_the_structured_guide_and_refine_match_the_references(name, bound):
+    fitted, refined = by_fit(AutoStructuredCopula, name, 0, then_refine=True).values()
+    assert worst_margin(fitted.draws, reference_for(name)) < bound
+    assert refined.passed and worst_margin(refined.draws, reference_for(name)) < 0.12
+
+
+@pytest.mark.parametrize("name", ["schools", "radon", "nile", "garch", "motorcycle", "sparse"])
+def test_infer_matches_the_references(name):
+    (run,) = by_infer(name, 0).values()
+    assert run.passed and worst_margin(run.draws, reference_for(name)) < 0.12

@@ -1,0 +1,162 @@
+"""Each way to a posterior on each model: its worst marginal, and the seconds that it takes.
+
+All of it takes about two hours. Name some methods or models to run only those.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from pyro.infer import autoguide
+from torch import Tensor
+
+from pyro_copula_guides import (
+    AutoGaussianCopula,
+    AutoStructuredCopula,
+    diagnose,
+    fit,
+    infer,
+    init_to_typical,
+    refine,
+    with_fixed_bounds,
+)
+from pyro_copula_guides.density.vectorized import concatenate
+from pyro_copula_guides.guides.sampler import Sampler
+from pyro_copula_guides.sampling.statistics import mixing
+
+from .common import CASES, SMALL, Problem, header, problem_for, row, start, train
+from .references import reference_for, worst_margin
+
+DRAWS, SVI_STEPS = 4000, 3000
+Draws = dict[str, Tensor]
+
+
+class Run(NamedTuple):
+    draws: Draws
+    seconds: float
+    elbo: float | None = None
+    #: Whether ``diagnose``, ``refine`` or ``infer`` vouched for it.
+    passed: bool | None = None
+    effective_size: float | None = None
+    divergences: int | None = None
+
+
+def for_a_guide(name: str) -> Problem:
+    model, args = problem_for(name)
+    return Problem(with_fixed_bounds(model) if name == "garch" else model, args)
+
+
+def as_written(draws: Draws) -> Draws:
+    if "beta1_unit" in draws:
+        return draws | {"beta1": draws["beta1_unit"] * (1 - draws["alpha1"])}
+    return draws
+
+
+def by_svi(make: Callable[..., Any], name: str, seed: int) -> dict[str, Run]:
+    problem, began = for_a_guide(name), time.process_time()
+    guide = train(problem, make(problem.model, init_loc_fn=init_to_typical), SVI_STEPS)
+    seconds = time.process_time() - began
+    with torch.no_grad():
+        sampler = Sampler(guide, *problem.args)
+        # Pyro's guides give one draw at a time, and are too far off for more draws to matter.
+        chunks = [values for values, _ in sampler.chunks(DRAWS if sampler.parts else DRAWS // 4)]
+    elbo = diagnose(problem.model, guide, *problem.args, num_samples=500, num_starts=1).elbo
+    return {"": Run(as_written(concatenate(chunks)), seconds, elbo)}
+
+
+def by_fit(kind: Any, name: str, seed: int, *, then_refine: bool = False) -> dict[str, Run]:
+    (model, args), began = for_a_guide(name), time.process_time()
+    guide = kind(model)
+    fit(model, guide, *args, progress_bar=False)
+    seconds = time.process_time() - began
+    report = diagnose(model, guide, *args, num_starts=1 if then_refine else None)
+    runs = {
+        "": Run(
+            as_written(guide.sample_posterior(2 * DRAWS)), seconds, report.elbo, report.reliable
+        )
+    }
+    if then_refine:
+        began = time.process_time()
+        result = refine(model, guide, *args, progress_bar=False)
+        runs[", then refine"] = _from_chains(result, seconds + time.process_time() - began)
+    return runs
+
+
+def by_infer(name: str, seed: int) -> dict[str, Run]:
+    (model, args), began = problem_for(name), time.process_time()
+    result = infer(model, *args, progress_bar=False)
+    return {"": _from_chains(result, time.process_time() - began)}
+
+
+def _from_chains(result: Any, seconds: float) -> Run:
+    figures = result.converged, result.effective_sample_size, result.divergences
+    return Run(as_written(result.samples), seconds, None, *figures)
+
+
+def by_numpyro(name: str, seed: int) -> dict[str, Run]:
+    from .numpyro_nuts import CHAINS, default_nuts  # JAX is slow to import
+
+    draws, divergences, seconds = default_nuts(name, seed)
+    sizes = [mixing(x.unflatten(0, (-1, CHAINS)), 1)[1].flatten() for x in draws.values()]
+    size = float(torch.cat(sizes).nan_to_num(DRAWS).min())
+    return {"": Run(draws, seconds, None, None, size, divergences)}
+
+
+METHODS: dict[str, Callable[[str, int], dict[str, Run]]] = {
+    "normal-svi": partial(by_svi, autoguide.AutoNormal),
+    "low-rank-svi": partial(by_svi, autoguide.AutoLowRankMultivariateNormal),
+    "copula-svi": partial(by_svi, AutoGaussianCopula),
+    "structured-svi": partial(by_svi, AutoStructuredCopula),
+    "copula-fit": partial(by_fit, AutoGaussianCopula),
+    "structured-fit": partial(by_fit, AutoStructuredCopula, then_refine=True),
+    "infer": by_infer,
+    "numpyro": by_numpyro,
+}
+#: They are slow, and run on the first seed only.
+PEERS = ["normal-svi", "low-rank-svi", "numpyro"]
+
+
+def report(name: str, method: str, runs: list[Run]) -> None:
+    """Each seed's worst marginal, the lowest ELBO, and the medians of the rest."""
+    errors = [worst_margin(run.draws, reference_for(name)) for run in runs]
+    first, seconds = runs[0], statistics.median(run.seconds for run in runs)
+    elbo = "" if first.elbo is None else min(run.elbo or 0.0 for run in runs)
+    passed = "" if first.passed is None else f"{sum(bool(r.passed) for r in runs)} of {len(runs)}"
+    chains: list[Any] = ["", ""]
+    if first.effective_size is not None:
+        rate = statistics.median((run.effective_size or 0) / run.seconds for run in runs)
+        chains = [f"{rate:.1f}", round(statistics.median(run.divergences or 0 for run in runs))]
+    each = " ".join(f"{error:.3f}" for error in errors)
+    row(name, method, each, f"{seconds:.1f}", elbo, passed, *chains)
+
+
+def main(methods: list[str], names: list[str], seeds: int) -> None:
+    warnings.simplefilter("ignore")
+    columns = ["model", "method", "worst marginal by seed", "seconds", "ELBO", "passed"]
+    header("Every default", [*columns, "effective draws a second", "divergences"])
+    for name in names:
+        for method in methods:
+            results = []
+            try:
+                for seed in range(1 if method in PEERS else seeds):
+                    start(seed)
+                    results.append(METHODS[method](name, seed))
+            except (ValueError, torch.linalg.LinAlgError):
+                row(name, method, "diverged")
+                continue
+            for suffix in results[0]:
+                report(name, method + suffix, [each[suffix] for each in results])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--models", nargs="+", choices=[*CASES, *SMALL], default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=1)
+    options = parser.parse_args()
+    main(options.methods, options.models, options.seeds)
