@@ -67,25 +67,34 @@ class ModeFit:
         pause, step_limit = 0, INFER.first_pause_by
         while True:
             is_over = self._train(trainer, steps, INFER.pauses[pause], step_limit)
+            is_early, step_limit = (
+                not is_over and trainer.slow_windows < INFER.pauses[pause],
+                math.inf,
+            )
             self._refuse_moving_support()
-            self.bar.set_description("sample", refresh=False)
-            in_noise = pilot = plan.pilot(self.log_joint, [self.guide], budget)
-            with suppress(OutOfSteps):
-                if space_of(pilot.tune(1).chains).price > INFER.dear_guide:
-                    pilot = choice.best(pilot.tune(2))
-                if pilot is in_noise:
-                    pilot = choice.out_of_funnels(pilot.tune(INFER.trial_windows))
+            in_noise = plan.pilot(self.log_joint, [self.guide], budget)
+            pilot = self._try(in_noise, choice, only_if_dear=is_early)
+            if is_early and pilot is in_noise:
+                continue
             # Only a well-fitted guide takes the chains all the way into a funnel's neck.
-            is_safe = pilot is not in_noise or not pilot.tuning.depth
+            is_safe = pilot is not in_noise or not (pilot.tuning.depth or pilot.has_diverged)
             is_stalled = in_noise.expected_steps > cost_before
-            if (
-                is_over
-                or pause == last
-                or (is_safe and (is_stalled or not self._would_pay(in_noise, pilot)))
-            ):
+            is_enough = is_safe and (is_stalled or not self._would_pay(in_noise, pilot))
+            if is_over or pause == last or is_enough:
                 return Rounds(pilot, choice)
             cost_before = in_noise.expected_steps if pause else math.inf
-            pause, step_limit = pause + 1 if is_safe else last, math.inf
+            pause = pause + 1 if is_safe else last
+
+    def _try(self, pilot: Pilot, choice: Choice, *, only_if_dear: bool) -> Pilot:
+        """A short trial of chains in the guide's noise. Returns those, or better ones."""
+        self.bar.set_description("sample", refresh=False)
+        with suppress(OutOfSteps):
+            is_dear = space_of(pilot.tune(1).chains).price > INFER.dear_guide
+            if is_dear and (other := choice.best(pilot.tune(2))) is not pilot:
+                return other
+            if not only_if_dear:
+                return choice.out_of_funnels(pilot.tune(INFER.trial_windows))
+        return pilot
 
     def _refuse_moving_support(self) -> None:
         fault = self.objective.find_fault(at_last_failure=True)

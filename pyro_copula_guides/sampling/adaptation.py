@@ -23,6 +23,7 @@ class Window(NamedTuple):
     #: How often a chain took the shortest steps, and how often it failed even so.
     tries: int
     failures: int
+    has_diverged: bool
 
 
 def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
@@ -47,6 +48,7 @@ def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
         torch.stack([move.halfway for move in moves]),
         sum(int(move.is_shortest.sum()) for move in moves),
         sum(int(move.blocked.sum()) for move in moves),
+        any(bool(move.stats["diverging"].any()) for move in moves),
     )
 
 
@@ -96,6 +98,8 @@ class Pilot:
         self.tuning, self.windows, self.steps = Tuning(), 0, 0.0
         #: The transitions that one effective draw of the slowest marginal takes.
         self.slowness = 1.0
+        #: Whether any move has diverged since the first window, which finds the step size.
+        self.has_diverged = False
         self._tries, self._failures = 0, 0
         self._last: Window | None = None
         self.next_leaps, self._is_moving = self.tuning.num_leaps, True
@@ -148,6 +152,7 @@ class Pilot:
         metric_moved = self._last is None or self._learn_from(self._last)
         self._last = window = run_window(chains, tuning, self.target_accept)
         self.tuning = tuning._replace(step_size=window.step_size)
+        self.has_diverged |= window.has_diverged and self.windows > 0
         self.windows += 1
         self.steps += len(window.halfway) * tuning.mean_leaps
         whole, half = slowest_jumps(window.states.latent, window.halfway)
