@@ -63,8 +63,14 @@ class Curvature(NamedTuple):
             members = (site == index).nonzero()[:, 0]
             if strengths[index] > STRUCTURE.min_sway / 2 and index not in leading:
                 theirs = site[leader[members]].mode().values
-                if not any(site[j] == theirs for j in found) and is_real[members].all():
-                    own = (sway[members] * (site == theirs)).argmax(-1)
+                own = (sway[members] * (site == theirs)).argmax(-1)
+                # Leaders that many share, such as a noise curve's coefficients, are no own scales.
+                is_paired = len(own.unique()) >= max(STRUCTURE.min_level, 0.75 * len(own))
+                if (
+                    is_paired
+                    and is_real[members].all()
+                    and not any(site[j] == theirs for j in found)
+                ):
                     found |= dict(zip(members.tolist(), own.tolist(), strict=True))
                     leading.add(int(theirs))
         return found
