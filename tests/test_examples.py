@@ -27,11 +27,12 @@ PAGES = [
 @pytest.mark.slow
 def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
     quickstart.main()
-    lines = capsys.readouterr().out.splitlines()[-3:]
-    gaussian, copula, exact = torch.tensor(
+    lines = capsys.readouterr().out.splitlines()[-4:]
+    gaussian, copula, inferred, exact = torch.tensor(
         [[float(x) for x in line.split()[-4:]] for line in lines]
     )
     assert ((copula - exact).abs() < (gaussian - exact).abs() / 2)[[0, 2, 3]].all()
+    assert_same(inferred, exact, atol=0.1, rtol=0.05)
 
 
 @pytest.mark.slow
@@ -75,7 +76,6 @@ def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
 def test_tutorial_runs_and_shows_its_plots(notebook, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    monkeypatch.setenv("SHORT_TUTORIALS", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # threads that share a core spin for each other
     resources = {"metadata": {"path": notebook.parent}}
     client = nbclient.NotebookClient(nbformat.read(notebook, 4), timeout=600, resources=resources)
