@@ -38,11 +38,11 @@ class Diagnosis:
     #: How many of the ``num_samples`` draws count once they are weighted.
     effective_sample_size: float
     num_samples: int
-    #: Whether no margin seems to be more than 0.2 standard deviations off. ``None`` if minibatch
+    #: Whether no marginal seems to be more than 0.2 standard deviations off. ``None`` if minibatch
     #: noise rules out a verdict; only the ELBO is then given.
     reliable: bool | None
     advice: tuple[str, ...]
-    #: For each site, how far the weights move each of its margins, in standard deviations. Empty
+    #: For each site, how far the weights move each of its marginals, in standard deviations. Empty
     #: where too few draws count to tell, and without the largest sites of a very large model.
     margin_shifts: dict[str, Tensor] = field(default_factory=dict, compare=False)
     #: What the search for other modes could not do, and whether it found relabelled copies.
@@ -58,7 +58,7 @@ class Diagnosis:
             ]
         if self.margin_shifts:
             lines.append(
-                f"Margins that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
+                f"Marginals that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
             )
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
         remarks = (f"- {line}" for line in self.advice + self.notes)
@@ -117,7 +117,7 @@ def diagnose(
         advice = [doubt, *suggestions(sampler.parts, log_joint.survey)] if doubt else []
     reliable = not advice
     if reliable and k > MAX_PARETO_K:
-        advice = ["k is high, but the weights hardly move the margins: only far tails are off."]
+        advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
     return Diagnosis(*figures, reliable, tuple(advice), shifts, other_modes.notes)
 

@@ -1,4 +1,4 @@
-"""How far apart two sets of draws are, margin by margin."""
+"""How far apart two sets of draws are, marginal by marginal."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ _NUM_LEVELS = 50
 
 
 def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Each margin's Wasserstein-1 distance, in the standard deviations of ``exact``.
+    """Each marginal's Wasserstein-1 distance, in the standard deviations of ``exact``.
 
     Draws lie along the first dimension.
 

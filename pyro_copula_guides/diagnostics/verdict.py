@@ -1,11 +1,11 @@
-"""Whether importance weights vouch for a guide's margins. docs/accuracy.md measures this rule."""
+"""Whether importance weights vouch for a guide's marginals. docs/accuracy.md measures this rule."""
 
 import math
 
 from torch import Tensor
 
 MAX_PARETO_K = 0.7
-#: With fewer effective draws, the weighted margins are mostly noise.
+#: With fewer effective draws, the weighted marginals are mostly noise.
 MIN_EFFECTIVE_TO_TELL = 50
 #: Weights see only part of an error, as they cannot see where the guide never goes. So a promise
 #: of 0.2 standard deviations needs a shift well under that.
@@ -26,7 +26,7 @@ def find_doubt(
     *,
     is_whole: bool,
 ) -> str:
-    """Why the margins may be off, or an empty string.
+    """Why the marginals may be off, or an empty string.
 
     :param is_whole: Whether ``shifts`` would cover every site.
     """
@@ -35,17 +35,17 @@ def find_doubt(
     if not (shifts and is_whole and divergence <= _MAX_DIVERGENCE):
         return (
             f"The guide is {divergence:.2g} nats or more from the posterior, and the weights "
-            "cannot tell how far off its margins are."
+            "cannot tell how far off its marginals are."
         )
     noise = math.sqrt(1 / effective_size - 1 / len(log_weights))
     if not all((shift <= _limit(shift.numel(), noise)).all() for shift in shifts.values()):
-        return "Some margins seem to be off, and maybe by more than the weights show."
+        return "Some marginals seem to be off, and maybe by more than the weights show."
     is_enough = effective_size >= _MIN_EFFECTIVE_TO_PASS
-    return "" if is_enough else "Too few draws count to vouch for the margins. Raise num_samples."
+    return "" if is_enough else "Too few draws count to vouch for the marginals. Raise num_samples."
 
 
 def _limit(site_size: int, noise: float) -> float:
-    """The worst of many margins is partly noise.
+    """The worst of many marginals is partly noise.
 
     A lone one gets no allowance: if it is a funnel's scale, its own error is what makes the noise.
     """

@@ -15,7 +15,7 @@ from ..density.vectorized import concatenate
 from ..guides.sampler import Sampler, survey_for
 from ..model.sites import Values, is_latent, outer_scale
 
-#: The most numbers that are kept of the draws, to see how the weights move their margins.
+#: The most numbers that are kept of the draws, to see how the weights move their marginals.
 _MAX_KEPT = 2**24
 #: Weights that all lie within about this share of their mean have no tail to speak of.
 _CONSTANT = 0.05

@@ -42,7 +42,7 @@ class CopulaGuide(StatefulGuide):
     :param init_scale: The starting scale of each unconstrained latent.
     :param rank: The number of factors in the correlation matrix; 0 for independent latents,
         ``"full"`` for any correlation, or ``None`` to choose from the model.
-    :param transform: The margins: ``"yeo_johnson"`` (skew), ``"g_and_h"`` (skew and heavy
+    :param transform: The marginals: ``"yeo_johnson"`` (skew), ``"g_and_h"`` (skew and heavy
         tails) or ``"identity"``.
     :param gradient: ``"path"`` for the estimator whose noise vanishes as the fit becomes exact,
         or ``"total"`` for the one that Pyro's guides use. Pyro's losses that need the second,

@@ -21,7 +21,7 @@ from .saving import Signature
 
 
 class AutoCopula(CopulaGuide):
-    """The flat guides: margins joined by one correlation matrix.
+    """The base of the guides that join their marginals by one correlation matrix.
 
     :param standardize: Apply location and scale after the transform, so that the family does
         not depend on units. ``False`` applies them before it, as the paper does.

@@ -8,7 +8,7 @@ from .flat import AutoCopula
 
 
 class AutoGaussianCopula(AutoCopula):
-    """Skewed or heavy-tailed margins, joined by a Gaussian copula.
+    """Skewed or heavy-tailed marginals, joined by a Gaussian copula.
 
     Use it wherever ``AutoLowRankMultivariateNormal`` would go::
 
@@ -16,7 +16,7 @@ class AutoGaussianCopula(AutoCopula):
         svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
 
     ``scale`` and ``cov_factor`` can be read as on that guide. They give the covariance of the
-    Gaussian that the margins then bend, so they are exact at ``transform="identity"``.
+    Gaussian that the marginals then bend, so they are exact at ``transform="identity"``.
 
     See :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.
     """

@@ -32,17 +32,18 @@ _WEIGHT_REACH, _FIRST_WEIGHT_REACH = 0.6, 2.0
 
 
 class AutoStructuredCopula(CopulaGuide):
-    """Lets each latent's location and scale follow a few globals and neighbours.
+    """A guide in which each latent's location and spread can follow other latents.
 
-    It finds them from the model's log joint. Use it for hierarchies and time series, and for
-    latents inside a subsampled plate::
+    From the model's log density it finds the globals, which are the few latents that all others
+    depend on, and each other latent's neighbours. Use it for hierarchies, time series, splines
+    and sparse regressions, and for latents inside a subsampled plate::
 
         guide = AutoStructuredCopula(model)
         fit(model, guide, data)
         print(guide.structure)
 
-    :param rank: As in the flat guides. By default only the globals are correlated, unless the
-        links leave some dependence out.
+    :param rank: As in :class:`AutoGaussianCopula`. By default only the globals are correlated,
+        unless the neighbours leave some dependence out.
     :param global_sites: The names of the sites that all others follow; by default they are found.
     :param create_plates: As in Pyro's ``AutoNormal``: takes the model's arguments and returns the
         subsampled plates. It is needed if the caller picks the rows.

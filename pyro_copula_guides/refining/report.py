@@ -11,7 +11,7 @@ from ..sampling.statistics import effective_share
 from .result import RefineResult
 from .rounds import Round
 
-_MADE_GOOD = "Some transitions diverged, but shorter steps got through, so that causes no bias."
+_MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
 
 
 def report(last: Round, num_samples: int) -> RefineResult:

@@ -12,18 +12,18 @@ _Result = TypeVar("_Result", bound="RefineResult")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RefineResult:
-    """What :func:`refine` returns. Print it for the verdict and the guide's worst margins."""
+    """What :func:`refine` returns. Print it for the verdict and the guide's worst marginals."""
 
     #: For each site, draws of shape ``(num_samples, *site_shape)``; the chains take turns.
     samples: dict[str, Tensor]
     #: Whether R-hat, the effective sample size and the divergences all pass.
     converged: bool
-    #: The largest nested R-hat and the smallest effective sample size of any margin.
+    #: The largest nested R-hat and the smallest effective sample size of any marginal.
     r_hat: float
     effective_sample_size: float
     #: How many of the draws came after a transition that diverged.
     divergences: int
-    #: For each site, how far each of the guide's own margins is from the draws, in their
+    #: For each site, how far each of the guide's own marginals is from the draws, in their
     #: standard deviations. Sampling noise alone gives a few hundredths.
     guide_error: dict[str, Tensor]
     num_chains: int
@@ -49,7 +49,7 @@ class RefineResult:
             f"R-hat        {self.r_hat:.3f}",
             f"ESS          {self.effective_sample_size:.0f}",
             f"divergences  {self.divergences}",
-            f"The guide's worst margins, in sd: {worst_margins(self.guide_error)}",
+            f"The guide's worst marginals, in sd: {worst_margins(self.guide_error)}",
             "Converged." if self.converged else "Not converged.",
         ]
         return "\n".join([*lines, *(f"- {line}" for line in self.problems + self.notes)])
