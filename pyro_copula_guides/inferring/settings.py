@@ -8,7 +8,7 @@ class InferSettings:
     #: Chains would take many minutes on a model that handles more numbers than this in one run.
     max_size: int = 2**20
     #: The fit pauses after this many windows that gained little, for a trial of the chains.
-    pauses: tuple[int, ...] = (1, 3, 5)
+    pauses: tuple[int, ...] = (1, 3, 5, 9)
     trial_windows: int = 3
     #: The first pause comes after this many steps at the latest, in case the guide is not needed.
     first_pause_by: float = 150
