@@ -130,6 +130,7 @@ class Survey:
             scored = prune_subsample_sites(tracer.trace)
             nesting = _plate_nesting(_sample_sites(scored))
             if first_value.sites:
+                place.is_enumerating = True
                 scored = enumerated_trace(model, nesting)
             for site in _sample_sites(scored):
                 check_valid(site, log, nesting if first_value.sites else None)
@@ -248,6 +249,8 @@ class _Place(Messenger):
         super().__init__()
         self.values, self.log, self.prototypes = values, log, prototypes
         self.leaves: list[Tensor] = []
+        #: If so, a prior that follows a discrete site has more dimensions than its value.
+        self.is_enumerating = False
 
     def _pyro_sample(self, msg: Site) -> None:
         if not is_latent(msg):
@@ -260,7 +263,7 @@ class _Place(Messenger):
             has_all_rows = value.dim() >= -axis and value.shape[axis] == frame.full_size
             if frame.vectorized and has_all_rows and frame.name in self.log.indices:
                 value = value.index_select(axis, self.log.indices[frame.name])
-        if value.shape != (shape := fn.batch_shape + fn.event_shape):
+        if value.shape != (shape := fn.batch_shape + fn.event_shape) and not self.is_enumerating:
             raise ValueError(
                 f"Site {name!r} has shape {tuple(shape)} in the model but "
                 f"{tuple(value.shape)} in the guide. Build a new guide for these arguments."

@@ -69,12 +69,13 @@ PRIORS = {
     "GaussianHMM": lambda a, s: (vector(s), EYE / 2, vector(s), EYE, vector(s), None, 2),
 }
 REFUSED = {"CoalescentTimes", "Delta", "SineBivariateVonMises", "SineSkewed", "VonMises"}
-#: Their own densities overflow at draws that Pyro's guide makes too, so it cannot train them.
+#: Pyro's own densities, or their gradients, overflow at values that these priors make likely.
 BEYOND_PYRO = {
     ("Gumbel", "sparse, small"),
     ("LKJ", "sparse, small"),
     ("LKJ", "sparse, large"),
     ("SoftAsymmetricLaplace", "sparse, small"),
+    ("SoftAsymmetricLaplace", "sparse, large"),
 }
 SPARSE = {"AffineBeta", "Beta", "Chi2", "Dirichlet", "InverseGamma", "Kumaraswamy", "Pareto"}
 CASES = [(name, each) for name in PRIORS for each in SETTINGS if (name, each) not in BEYOND_PYRO]

@@ -80,6 +80,19 @@ def test_a_change_point_outside_the_plate():
     assert to_arviz(model, result, Y)["log_likelihood"]["y"].shape[-1] == 5
 
 
+def test_a_prior_that_follows_a_discrete_latent():
+    def model(y):
+        with pyro.plate("rows", len(y)):
+            label = pyro.sample("label", dist.Bernoulli(0.5))
+            effect = pyro.sample("effect", dist.Normal(2 * label, 1.0))
+            pyro.sample("y", dist.Normal(effect, 1.0), obs=y)
+
+    result = quiet_infer(model, Y)
+    assert result.converged
+    assert_same(result.samples["label"].mean(0), (Y - 1).sigmoid(), atol=0.04, rtol=0)
+    assert to_arviz(model, result, Y)["log_likelihood"]["y"].shape[-1] == 5
+
+
 def unbounded(y):
     pyro.sample("z", dist.Poisson(pyro.sample("rate", dist.Exponential(1.0))))
 
