@@ -42,7 +42,7 @@ class Schedule:
 
     def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
         self.rate, self._patience = rate, patience
-        #: The rate without the cuts that losses have forced. A new stage goes back to it.
+        #: The rate without the cuts that losses have forced. Gains lead back to it.
         self._planned_rate = rate
         self._length, self._steps_left = length, max_steps
         self._plateaus, self._last = 0, Outcome.BETTER
@@ -71,6 +71,8 @@ class Schedule:
                 self.stop = StopReason.CONVERGED
             self.rate = self._planned_rate = self.rate / 2
             self._length = self._length * 3 // 2
+        else:
+            self.rate = min(self._planned_rate, self.rate * STEPS.recovery)
         self._last = outcome
         if not (self.stop or self._steps_left):
             self.stop = StopReason.MAX_STEPS

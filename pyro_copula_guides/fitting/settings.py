@@ -49,6 +49,8 @@ class Steps:
     last_rate: float = 1e-4
     #: A plateau halves the rate. A loss shows that it was far too high, and cuts it by this.
     cut_after_loss: float = 3.0
+    #: A gain wins some of that back. Without this, a sparse prior's early losses slow all the rest.
+    recovery: float = 1.3
     #: Long enough to average over. A later stage gains slowly, and gets twice that.
     first_window: int = 40
     #: A window also moves each subsampled latent this often.
