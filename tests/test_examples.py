@@ -55,6 +55,7 @@ def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with mock.patch.dict(TRANSFORMS):  # one page adds a transform

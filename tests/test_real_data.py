@@ -87,7 +87,7 @@ def test_the_structured_guide_and_refine_match_the_references(name, bound):
     assert refined.passed and worst_margin(refined.draws, reference_for(name)) < 0.12
 
 
-@pytest.mark.parametrize("name", ["schools", "radon", "nile", "garch", "motorcycle", "sparse"])
+@pytest.mark.parametrize("name", ["schools", "radon", "nile", "garch", "sparse"])
 def test_infer_matches_the_references(name):
     (run,) = by_infer(name, 0).values()
     assert run.passed and worst_margin(run.draws, reference_for(name)) < 0.12

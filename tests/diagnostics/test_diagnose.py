@@ -135,6 +135,7 @@ def test_nan_densities_are_not_reliable():
     assert "NaN" in str(report)
 
 
+@pytest.mark.slow
 def test_a_guide_far_too_narrow_passes_on_no_seed():
     guide = normal_guide(0.1)
     assert not any(diagnose(normal, guide, 100.0).reliable for _ in range(100))

@@ -64,6 +64,7 @@ def test_finds_a_known_posterior_and_svi_goes_on_from_it(Guide, options):
 
 
 @pytest.mark.parametrize("rank", [2, "full"])
+@pytest.mark.slow
 def test_badly_scaled_and_correlated(Guide, rank):
     x = (torch.randn(50, 3) + 30) * torch.tensor([1e-4, 1.0, 1e3])
     y = x @ torch.tensor([1e5, -2.0, 1e-3]) + torch.randn(50)
@@ -169,6 +170,7 @@ def test_a_list_of_guides(Guide):
     assert_recovers(guide[0].sample_posterior(20_000) | guide[1].sample_posterior(20_000))
 
 
+@pytest.mark.slow
 def test_a_model_that_vmap_rejects_gets_the_same_answer(float64):
     runs = []
 

@@ -49,6 +49,7 @@ def test_weighed_predictive_and_psis(trained):
     assert psis_diagnostic(conjugate, trained, num_particles=4000, max_plate_nesting=1) < 0.7
 
 
+@pytest.mark.slow
 def test_guide_list(Guide):
     guide = autoguide.AutoGuideList(conjugate)
     guide.append(Guide(poutine.block(conjugate, expose=["rate"])))
@@ -98,6 +99,7 @@ def test_pyro_module_model(Guide):
     assert_recovers(guide, {"linear.weight": EXACT["mean"]})
 
 
+@pytest.mark.slow
 def test_a_models_own_params_train_too(Guide):
     def model():
         z = pyro.sample("z", dist.Normal(pyro.param("centre", torch.zeros(())), 1.0))
@@ -133,6 +135,7 @@ def minibatched():
 
 
 @pytest.mark.parametrize("model", [scaled, masked, improper_with_factor, minibatched])
+@pytest.mark.slow
 def test_handlers_and_primitives(Guide, model):
     guide = Guide(model)
     train(model, guide, loss=particles(), steps=300)

@@ -85,6 +85,7 @@ def test_every_support_in_nested_plates(Guide):
 
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.filterwarnings("ignore:Singular sample")
+@pytest.mark.slow
 def test_jacobians_make_a_prior_integrate_to_one(Guide, name):
     def model():
         pyro.sample("z", PRIORS[name])
@@ -143,6 +144,7 @@ def test_path_gradient_vanishes_when_the_guide_is_the_target(Guide, transform, r
     assert sizes["path"] < 1e-8 < 0.1 < sizes["total"]
 
 
+@pytest.mark.slow
 def test_a_standardized_fit_does_not_depend_on_units(Guide, float64):
     def model(shift, scale):
         pyro.sample("z", dist.Gumbel(shift, scale))

@@ -67,6 +67,7 @@ USES = {
     batch_size=st.sampled_from([None, 4]),
     first=st.sampled_from(list(USES)[:-1]),
 )
+@pytest.mark.slow
 def test_a_loaded_guide_does_all_that_the_original_does(
     Guide, way, transform, rank, batch_size, first
 ):

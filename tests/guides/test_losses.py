@@ -37,6 +37,7 @@ def test_loss_recovers_the_posterior(Guide, loss, vectorize):
 
 
 @pytest.mark.parametrize("vectorize", [SERIAL, True])
+@pytest.mark.slow
 def test_renyi_recovers_the_posterior_with_the_total_gradient(Guide, vectorize):
     guide = Guide(conjugate, gradient="total")
     settings = options(vectorize) | {"num_particles": 32 if vectorize else 3}

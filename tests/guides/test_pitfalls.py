@@ -50,6 +50,7 @@ def test_subsampled_latents_are_refused(FlatGuide, subsampling):
         FlatGuide(local_latents)(**subsampling)
 
 
+@pytest.mark.slow
 def test_the_advised_guide_for_subsampled_latents_works(Guide):
     def model():
         local_latents(subsample_size=2)
@@ -136,6 +137,7 @@ def test_summaries_before_the_first_call(Guide):
     assert Guide(conjugate).sample_posterior(2, Y).keys() == {"mean", "rate"}
 
 
+@pytest.mark.slow
 def test_vague_priors_train_from_the_default_start(Guide):
     def model():
         mean = pyro.sample("mean", dist.Normal(0.0, 1000.0))
@@ -195,6 +197,7 @@ def test_every_parameter_and_draw_follows_the_dtype_rule(Guide, cause):
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("transform", ["yeo_johnson", "g_and_h"])
 @pytest.mark.parametrize(("rate", "start"), [(10.0, 0.0), (0.1, 0.0), (0.1, 1e6)])
+@pytest.mark.slow
 def test_high_rates_heavy_tails_and_far_starts_give_no_nan(
     Guide, rate, start, transform, standardize
 ):
@@ -209,6 +212,7 @@ def test_high_rates_heavy_tails_and_far_starts_give_no_nan(
 
 
 @pytest.mark.parametrize("rate", [0.05, 10.0])
+@pytest.mark.slow
 def test_a_large_dense_guide_never_reports_a_bound_above_the_evidence(Guide, rate):
     def model():
         pyro.sample("z", dist.Normal(torch.zeros(128), 3.0).to_event(1))

@@ -40,6 +40,7 @@ def callers_rows(batch=None, rows=None):
 
 
 @pytest.mark.parametrize("where", ["model", "create_plates"])
+@pytest.mark.slow
 def test_fit_finds_every_row_and_the_tools_cover_them(where):
     def guides_own(batch):
         return pyro.plate("groups", SIZE, subsample_size=5)

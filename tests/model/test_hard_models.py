@@ -150,6 +150,7 @@ def pareto(low=None):
     pyro.sample("sizes", dist.Pareto(low, 1.0).expand([5]).to_event(1), obs=SIZES)
 
 
+@pytest.mark.slow
 def test_data_that_bound_a_latent_are_refused_and_the_rewrite_works(Guide):
     with pytest.raises(ValueError, match=r"(?s)observed site 'sizes'.*y.min\(\)"):
         quiet_fit(pareto, Guide(pareto))
