@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..arguments import check_count, check_optional_counts, model_keywords, shar
 from ..density.log_joint import LogJoint
 from ..fitting import ConvergenceWarning
 from ..guides.sampler import Sampler, copula_parts, survey_for
-from ..modes.rivals import check_for_other_modes
+from ..modes.rivals import Findings, check_for_other_modes
 from ..modes.search import search_bar
 from .plan import Plan, check_memory
 from .report import report
@@ -78,10 +79,10 @@ def refine(
     remedy = _REMEDY if result.problems else ""
     if not last.was_interrupted:
         draws = last.space.constrain(last.latent.flatten(0, 1))
-        with search_bar(progress_bar) as bar:
-            result = result.with_findings(
-                *check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
-            )
+        findings = Findings(problems=("The search for other modes was stopped early.",))
+        with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
+            findings = check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
+        result = result.with_findings(*findings)
     if result.problems:
         message = f"refine has not converged. {' '.join(result.problems)}{remedy}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

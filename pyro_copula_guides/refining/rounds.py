@@ -57,8 +57,9 @@ class Rounds:
             last = self._finished or judged(
                 self._collection or Collection(pilot.chains, pilot.tuning, pilot.length)
             )
-        if self._finished and not last.verdict.problems:
-            return last._replace(was_interrupted=is_interrupt)
+        # After Ctrl-C there is no search for modes, so even a round that passed cannot vouch.
+        if self._finished and not (last.verdict.problems or is_interrupt):
+            return last
         problems = ("The chains were stopped early.", *last.verdict.problems)
         return last._replace(
             verdict=last.verdict._replace(problems=problems), was_interrupted=is_interrupt

@@ -119,6 +119,17 @@ def test_ctrl_c_returns_the_draws_so_far(transitions, monkeypatch):
     assert 0 < len(result.samples["mean"]) < 4000
 
 
+def test_ctrl_c_in_the_search_keeps_the_draws_and_does_not_vouch(monkeypatch):
+    def interrupted(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pyro_copula_guides.modes.search.spread_starts", interrupted)
+    with pytest.warns(ConvergenceWarning, match="search for other modes was stopped early"):
+        result = quiet_refine(conjugate, AutoGaussianCopula(conjugate, init_scale=0.5))
+    assert not result.converged
+    assert_recovers(result.samples)
+
+
 def test_misuse_is_named():
     def noisy():
         pyro.factor("y", -((pyro.sample("z", dist.Normal(0.0, 1.0)) - torch.randn(())) ** 2))
