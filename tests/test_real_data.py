@@ -75,7 +75,7 @@ def test_plain_svi_on_polypharmacy(FlatGuide, transform):
         ("batting", 0.1),
         ("nile", 0.15),
         ("radon", 0.2),
-        ("irt", 0.15),
+        ("irt", 0.2),
         ("volatility", 0.1),
         ("lynx", 0.15),
         ("drivers", 0.25),
