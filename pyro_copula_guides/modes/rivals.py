@@ -28,8 +28,6 @@ class Rival(NamedTuple):
     mode: Mode
     #: Its share of the mass that it, the other rivals and the draws' own mode hold together.
     share: float
-    #: How far it would move each unconstrained marginal, in standard deviations.
-    shifts: Tensor
 
 
 class Findings(NamedTuple):
@@ -100,9 +98,10 @@ def find_rivals(search: Search, points: Tensor) -> list[Rival]:
     for mode, share in zip(others, shares[1:].tolist(), strict=True):
         gap = (mode.fit.loc - centre).abs()
         variance = (1 - share) * (spread.square() + share * gap.square())
+        # How far it would move each unconstrained marginal, in standard deviations.
         shifts = share * gap / (variance + share * mode.fit.scale.square()).sqrt()
         if shifts.max() > SEARCH.max_shift:
-            rivals.append(Rival(mode, share, shifts[0]))
+            rivals.append(Rival(mode, share))
     return sorted(rivals, key=lambda rival: -rival.share)
 
 
