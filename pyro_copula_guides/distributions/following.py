@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from .regression import MAX_LOG_STRETCH
+
 #: The rows of the weights. Those after ``KNOT`` are the hinge's slopes in the globals.
 LINEAR, HINGED, SHIFT, ANCHOR, KNOT = range(5)
-#: Far beyond any real funnel; it only keeps a diverging optimiser finite.
-_MAX_LOG_STRETCH = 20.0
 
 
 class Following(NamedTuple):
@@ -41,7 +41,7 @@ class Following(NamedTuple):
         weights, slopes = self.weights[: KNOT + 1], self.weights[KNOT + 1 :]
         hinge = softplus(leader + weights[KNOT] + u[..., : len(slopes)] @ slopes) - math.log(2)
         log_stretch = torch.addcmul(weights[LINEAR] * leader, weights[HINGED], hinge)
-        return own, log_stretch.clamp(-_MAX_LOG_STRETCH, _MAX_LOG_STRETCH), weights[SHIFT] * hinge
+        return own, log_stretch.clamp(-MAX_LOG_STRETCH, MAX_LOG_STRETCH), weights[SHIFT] * hinge
 
     def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The image, and each follower's log slope."""

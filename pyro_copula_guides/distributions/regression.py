@@ -7,7 +7,7 @@ from torch.nn.functional import softplus
 #: Where each of a latent's regressions lies along the second dimension of the weights.
 STRETCH, OFFSET, SHIFT, LINKS = 0, 1, 2, 3
 #: Far beyond any real funnel; it only keeps a diverging optimiser finite.
-_MAX_LOG_STRETCH = 20.0
+MAX_LOG_STRETCH = 20.0
 
 
 class Links:
@@ -66,7 +66,7 @@ class Regression:
         outputs = (self.features(g) @ self.weights.flatten(1)).unflatten(-1, self.weights.shape[1:])
         own, links = outputs.split([LINKS, len(self.links.index)], dim=-2)
         log_stretch, offset, shift = own.unbind(-2)
-        log_stretch = log_stretch.clamp(-_MAX_LOG_STRETCH, _MAX_LOG_STRETCH)
+        log_stretch = log_stretch.clamp(-MAX_LOG_STRETCH, MAX_LOG_STRETCH)
         links = links * self.links.present
         return g, rest, self.centre - offset, self.centre + shift, log_stretch, links
 
