@@ -18,7 +18,6 @@ from ..model.minibatches import (
     Cover,
     Covering,
     Rows,
-    UseRows,
     cover,
     first_rows,
     with_repeats,
@@ -181,7 +180,7 @@ class LogJoint:
         """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller."""
         survey = self.survey
         values = {s["name"]: s["value"] for s in survey.sites if s["name"] in survey.example}
-        model = UseRows(first_rows(survey.minibatched))(poutine.condition(survey.run_model, values))
+        model = survey.conditioned(values, first_rows(survey.minibatched))
         with torch.no_grad(), poutine.block(), validation(False):
             with seeded(0):
                 pyros = self._pyros_sum(model)
@@ -210,7 +209,7 @@ class LogJoint:
         survey = self.survey
         bounds = _Bounds(values, survey.plate_nesting if survey.enumerated else None, whole_numbers)
         with bounds:
-            total = self._density(UseRows(rows)(poutine.condition(survey.run_model, values)))
+            total = self._density(survey.conditioned(values, rows))
         if bounds.crossed:
             total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
         return {"total": total}

@@ -6,7 +6,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..model.minibatches import Cover, Rows, UseRows, cover
+from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes
 from ..numerics import seeded
 from .survey import Survey
@@ -65,7 +65,7 @@ def _record(
         return {}
 
     def run(values: Values, rows: Rows) -> Values:
-        model = UseRows(rows)(poutine.condition(survey.run_model, values))
+        model = survey.conditioned(values, rows)
         nodes = poutine.trace(model).get_trace().nodes
         found = {}
         for site in sites:

@@ -119,6 +119,17 @@ class Survey:
                 "subsample_size=...), or use SVI."
             )
 
+    def conditioned(self, values: Values, rows: Rows) -> Callable[[], Any]:
+        """The model, run on these rows with its latents at these values."""
+        return UseRows(rows)(poutine.condition(self.run_model, values))
+
+    def cut_to_rows(self, values: Values, rows: Rows) -> Values:
+        """Values for all rows, with each latent of a minibatched plate cut down to these rows."""
+        return values | {
+            name: values[name].index_select(axis, rows[plate])
+            for name, (plate, axis) in self.row_axes.items()
+        }
+
     def run(self, values: Values, rows: Rows | None = None) -> tuple[poutine.Trace, RowLog]:
         """One scored run on one minibatch. It raises if anything is invalid, and names the site."""
         log = RowLog()

@@ -12,7 +12,7 @@ from ..density.vectorized import agree, pick
 from ..model.minibatches import first_rows
 from ..model.sites import Site, Values, is_latent, validation
 from ..numerics import seeded
-from .factors import conditioned, named, packed_trace
+from .factors import named, packed_trace
 
 #: A wrong sum may by chance be right at one choice of the discrete values.
 _CHOICES = 4
@@ -31,9 +31,7 @@ def refusal(names: list[str], reason: object) -> ValueError:
 def check_sum(survey: Survey) -> None:
     """Compare each site's density at some values of the discrete latents with a plain run's."""
     rows, points = first_rows(survey.minibatched), survey.test_points()
-    values = pick(points, 0)
-    for name, (plate, axis) in survey.row_axes.items():
-        values[name] = values[name].index_select(axis, rows[plate])
+    values = survey.cut_to_rows(pick(points, 0), rows)
     with torch.no_grad(), poutine.block(), validation(False):
         try:
             trace = packed_trace(survey, values, rows)
@@ -41,7 +39,7 @@ def check_sum(survey: Survey) -> None:
             raise refusal(survey.enumerated, str(error).partition("\n")[0]) from error
         for seed in range(_CHOICES):
             with seeded(seed), poutine.trace() as plain, _Choose() as chosen:
-                conditioned(survey, values, rows)()
+                survey.conditioned(values, rows)()
             for name in (site["name"] for site in survey.sites):
                 site = plain.trace.nodes[name]
                 log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])

@@ -1,6 +1,5 @@
 """A model's log density as Pyro's packed factors, whose dimensions have one-letter names."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pyro import poutine
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..density.enumeration import enumerated_trace
 from ..density.survey import Survey
-from ..model.minibatches import Rows, UseRows
+from ..model.minibatches import Rows
 from ..model.sites import Values
 
 
@@ -24,12 +23,8 @@ class Factor(NamedTuple):
     own: str | None
 
 
-def conditioned(survey: Survey, values: Values, rows: Rows) -> Callable[[], Any]:
-    return UseRows(rows)(poutine.condition(survey.run_model, values))
-
-
 def packed_trace(survey: Survey, values: Values, rows: Rows) -> poutine.Trace:
-    trace = enumerated_trace(conditioned(survey, values, rows), survey.plate_nesting)
+    trace = enumerated_trace(survey.conditioned(values, rows), survey.plate_nesting)
     trace.compute_log_prob()
     trace.pack_tensors()
     return trace

@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..density.enumeration import enumerated_trace
 from ..density.unconstrained import Unconstrained
 from ..density.vectorized import Vectorized
-from ..model.minibatches import Rows, UseRows, first_rows
+from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values, unwrap
 from .mean_field import Normals
 
@@ -64,9 +63,8 @@ class Symmetry:
 
     def _one(self, values: Values, _: Rows) -> Values:
         survey, rows = self.survey, first_rows(self.survey.minibatched)
-        for name, (plate, axis) in survey.row_axes.items():
-            values = values | {name: values[name].index_select(axis, rows[plate])}
-        model = UseRows(rows)(poutine.condition(survey.run_model, values))
+        values = survey.cut_to_rows(values, rows)
+        model = survey.conditioned(values, rows)
         nodes = enumerated_trace(model, survey.plate_nesting).nodes
         prior = next(iter(values.values())).new_zeros(1)
         likelihood = [prior]
