@@ -7,12 +7,16 @@ import torch
 from pyro_copula_guides import AutoStructuredCopula
 
 from ..helpers import assert_same, train
-from .format_1 import write_structured
+from .format_1 import write_results, write_structured
 from .format_1.write import CASES, FOLDER, model
 
 FILES = {stem: (FOLDER, model, *case) for stem, case in CASES.items()} | {
     stem: (write_structured.FOLDER, own, AutoStructuredCopula, {})
     for stem, own in write_structured.MODELS.items()
+}
+FILES |= {
+    stem: (write_results.GUIDES, own, AutoStructuredCopula, {})
+    for stem, own in write_results.MODELS.items()
 }
 
 
@@ -39,3 +43,12 @@ def test_a_guide_pickled_before_its_first_call_opens():
     guide = torch.load(FOLDER / "never_called.pickle", weights_only=False)
     assert guide.model is print
     assert guide.init_loc_fn() is guide.init_loc_fn
+
+
+@pytest.mark.parametrize("stem", ["fit", "refine", "infer", "infer_rewritten"])
+def test_a_first_release_result_opens_whole(stem):
+    result = torch.load(write_results.RESULTS / f"{stem}.pickle", weights_only=False)
+    assert repr(result).split() == (write_results.RESULTS / f"{stem}.txt").read_text().split()
+    if stem.startswith("infer"):
+        assert result.predict(torch.ones(2))["hours"].shape == (64, 2)
+        assert result.guide.sample_posterior(3).keys() & {"rate", "rate_unit"}
