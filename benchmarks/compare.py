@@ -26,7 +26,7 @@ from pyro_copula_guides import (
     with_fixed_bounds,
 )
 from pyro_copula_guides.density.vectorized import concatenate
-from pyro_copula_guides.guides.sampler import Sampler
+from pyro_copula_guides.fitting.parts import Sampler
 from pyro_copula_guides.sampling.statistics import mixing
 
 from .common import CASES, SMALL, Problem, header, problem_for, row, start, train

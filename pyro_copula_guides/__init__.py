@@ -1,6 +1,5 @@
 """Copula autoguides for Pyro, and the tools to fit, check, refine and export them."""
 
-from . import compatibility as compatibility
 from .diagnostics import Diagnosis, diagnose
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit

@@ -10,7 +10,7 @@ import torch
 
 from .arguments import check_count
 from .extras import require
-from .guides.sampler import Sampler, copula_parts, draw_in_chunks
+from .fitting.parts import Sampler, copula_parts, draw_in_chunks
 from .refining import RefineResult
 
 _DEFAULT_PANELS, _COLUMNS = 9, 3

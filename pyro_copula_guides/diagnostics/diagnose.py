@@ -11,7 +11,7 @@ from pyro.distributions import Delta
 from torch import Tensor
 
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
-from ..guides.sampler import Sampler
+from ..fitting.parts import Sampler
 from ..model.sites import is_latent, unwrap
 from ..modes.rivals import check_for_other_modes
 from ..numerics import chunk_sizes

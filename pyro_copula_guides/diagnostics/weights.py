@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..density.log_joint import LogJoint
 from ..density.vectorized import concatenate
-from ..guides.sampler import Sampler, survey_for
+from ..fitting.parts import Sampler, survey_for
 from ..model.sites import Values, is_latent, outer_scale
 
 #: The most numbers that are kept of the draws, to see how the weights move their marginals.

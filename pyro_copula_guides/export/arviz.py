@@ -12,7 +12,7 @@ from ..arguments import check_count, shares_keywords
 from ..density.records import check_all_rows
 from ..density.vectorized import concatenate, count_draws, pick
 from ..extras import require
-from ..guides.sampler import Sampler, survey_for
+from ..fitting.parts import Sampler, survey_for
 from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.sites import Values, unwrap
 from ..refining import RefineResult

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..guides.columns import Columns
+from ..families.columns import Columns
 from .preconditioners.base import Named, Preconditioner
 from .settings import STEPS
 

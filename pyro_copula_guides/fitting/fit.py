@@ -11,14 +11,13 @@ from tqdm.auto import tqdm
 
 from ..arguments import check_optional_counts, model_keywords, shares_keywords
 from ..density.validity import MovingSupportError
-from ..guides.sampler import is_plain_copula, members
 from ..modes.search import search_bar
 from .objective import Objective
+from .parts import is_plain_copula, members
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import checked_objective
 from .settings import STEPS
-from .settled import mark_settled
 from .start import start_in_best_mode
 from .trainer import Trainer
 
@@ -98,7 +97,7 @@ def fit(
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     converged = stop is StopReason.CONVERGED
     for part in filter(is_plain_copula, members(guide) if converged else []):
-        mark_settled(part)
+        part.mark_settled()
     looped, unrecorded = vectorized.loop_reason, objective.log_joint.why_unrecorded()
     return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
 

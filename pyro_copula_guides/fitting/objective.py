@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..density.log_joint import LogJoint
 from ..density.vectorized import pick
-from ..guides.sampler import join
 from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
 from ..numerics import seeded
 from ..recording import RecordedByName
 from ..recording.named import Nested
+from .parts import join
 from .preconditioners.adaptive import AdaptivePreconditioner
 from .preconditioners.base import Named
 from .settings import EFFORT, STEPS

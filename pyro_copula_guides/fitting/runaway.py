@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..guides.base import CopulaGuide
+from .guide import VectorGuide
 from .objective import Objective
 
 #: A spread has to be at least this, in unconstrained space, to be suspected.
@@ -20,7 +20,7 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
     objective.select(batch.rows)
     values, _ = objective.draw(batch)
     densities = objective.log_joint(values, batch.rows)
-    for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
+    for guide in (guide for guide in guides if isinstance(guide, VectorGuide)):
         layout = guide.layout.with_rows(batch.rows)
         latent = layout.pack(values, densities.shape)
         centre = latent.median(0).values
@@ -40,7 +40,7 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
 
 def find_pinned(guides: list[Any]) -> str | None:
     """A site whose posterior lies mostly past where its bijection stops."""
-    for guide in (guide for guide in guides if isinstance(guide, CopulaGuide)):
+    for guide in (guide for guide in guides if isinstance(guide, VectorGuide)):
         centre = guide.get_posterior().from_noise(0 * guide.noise(1))
         for name, share in guide.layout.stopped_shares(centre).items():
             if share:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..distributions import CopulaDistribution
 from ..distributions.regression import Regression
-from ..guides.structured_family import StructuredFamily
+from ..families.structured import StructuredFamily
 from ..model.minibatches import Rows
 from .preconditioners.base import Named
 

@@ -11,13 +11,13 @@ from pyro.poutine.util import site_is_subsample
 
 from ..density.log_joint import LogJoint
 from ..density.survey import stored_parameters
-from ..guides.base import CopulaGuide
-from ..guides.sampler import drawn_values, is_plain_copula, members, survey_for
 from ..model.minibatches import Plate
 from ..model.sites import Values
+from .guide import VectorGuide
 from .objective import Objective
+from .parts import drawn_values, is_plain_copula, members, survey_for
 from .traced import TracedTrainable
-from .trainable import Trainable, trainable_for
+from .trainable import Trainable
 
 
 def checked_objective(
@@ -25,7 +25,7 @@ def checked_objective(
 ) -> Objective:
     parts = members(guide)
     for part in parts:
-        in_list = part is not guide and not isinstance(part, CopulaGuide | AutoGuideList)
+        in_list = part is not guide and not isinstance(part, VectorGuide | AutoGuideList)
         if not (in_list or is_plain_copula(part)):
             raise TypeError(
                 "guide must be a copula guide that does not override how it draws, or an "
@@ -47,7 +47,7 @@ def checked_objective(
     def maker(part: Any) -> Callable[[int], Trainable]:
         if part in ours:
             sizes = {name: plate.batch_size for name, plate in plates.items()}
-            return partial(trainable_for, part, batch_sizes=sizes)
+            return partial(part.coordinates, batch_sizes=sizes)
         call = partial(_call_part, guide, part, args, kwargs)
         return partial(TracedTrainable, call, _parameters(part, call), plates)
 

@@ -6,24 +6,25 @@ from typing import Any
 import torch
 
 from ..density.unconstrained import Unconstrained
-from ..guides import CopulaGuide, init_to_typical
-from ..guides.sampler import copula_parts
 from ..model.layout import Layout
+from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
 from ..modes.search import Search, plan_search
 from ..numerics import seeded
+from .guide import VectorGuide
 from .objective import Objective
+from .parts import copula_parts
 
 
 def is_fresh(guide: Any) -> bool:
     """Whether the guide still stands at a start that the user did not choose."""
     parts = copula_parts(guide)
     return bool(parts) and all(
-        part.init_loc_fn is init_to_typical and _is_at_start(part) for part in parts
+        is_default_start(part.init_loc_fn) and _is_at_start(part) for part in parts
     )
 
 
-def _is_at_start(guide: CopulaGuide) -> bool:
+def _is_at_start(guide: VectorGuide) -> bool:
     with seeded(0):
         centre = guide.get_posterior().from_noise(0 * guide.noise(1))[0]
     start = guide.layout.start().to(centre)

@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..guides import AutoCopula, AutoStructuredCopula, CopulaGuide
+from ..families.mixing import Mixing
+from ..families.structured import StructuredFamily
 from ..model.minibatches import Rows
 from ..model.sites import Values
-from .preconditioners.base import Preconditioner
+from .preconditioners.base import Named, Preconditioner
 from .preconditioners.copula import CopulaParameters
 from .preconditioners.kinds import PRECONDITIONERS
 from .preconditioners.structured import StructuredPreconditioner
@@ -85,14 +87,19 @@ class Trainable(ABC):
 
 
 class FlatTrainable(Trainable):
-    def __init__(self, guide: AutoCopula, pairs: int, batch_sizes: dict[str, int]) -> None:
-        self.guide, self.latent_dim = guide, guide.latent_dim
-        self.pairs = min(pairs, EFFORT.flat_pairs)
-        tensors = dict(guide.named_parameters(recurse=False))
-        units = guide.factor_unit, guide.base_parameter_unit
-        parameters = CopulaParameters(tensors, guide.get_posterior, *units)
-        self._copula = PRECONDITIONERS[type(guide.mixing)](parameters, self.pairs)
-        self.preconditioner, self._noise = self._copula, guide.get_posterior().noise
+    """:param draw: Gives the sites' values and their log density, from noise."""
+
+    def __init__(
+        self,
+        parameters: CopulaParameters,
+        mixing: Mixing,
+        draw: Callable[[Tensor, str], tuple[Values, Tensor]],
+        pairs: int,
+    ) -> None:
+        self.parameters, self._draw = parameters, draw
+        self.latent_dim, self.pairs = mixing.size, min(pairs, EFFORT.flat_pairs)
+        self._copula = PRECONDITIONERS[type(mixing)](parameters, self.pairs)
+        self.preconditioner, self._noise = self._copula, parameters.build().noise
 
     def noise(self, count: int, *, paired: bool = False) -> Tensor:
         noise = self._noise([count])
@@ -101,21 +108,20 @@ class FlatTrainable(Trainable):
         return noise
 
     def draw(self, noise: Tensor, gradient: str) -> Draws:
-        return Draws(*self.guide.draw(noise, gradient))
+        return Draws(*self._draw(noise, gradient))
 
     def placement(self) -> Placement:
-        return Placement(self.guide.loc, self.guide.margin)
+        return Placement(self.parameters.tensors["loc"], self.parameters.tensors["margin"])
 
     def spread(self) -> Tensor:
-        return self.guide.get_posterior().scale
+        return self.parameters.build().scale
 
 
 class StructuredTrainable(Trainable):
     def __init__(
-        self, guide: AutoStructuredCopula, pairs: int, batch_sizes: dict[str, int]
+        self, family: StructuredFamily, leaves: Named, pairs: int, batch_sizes: dict[str, int]
     ) -> None:
-        self.family, self.latent_dim = guide.family, guide.latent_dim
-        tensors = self.family.completed(dict(guide.named_parameters(recurse=False)))
+        self.family, self.latent_dim, tensors = family, family.size, family.completed(leaves)
         self.selection = Selection(self.family, tensors, batch_sizes)
         free = max(EFFORT.flat_pairs, EFFORT.latents_times_pairs // self.latent_dim)
         # With fewer draws than features, the regression's gradient is mostly noise.
@@ -163,14 +169,3 @@ class StructuredTrainable(Trainable):
         tensors = self.selection.all_rows
         _, arrangement = self.family.arranged({}, tensors["loc"].device)
         return (tensors["log_unit"][0] + tensors["margin"][0][arrangement.inverse_order]).exp()
-
-
-def trainable_for(guide: CopulaGuide, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-    """:param pairs: How many pairs of draws a step can afford.
-
-    :param batch_sizes: Of the subsampled plates that hold latents.
-    """
-    if isinstance(guide, AutoStructuredCopula):
-        return StructuredTrainable(guide, pairs, batch_sizes)
-    assert isinstance(guide, AutoCopula)
-    return FlatTrainable(guide, pairs, batch_sizes)

@@ -13,9 +13,9 @@ from pyro import poutine
 from torch import Tensor, nn
 
 from ..arguments import check_count
-from ..density.vectorized import pick
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
+from ..families.mixing import Rank
 from ..model.checks import SameRanges
 from ..model.layout import Layout
 from ..model.prototype import trace_prototype
@@ -25,7 +25,7 @@ from ..model.sites import Site, Values, without_handlers
 from ..numerics import seeded
 from ..transforms import TRANSFORMS
 from .losses import loss_needs_total_gradient
-from .rank import Rank, check_rank
+from .rank import check_rank
 from .stateful import StatefulGuide
 from .summaries import draw_sites, site_quantiles
 
@@ -83,26 +83,6 @@ class CopulaGuide(StatefulGuide):
         """The distribution at the parameters' present values."""
         raise NotImplementedError
 
-    @property
-    def layout(self) -> Layout:
-        """The sites' order, shapes and bijections."""
-        return self._layout
-
-    def noise(self, count: int) -> Tensor:
-        """Standard normal noise for ``count`` draws, one to a row."""
-        return self.get_posterior().noise([count])
-
-    def draw(self, noise: Tensor, gradient: str = "total") -> tuple[Values, Tensor]:
-        """The sites' values for each row of noise, and the guide's log density of them."""
-        posterior = self.get_posterior()
-        posterior.gradient = gradient
-        return self._layout.score(posterior, posterior.draw(noise))
-
-    def centre(self) -> Values:
-        """The sites' values where the noise is zero."""
-        with seeded(0), torch.no_grad():
-            return pick(self.draw(0 * self.noise(1))[0], 0)
-
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         run_model = partial(self.model, *args, **kwargs)
         inputs = [*args, *kwargs.values()]
@@ -146,16 +126,8 @@ class CopulaGuide(StatefulGuide):
                     self.model(*args, **kwargs)
             self._training_calls += 1
 
-    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Draw every latent site; takes the model's arguments."""
-        self._prepare_call(*args, **kwargs)
-        return self._sample_sites(*args, **kwargs)
-
     def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
         return self._layout.sample_sites(self.sample_latent(*args, **kwargs))
-
-    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self._sample_vector(self.get_posterior(*args, **kwargs))
 
     def _sample_vector(self, posterior: Any) -> Tensor:
         if loss_needs_total_gradient():
@@ -167,6 +139,10 @@ class CopulaGuide(StatefulGuide):
         self._ensure_setup(*args, **kwargs)
         self._sync_store(write=bool(self._pyro_context.active))
         return self._posterior()
+
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
+        is_heavy = self.transform == "g_and_h"
+        return [] if is_heavy else ["Try transform='g_and_h', for heavier tails."]
 
     def get_base_dist(self) -> CopulaBase:
         """The uncorrelated distribution that :meth:`get_transform` maps to the posterior."""

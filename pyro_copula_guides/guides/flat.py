@@ -10,13 +10,16 @@ from torch import Tensor
 
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.transport import CopulaTransport
+from ..families.mixing import Mixing, Rank, mixing_for
+from ..fitting.preconditioners.copula import CopulaParameters
+from ..fitting.trainable import FlatTrainable, Trainable
 from ..model.layout import Layout
 from ..model.row_log import RowLog
 from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
 from .base import CopulaGuide
 from .initialization import init_to_typical
-from .rank import Mixing, Rank, mixing_for, resolve_rank
+from .rank import more_rank, resolve_rank
 from .saving import Signature
 
 
@@ -127,6 +130,16 @@ class AutoCopula(CopulaGuide):
             gradient=self.gradient,
             validate_args=False,
         )
+
+    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+        units = self.factor_unit, self.base_parameter_unit
+        parameters = CopulaParameters(self._leaves(), self.get_posterior, *units)
+        return FlatTrainable(parameters, self.mixing, self.draw, pairs)
+
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
+        if has_hierarchy():
+            return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
+        return more_rank(self.mixing) + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
         """The bijection through which ``NeuTraReparam`` samples."""

@@ -54,6 +54,9 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
     return mark_as_default(transform(best))
 
 
+init_to_typical.is_default = True  # type: ignore[attr-defined]
+
+
 def _typical_values(prior: Distribution) -> Iterator[Tensor]:
     with suppress(*_UNAVAILABLE):
         yield prior.mean

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import pyro
 import torch
 from pyro import poutine
-from pyro.infer.autoguide import AutoContinuous
 from torch import Tensor, nn
 
+from ..fitting.guide import VectorGuide
 from ..model.layout import Layout
 from ..model.ranges import describe_ranges, restore_ranges
 from . import saving
@@ -34,7 +34,7 @@ class _LostPlates:
         )
 
 
-class StatefulGuide(AutoContinuous):
+class StatefulGuide(VectorGuide):
     """Owns plain ``nn.Parameter``s and keeps Pyro's param store in step with them."""
 
     #: The family's name in saved states.
@@ -81,6 +81,9 @@ class StatefulGuide(AutoContinuous):
         saving.read_store(self._by_store_name(parameters), signature, fresh=True)
         self._parameters.update(parameters)
         self._signature = signature
+
+    def _leaves(self) -> dict[str, Tensor]:
+        return dict(self._parameters)
 
     def _sync_store(self, *, read: bool = True, write: bool = False) -> None:
         if self._signature is None:

@@ -11,6 +11,9 @@ from torch.distributions import ComposeTransform, Transform
 
 from ..distributions.structured import RegressionTransport, StructuredDistribution
 from ..distributions.transport import CopulaTransport
+from ..families.mixing import Rank
+from ..families.structured import StructuredFamily
+from ..fitting.trainable import StructuredTrainable, Trainable
 from ..model.layout import Layout
 from ..model.minibatches import Rows, batch_size_of
 from ..model.row_log import RowLog
@@ -21,10 +24,9 @@ from ..structure.settings import STRUCTURE
 from ..structure.structure import Structure
 from .base import CopulaGuide
 from .initialization import init_to_typical
-from .rank import Rank, resolve_rank
+from .rank import more_rank, resolve_rank
 from .row_plate import find_row_plates, plates_by_name
 from .saving import Signature
-from .structured_family import StructuredFamily
 
 #: Under SVI, Adam's jitter in the regression adds up over the latents and pins the globals, so its
 #: weights are scaled by the first over the root of the latents' number. Version 0.2 had the second.
@@ -186,6 +188,13 @@ class AutoStructuredCopula(CopulaGuide):
             run_model = partial(self.model, *args, **kwargs)
             batch_size = batch_size_of(name, run_model, self.prototype_trace)
         return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
+
+    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+        return StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
+
+    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
+        own = [] if self.structure.complete else more_rank(self.family.mixing)
+        return own + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
         """The bijection through which ``NeuTraReparam`` samples."""

@@ -12,7 +12,6 @@ from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
 from ..fitting.start import place
-from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
 from ..model.layout import Layout
 from ..modes.mean_field import Normals
@@ -35,7 +34,7 @@ class ModeFit:
         self.guide, self.log_joint, self.bar = prepared.fresh_guide(), prepared.log_joint, bar
         survey = prepared.survey
         sizes = {name: survey.minibatched[name].batch_size for name in survey.latent_plates}
-        make = partial(trainable_for, self.guide, batch_sizes=sizes)
+        make = partial(self.guide.coordinates, batch_sizes=sizes)
         self.objective = Objective(
             self.log_joint, [lambda affordable: make(min(affordable, pairs))]
         )

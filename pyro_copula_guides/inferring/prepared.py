@@ -14,8 +14,8 @@ from ..density.records import record
 from ..discrete.check import check_sum, refusal
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import draw_discrete
+from ..fitting.parts import survey_for
 from ..guides import AutoStructuredCopula, init_to_typical
-from ..guides.sampler import survey_for
 from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.prototype import first_trace
 from ..model.sites import Values, is_latent

@@ -96,6 +96,11 @@ def _is_other_latent(names: Collection[str], site: Site) -> bool:
     return is_latent(site) and site["name"] not in names
 
 
+def is_default_start(init_loc_fn: Any) -> bool:
+    """Whether the user has left the start to us, so that a search may move it."""
+    return getattr(init_loc_fn, "is_default", False)
+
+
 def mark_as_default(start: Tensor) -> Tensor:
     """Tell ``poutine.reparam`` that it may drop this starting value without a warning."""
     setattr(start, _START, False)

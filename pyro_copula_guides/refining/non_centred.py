@@ -13,7 +13,7 @@ from torch import distributions as dist
 
 from ..density.log_joint import LogJoint
 from ..density.vectorized import Vectorized
-from ..guides.base import CopulaGuide
+from ..fitting.guide import VectorGuide
 from ..model.layout import LatentSite
 from ..model.minibatches import Rows, UseRows, first_rows
 from ..model.sites import Site, Values, is_latent, unwrap
@@ -42,7 +42,7 @@ def centred_sites(log_joint: LogJoint) -> list[str]:
 class NonCentredSpace(ModelSpace):
     """A latent with the prior ``Normal(loc, scale)`` is ``loc + scale * point``."""
 
-    def __init__(self, log_joint: LogJoint, parts: list[CopulaGuide]) -> None:
+    def __init__(self, log_joint: LogJoint, parts: list[VectorGuide]) -> None:
         super().__init__(log_joint, parts)
         self._sites = {site.name: site for part in parts for site in part.layout.sites}
         self._centred = centred_sites(log_joint)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..density.log_joint import LogJoint
-from ..guides.base import CopulaGuide
+from ..fitting.guide import VectorGuide
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Budget, Chains, group_size
 from ..sampling.metric import Metric
@@ -51,7 +51,7 @@ class Plan(NamedTuple):
     def budget(self, on_steps: Callable[[int], object]) -> Budget:
         return Budget(self.max_steps, on_steps)
 
-    def pilot(self, log_joint: LogJoint, parts: list[CopulaGuide], budget: Budget) -> Pilot:
+    def pilot(self, log_joint: LogJoint, parts: list[VectorGuide], budget: Budget) -> Pilot:
         """Untuned chains, at draws of a guide."""
         space = NoiseSpace(log_joint, parts)
         points = _usable_draws(space, self.num_chains)

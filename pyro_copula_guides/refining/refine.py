@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
 from ..density.log_joint import LogJoint
 from ..fitting import ConvergenceWarning
-from ..guides.sampler import Sampler, copula_parts, survey_for
+from ..fitting.parts import Sampler, copula_parts, survey_for
 from ..modes.rivals import Findings, check_for_other_modes
 from ..modes.search import search_bar
 from .plan import Plan, check_memory

@@ -5,7 +5,7 @@ import torch
 from ..density.vectorized import concatenate, count_draws, pick
 from ..diagnostics.limits import cut_off_by_dtype
 from ..diagnostics.margins import margin_distances
-from ..guides.sampler import draw_in_chunks
+from ..fitting.parts import draw_in_chunks
 from ..numerics import chunk_sizes
 from ..sampling.statistics import effective_share
 from .result import RefineResult

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..density.log_joint import LogJoint
-from ..guides.base import CopulaGuide
-from ..guides.sampler import join
+from ..fitting.guide import VectorGuide
+from ..fitting.parts import join
 from ..model.sites import Values
 from ..recording import Recorded
 from ..sampling.kernel import standard_log_density
@@ -17,7 +17,7 @@ _MAX_GRADIENT = 1e12
 class ModelSpace:
     """The posterior over the unconstrained latents of a guide's parts, laid side by side."""
 
-    def __init__(self, log_joint: LogJoint, parts: list[CopulaGuide]) -> None:
+    def __init__(self, log_joint: LogJoint, parts: list[VectorGuide]) -> None:
         self.log_joint, self.parts = log_joint, parts
         self.latent_dims = [part.latent_dim for part in parts]
         self._recorded = Recorded(self._evaluate, worthwhile=lambda: log_joint.may_record)
@@ -32,7 +32,7 @@ class ModelSpace:
         recorded = self._recorded
         return recorded.work / recorded.nested_work if recorded.nested_work else 1.0
 
-    def split(self, latent: Tensor) -> list[tuple[CopulaGuide, Tensor]]:
+    def split(self, latent: Tensor) -> list[tuple[VectorGuide, Tensor]]:
         pieces = zip(self.parts, latent.split(self.latent_dims, dim=-1), strict=True)
         return [(part, piece.to(part.loc.dtype)) for part, piece in pieces]
 
@@ -71,7 +71,7 @@ class NoiseSpace(ModelSpace):
     With a good guide that is nearly a standard normal, as in NeuTra (Hoffman and others, 2019).
     """
 
-    def __init__(self, log_joint: LogJoint, parts: list[CopulaGuide]) -> None:
+    def __init__(self, log_joint: LogJoint, parts: list[VectorGuide]) -> None:
         super().__init__(log_joint, parts)
         self._noise_dims = [part.noise(1).shape[-1] for part in parts]
 

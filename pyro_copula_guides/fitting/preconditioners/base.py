@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...guides.columns import Columns
+from ...families.columns import Columns
 
 #: Tensors by the name of a parameter, or of a kind of step.
 Named = dict[str, Tensor]

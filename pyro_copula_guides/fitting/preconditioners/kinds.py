@@ -1,6 +1,6 @@
 """Which preconditioner serves which kind of correlation."""
 
-from ...guides.rank import DenseMixing, FactorMixing, Mixing
+from ...families.mixing import DenseMixing, FactorMixing, Mixing
 from .copula import CopulaPreconditioner
 from .dense import DensePreconditioner
 from .factor import FactorPreconditioner

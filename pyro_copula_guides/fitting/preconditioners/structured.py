@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...distributions.regression import LINKS, OFFSET, STRETCH
-from ...guides.columns import Columns
-from ...guides.rank import Mixing
+from ...families.columns import Columns
+from ...families.mixing import Mixing
 from ..selection import Selection
 from ..settings import EFFORT, MOVES
 from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged

@@ -19,7 +19,7 @@ from ..numerics import limit_log_scale
 from ..structure.structure import Arrangement, Structure
 from ..transforms import TRANSFORMS
 from .columns import Columns
-from .rank import Rank, mixing_for
+from .mixing import Rank, mixing_for
 
 _NUM_HIDDEN = 8
 #: More latents pin the globals so closely that linear features serve, at a third of the cost.

@@ -16,7 +16,7 @@ from ..density.survey import Survey
 from ..density.vectorized import stack
 from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
 from ..numerics import chunk_sizes
-from .base import CopulaGuide
+from .guide import VectorGuide
 
 _TRACES_PER_CHUNK = 100
 
@@ -30,19 +30,19 @@ def members(guide: Any) -> list[Any]:
 
 def is_plain_copula(guide: Any) -> bool:
     """Whether a call does just what ``draw`` does, which a subclass may have changed."""
-    return isinstance(guide, CopulaGuide) and all(
-        getattr(type(guide), name) is getattr(CopulaGuide, name) and name not in vars(guide)
+    return isinstance(guide, VectorGuide) and all(
+        getattr(type(guide), name) is getattr(VectorGuide, name) and name not in vars(guide)
         for name in ("forward", "sample_latent")
     )
 
 
-def copula_parts(guide: Any) -> list[CopulaGuide]:
+def copula_parts(guide: Any) -> list[VectorGuide]:
     """The copula guides that make up ``guide``; empty if it has a part of another kind."""
     parts = members(guide)
     return parts if all(map(is_plain_copula, parts)) else []
 
 
-def centre(parts: list[CopulaGuide]) -> Values:
+def centre(parts: list[VectorGuide]) -> Values:
     return {name: value for part in parts for name, value in part.centre().items()}
 
 
@@ -52,14 +52,14 @@ def join(draws: list[tuple[Values, Tensor]]) -> tuple[Values, Tensor]:
     return values, sum((log_q for _, log_q in draws[1:]), draws[0][1])
 
 
-def draw_in_chunks(parts: list[CopulaGuide], count: int) -> Iterator[tuple[Values, Tensor]]:
+def draw_in_chunks(parts: list[VectorGuide], count: int) -> Iterator[tuple[Values, Tensor]]:
     for size in chunk_sizes(count, sum(part.latent_dim for part in parts)):
         yield join([part.draw(part.noise(size)) for part in parts])
 
 
 def survey_for(guide: Any, run_model: Callable[[], Any], example: Values, **options: Any) -> Survey:
     """Check the model against the guide, and against the bounds that the guide was built on."""
-    ours = [part for part in members(without_handlers(guide)) if isinstance(part, CopulaGuide)]
+    ours = [part for part in members(without_handlers(guide)) if isinstance(part, VectorGuide)]
     prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}
     return Survey(run_model, example, prototypes, **options)
 
