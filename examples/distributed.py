@@ -22,17 +22,14 @@ def main(folder: Path | None) -> None:
     shard = FAHRENHEIT[rank::size], DAMAGE[rank::size], size
 
     guide = AutoGaussianCopula(model)
-    elbo = Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=1)
-    loss = elbo(model, guide)
+    loss = Trace_ELBO()(model, guide)
     loss(*shard)  # creates the parameters, which must exist before they are wrapped
     loss = DistributedDataParallel(loss)
-    optimizer = torch.optim.Adam(loss.parameters(), lr=0.1)
-    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.995)
-    for _ in range(600):
+    optimizer = torch.optim.Adam(loss.parameters(), lr=0.01)
+    for _ in range(1500):
         optimizer.zero_grad()
         loss(*shard).backward()
         optimizer.step()
-        schedule.step()
 
     print(f"process {rank}: {guide.quantiles([0.05, 0.5, 0.95])}")
     if folder:

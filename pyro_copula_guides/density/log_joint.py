@@ -50,6 +50,8 @@ class LogJoint:
         self._recording_obstacle = recording_obstacle() if record else "record=False was given"
         #: Whether whatever is built on this density may record its own operations.
         self.may_record = not self._recording_obstacle
+        #: What ``poutine.scale`` around both model and guide multiplies the density by.
+        self.unit = 1.0
         self.survey, self._test_points = survey, survey.test_points()
         self._density = self._checked_density()
         failed = next(iter(survey.example.values())).new_full((), math.nan, dtype=torch.float64)
@@ -68,7 +70,8 @@ class LogJoint:
 
     def __call__(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
-        return self.vectorized(values, rows)["total"]
+        total = self.vectorized(values, rows)["total"]
+        return total if self.unit == 1 else total / self.unit
 
     def of_all_data(
         self, values: Values, fixed: Rows | None = None, *, replay: bool = False

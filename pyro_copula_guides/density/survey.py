@@ -87,11 +87,12 @@ class Survey:
         #: Plates that show all of their rows, in the caller's own order.
         self.reordered_plates = sorted(log.chosen_by_caller - partial.keys())
         #: For each latent site in a minibatched plate, that plate and its axis from the right.
-        self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, log)
+        self.row_axes = _row_axes([latents[name] for name in example], self.minibatched)
+        self._orders = {name: log.indices[name] for name in self.reordered_plates}
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []
-        self.parameters = _parameters(run_model, trace)
+        self.parameters = model_parameters(run_model, trace)
         #: Observed sites that hold a function of the latents, not data.
         self.derived = [site["name"] for site in self.sites if _is_derived(site)]
         if is_validation_enabled():
@@ -121,7 +122,17 @@ class Survey:
 
     def conditioned(self, values: Values, rows: Rows) -> Callable[[], Any]:
         """The model, run on these rows with its latents at these values."""
-        return UseRows(rows)(poutine.condition(self.run_model, values))
+        return UseRows(rows)(poutine.condition(self.run_model, self._in_callers_order(values)))
+
+    def _in_callers_order(self, values: Values) -> Values:
+        for site in (site for site in self.sites if self._orders and site["name"] in values):
+            value = values[site["name"]]
+            for frame in (f for f in site["cond_indep_stack"] if f.name in self._orders):
+                value = value.index_select(
+                    frame.dim - site["fn"].event_dim, self._orders[frame.name]
+                )
+            values = values | {site["name"]: value}
+        return values
 
     def cut_to_rows(self, values: Values, rows: Rows) -> Values:
         """Values for all rows, with each latent of a minibatched plate cut down to these rows."""
@@ -269,7 +280,7 @@ class _Place(Messenger):
         name, fn = msg["name"], msg["fn"]
         if (value := self.values.get(name)) is None:
             return
-        for frame in filter(is_subsampled, msg["cond_indep_stack"]):
+        for frame in msg["cond_indep_stack"]:
             axis = (frame.dim or 0) - fn.event_dim
             has_all_rows = value.dim() >= -axis and value.shape[axis] == frame.full_size
             if frame.vectorized and has_all_rows and frame.name in self.log.indices:
@@ -286,17 +297,15 @@ class _Place(Messenger):
             self.leaves.append(msg["value"])
 
 
-def _row_axes(
-    latents: list[Site], minibatched: dict[str, Plate], log: RowLog
-) -> dict[str, tuple[str, int]]:
+def _row_axes(latents: list[Site], minibatched: dict[str, Plate]) -> dict[str, tuple[str, int]]:
     axes = {}
     for site in latents:
-        for plate in log.partial_plates(site):
+        for plate in (frame.name for frame in filter(is_subsampled, site["cond_indep_stack"])):
             if plate not in minibatched or site["name"] in axes:
                 raise ValueError(
                     f"Latent site {site['name']!r} lies in plate {plate!r}, whose rows the caller "
-                    "picks, or in two subsampled plates at once. Pass arguments that show all rows "
-                    "in order, or subsample one plate with subsample_size=..., or train with SVI."
+                    "picks, or in two subsampled plates at once. Pass arguments that show all "
+                    "of it, or subsample one plate with subsample_size=..., or train with SVI."
                 )
             (dim,) = [frame.dim for frame in site["cond_indep_stack"] if frame.name == plate]
             axes[site["name"]] = (plate, dim - site["fn"].event_dim)
@@ -339,7 +348,7 @@ def stored_parameters(trace: poutine.Trace) -> Values:
     return {name: value.unconstrained() for name, value in params.items()}
 
 
-def _parameters(run_model: Any, trace: poutine.Trace) -> Values:
+def model_parameters(run_model: Any, trace: poutine.Trace) -> Values:
     """The model's own trainable leaves, each once."""
     found = stored_parameters(trace)
     # With module_local_params, a module's parameters do not show in the trace.

@@ -34,9 +34,11 @@ class Unconstrained:
     :param unit: What ``poutine.scale`` around both model and guide multiplies the density by.
     """
 
-    def __init__(self, log_joint: LogJoint, batch_size: int, unit: float = 1.0) -> None:
+    def __init__(
+        self, log_joint: LogJoint, batch_size: int, unit: float = 1.0, layout: Layout | None = None
+    ) -> None:
         self.log_joint, self.batch_size, self.unit = log_joint, batch_size, unit
-        self.layout = layout_of(log_joint.survey)
+        self.layout = layout or layout_of(log_joint.survey)
         self._recorded = Recorded(self._evaluate, worthwhile=lambda: log_joint.may_record)
 
     def _evaluate(self, points: Tensor) -> list[Tensor]:

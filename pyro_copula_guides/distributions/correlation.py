@@ -54,6 +54,10 @@ class Correlation(ABC):
         """``A' x`` for the ``A`` of :meth:`root`."""
         return self.mix_transposed(x)
 
+    def root_factors(self) -> tuple[Tensor, Tensor]:
+        """Two matrices for which :meth:`root` is ``(I + left @ right) x / row_norms``."""
+        raise NotImplementedError
+
     def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         """The base's log density and score at ``x = mix(unmixed)``, by the more accurate route."""
         return base.log_prob_and_score(x)
@@ -109,6 +113,9 @@ class DenseCorrelation(Correlation):
         # If the matrix is nearly singular, unmixing the rounded value gives a wrong density.
         log_prob, score = base.unmixed().log_prob_and_score(unmixed)
         return log_prob - self.half_log_det(), self.unmix_transposed(score)
+
+    def root_factors(self) -> tuple[Tensor, Tensor]:
+        return self._triangle.tril(-1), self._triangle.triu()
 
     def unmix_transposed(self, x: Tensor) -> Tensor:
         """``inv(M') x``, kept finite however singular ``M`` is."""

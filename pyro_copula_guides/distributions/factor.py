@@ -81,6 +81,9 @@ class FactorCorrelation(Correlation):
         x = x / self.row_norms
         return x + x @ self.factor @ self._root_core() @ self.factor.mT
 
+    def root_factors(self) -> tuple[Tensor, Tensor]:
+        return self.factor @ self._root_core(), self.factor.mT
+
     def _root_core(self) -> Tensor:
         """With ``L L' = I + W'W``, a square root of ``I + W W'`` is ``I + W inv(I + L) W'``."""
         cholesky = self._cholesky()

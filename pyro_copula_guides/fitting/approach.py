@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..density.replayed import gradients_of
+from ..density.unconstrained import Unconstrained
 from ..recording.named import Nested
 from . import lbfgs
 from .objective import Batch, Objective
@@ -102,3 +103,29 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         if len(recent) > APPROACH.patience and recent[-1] - recent[0] < tolerance:
             break
     elbo.place(best)
+
+
+def newton(objective: Objective) -> bool:
+    """Give a small dense guide the Gaussian that the curvature suggests, if it suggests one.
+
+    Adam would need hundreds of steps to build up a correlation near 1.
+    """
+    part, *others = objective.parts.values()
+    is_plain = not (others or objective.survey.minibatched or objective.log_joint.is_random)
+    if not (is_plain and part.is_dense and part.latent_dim <= APPROACH.max_newton_size):
+        return False
+    density = Unconstrained(objective.log_joint, 2 * objective.pairs, layout=part.layout)
+    loc, root = part.placement().loc.clone(), part.spread().diag()
+    for _ in range(APPROACH.newton_steps):
+        up, down = (density(loc + torch.cat([root.mT, -root.mT]))[1] @ root).double().chunk(2)
+        curvature = (down - up + (down - up).mT) / 4
+        if not curvature.isfinite().all():
+            return False
+        precisions, axes = torch.linalg.eigh(curvature)
+        # If some are negative, by rounding or beside a bent ridge, none is known more closely.
+        floor = max(APPROACH.max_widening**-2, -float(precisions.min()))
+        inverse_root = axes / precisions.clamp(min=floor).sqrt()
+        root = root @ inverse_root.to(root)
+        loc = loc + root @ ((up + down).mean(0) / 2 @ inverse_root).to(root)
+    part.place_jointly(loc, root)
+    return True

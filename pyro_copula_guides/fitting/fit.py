@@ -78,6 +78,19 @@ def fit(
     """
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
+    try:
+        return _fit(objective, guide, max_steps, progress_bar, num_starts)
+    finally:
+        objective.finish()
+
+
+def _fit(
+    objective: Objective,
+    guide: Any,
+    max_steps: int | None,
+    progress_bar: bool,
+    num_starts: int | None,
+) -> FitResult:
     vectorized, history = objective.log_joint.vectorized, []
     with torch.no_grad(), search_bar(progress_bar) as bar:
         start_in_best_mode(objective, guide, num_starts, bar.update)
@@ -94,7 +107,7 @@ def fit(
         elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
     if stop is not StopReason.CONVERGED:
         message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     converged = stop is StopReason.CONVERGED
     for part in filter(is_plain_copula, members(guide) if converged else []):
         part.mark_settled()

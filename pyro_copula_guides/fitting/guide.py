@@ -1,6 +1,7 @@
 """A copula guide as the tools see it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,7 +27,8 @@ class VectorGuide(AutoContinuous):
         return self._sample_sites(*args, **kwargs)
 
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self._sample_vector(self.get_posterior(*args, **kwargs))
+        self._ensure_setup(*args, **kwargs)
+        return self._sample_vector(partial(self.get_posterior, *args, **kwargs))
 
     @property
     def layout(self) -> Layout:
@@ -70,4 +72,4 @@ class VectorGuide(AutoContinuous):
         return self._settled_at == self._checksum()
 
     def _checksum(self) -> list[float]:
-        return [float(tensor.double().sum()) for tensor in self.state_dict().values()]
+        return [float(parameter.detach().double().sum()) for parameter in self.parameters()]

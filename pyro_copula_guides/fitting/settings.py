@@ -32,6 +32,11 @@ class Approach:
     max_log_scale_step: float = 2.0
     #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
     nudge: float = 0.3
+    #: Up to this many latents, a dense guide then takes this many steps of Newton's method. Each
+    #: may widen a direction by the last factor, which is about as far as float32 can see.
+    max_newton_size: int = 128
+    newton_steps: int = 4
+    max_widening: float = 100.0
 
 
 @dataclass(frozen=True)
@@ -107,4 +112,65 @@ class Moves:
     far_off: float = 5.0
 
 
+@dataclass(frozen=True)
+class OwnLoop:
+    """The units in which a user's own optimiser moves a guide."""
+
+    #: In standard deviations of the guide. Rates from 0.003 to 0.05 then all keep a good fit.
+    step: float = 0.25
+    #: Steps grow e-fold over the inverse of this offset. At a rate of 0.003, a location can then
+    #: cross thousands of standard deviations in 1,000 steps.
+    location_growth: float = 5.0
+    #: The same for a log scale, and for a shape, which has a short range and needs no growth.
+    margin_growth: tuple[float, float] = (1.5, 0.1)
+    #: Jitter in a shape now and then throws a tail to where the model overflows.
+    shape: float = 0.1
+    plain_shape: float = 0.2
+    #: It keeps a diverging optimiser finite.
+    max_log_growth: float = 30.0
+    #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).
+    correlation_reach: float = 2.0
+    #: The same jitter in the regression pins the globals, and all latents share the hidden units.
+    weights: float = 0.025
+    hidden: float = 0.002
+    #: The least and most draws that measure the sizes of the regression's inputs.
+    probes: tuple[int, int] = (8, 128)
+    #: Without a warm start: the factors' unit times sqrt(m), and the unit of the regression.
+    plain_factor: float = 0.3
+    plain_weights: float = 0.1
+    #: Steps between two looks at where training has taken the guide.
+    steps_per_review: int = 50
+    #: An offset beyond this, once it has stopped growing, shows that the units are out of date.
+    stale_offset: float = 0.7
+    #: The path gradient takes over once no more than this share of the scales is still growing.
+    growing_share: float = 0.6
+    #: A gradient is cut to this many times its usual size, or it would freeze Adam for long.
+    outlier: float = 10.0
+    #: The usual size of a gradient changes by this share in a step.
+    tracking: float = 0.1
+    #: In the posterior's units, the largest entry of a gradient is about this near the optimum.
+    calm_gradient: float = 1.0
+    #: An entry this small is never cut.
+    calm_entry: float = 0.02
+    #: Of this many last steps, at most half may fail.
+    watched_steps: int = 50
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """The share of ``fit`` that a guide's first training call takes."""
+
+    #: The Python in a step of SVI takes about as long as handling this many numbers.
+    overhead: int = 2**17
+    #: What a step of ``fit`` spends on each parameter, over what Adam does.
+    parameter_price: float = 2.5
+    #: The most numbers in a step of the search for modes, which holds it to a third of the cost.
+    search_size: int = 2**16
+    #: With fewer steps for each sweep over the latents, the first stage is all that would run.
+    min_steps: int = 40
+    #: In nats. A larger change of the log density between two calls shows other data.
+    same_data: float = 0.5
+
+
 EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()
+UNITS, WARM_START = OwnLoop(), WarmStart()

@@ -10,6 +10,7 @@ from ..model.layout import Layout
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
 from ..modes.search import Search, plan_search
+from ..modes.settings import SEARCH
 from ..numerics import seeded
 from .guide import VectorGuide
 from .objective import Objective
@@ -20,11 +21,11 @@ def is_fresh(guide: Any) -> bool:
     """Whether the guide still stands at a start that the user did not choose."""
     parts = copula_parts(guide)
     return bool(parts) and all(
-        is_default_start(part.init_loc_fn) and _is_at_start(part) for part in parts
+        is_default_start(part.init_loc_fn) and is_at_start(part) for part in parts
     )
 
 
-def _is_at_start(guide: VectorGuide) -> bool:
+def is_at_start(guide: VectorGuide) -> bool:
     with seeded(0):
         centre = guide.get_posterior().from_noise(0 * guide.noise(1))[0]
     start = guide.layout.start().to(centre)
@@ -32,9 +33,13 @@ def _is_at_start(guide: VectorGuide) -> bool:
 
 
 def start_in_best_mode(
-    objective: Objective, guide: Any, num_starts: int | None, on_step: Callable[[], object]
+    objective: Objective,
+    guide: Any,
+    num_starts: int | None,
+    on_step: Callable[[], object],
+    size: int = SEARCH.numbers_per_step,
 ) -> None:
-    starts = plan_search(objective.log_joint, num_starts).starts if is_fresh(guide) else 1
+    starts = plan_search(objective.log_joint, num_starts, size).starts if is_fresh(guide) else 1
     if starts > 1:
         density = Unconstrained(objective.log_joint, 2 * starts)
         if start := Search(density, starts, on_step).best_start():

@@ -5,10 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
+from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Values
 from .preconditioners.base import Named, Preconditioner
@@ -51,6 +53,13 @@ class Trainable(ABC):
     pairs: int
     #: The number of windows without a gain after which the fit counts as settled.
     patience = 3
+    #: Whether it can hold any Gaussian, and is still an uncorrelated one.
+    is_dense = False
+    layout: Layout
+    #: The most steps of a warm start. They cost about as much as that many steps of SVI.
+    warm_start_steps = 200
+    #: Called when training ends, however it ends.
+    on_finish: Callable[[], None] = staticmethod(lambda: None)
 
     @abstractmethod
     def noise(self, count: int, *, paired: bool = False) -> Tensor:
@@ -73,6 +82,10 @@ class Trainable(ABC):
         self.placement().loc.copy_(loc)
         self.placement().scales[0] = scale.log()
 
+    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
+        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``."""
+        raise NotImplementedError
+
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
         """The part of the placement that ``draw`` reads, and its indices unless it is all."""
         return self.placement(), None
@@ -87,16 +100,16 @@ class Trainable(ABC):
 
 
 class FlatTrainable(Trainable):
-    """:param draw: Gives the sites' values and their log density, from noise."""
-
     def __init__(
         self,
         parameters: CopulaParameters,
         mixing: Mixing,
-        draw: Callable[[Tensor, str], tuple[Values, Tensor]],
+        layout: Layout,
         pairs: int,
     ) -> None:
-        self.parameters, self._draw = parameters, draw
+        self.parameters, self.layout = parameters, layout
+        is_full = mixing.rank == "full" and parameters.build().standardize
+        self.is_dense = is_full and not parameters.tensors["factor"].any()
         self.latent_dim, self.pairs = mixing.size, min(pairs, EFFORT.flat_pairs)
         self._copula = PRECONDITIONERS[type(mixing)](parameters, self.pairs)
         self.preconditioner, self._noise = self._copula, parameters.build().noise
@@ -108,7 +121,16 @@ class FlatTrainable(Trainable):
         return noise
 
     def draw(self, noise: Tensor, gradient: str) -> Draws:
-        return Draws(*self._draw(noise, gradient))
+        posterior = self.parameters.build()
+        posterior.gradient = gradient
+        return Draws(*self.layout.score(posterior, posterior.draw(noise)))
+
+    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
+        lower = torch.linalg.qr(root.double().mT)[1].mT
+        lower = lower * lower.diagonal().sign()
+        self.place(loc, lower.diagonal().to(loc))
+        triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)
+        self.parameters.tensors["factor"].copy_(triangle / self.parameters.factor_unit)
 
     def placement(self) -> Placement:
         return Placement(self.parameters.tensors["loc"], self.parameters.tensors["margin"])
@@ -118,6 +140,8 @@ class FlatTrainable(Trainable):
 
 
 class StructuredTrainable(Trainable):
+    warm_start_steps = 450
+
     def __init__(
         self, family: StructuredFamily, leaves: Named, pairs: int, batch_sizes: dict[str, int]
     ) -> None:

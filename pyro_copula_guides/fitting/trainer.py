@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator
 from itertools import zip_longest
 
 from ..recording.named import Nested
-from .approach import approach
+from .approach import approach, newton
 from .objective import Objective
 from .schedule import Outcome, Schedule, StopReason
 from .settings import APPROACH, EFFORT, STEPS
@@ -41,9 +41,14 @@ class Trainer:
         self.stop = StopReason.MAX_STEPS
         #: How many windows have been judged, and how many of those have gained little.
         self.windows, self.slow_windows = 0, 0
-        self._gain = math.inf
+        self._gain, self._outcome = math.inf, Outcome.BETTER
         self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
+
+    @property
+    def is_nearly_done(self) -> bool:
+        """Whether all parameters are free, and the last window gained nothing with them."""
+        return self._outcome is Outcome.FLAT
 
     def restore(self) -> None:
         self._load(self.good)
@@ -60,6 +65,9 @@ class Trainer:
             steps_left -= sweep
             yield from [elbo] * sweep
         if budget:
+            self._keep_if_no_worse(self._state())
+            self.restore()
+        if budget and newton(objective):
             self._keep_if_no_worse(self._state())
             self.restore()
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
@@ -79,6 +87,7 @@ class Trainer:
             if (outcome is Outcome.FLAT or (self.hurry and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
+            self._outcome = outcome
             schedule.record(outcome)
         self.stop = schedule.stop
 

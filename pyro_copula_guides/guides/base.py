@@ -16,50 +16,69 @@ from ..arguments import check_count
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
+from ..fitting.preconditioners.base import Named
+from ..fitting.replayed_draw import DrawRecordings, ReplayedPosterior
 from ..model.checks import SameRanges
 from ..model.layout import Layout
-from ..model.prototype import trace_prototype
+from ..model.prototype import is_default_start, trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
-from ..model.sites import Site, Values, without_handlers
+from ..model.sites import Site, without_handlers
 from ..numerics import seeded
 from ..transforms import TRANSFORMS
-from .losses import loss_needs_total_gradient
+from .callers import loss_is_plain_elbo
 from .rank import check_rank
-from .stateful import StatefulGuide
+from .row_plate import plates_by_name
 from .summaries import draw_sites, site_quantiles
+from .training import SelfStartingGuide
 
 #: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
 _CALLS_PER_RANGE_CHECK = 16
+#: As in Pyro's guides.
+_INIT_SCALE = 0.1
+#: The most parameters of a guide whose draws under SVI are replayed.
+_MAX_REPLAYED = 2**16
 
 
-class CopulaGuide(StatefulGuide):
+class CopulaGuide(SelfStartingGuide):
     """One distribution over all of a model's latent sites, in unconstrained space.
 
     :param model: A Pyro model whose latent sites are continuous.
     :param init_loc_fn: A per-site initialisation function, as for Pyro's guides. It sets the
         starting median.
-    :param init_scale: The starting scale of each unconstrained latent.
+    :param init_scale: The starting scale of each unconstrained latent; by default 0.1.
     :param rank: The number of factors in the correlation matrix; 0 for independent latents,
         ``"full"`` for any correlation, or ``None`` to choose from the model.
     :param transform: The marginals: ``"yeo_johnson"`` (skew), ``"g_and_h"`` (skew and heavy
         tails) or ``"identity"``.
     :param gradient: ``"path"`` for the estimator whose noise vanishes as the fit becomes exact,
-        or ``"total"`` for the one that Pyro's guides use. Pyro's losses that need the second,
-        such as ``RenyiELBO``, always get it.
+        or ``"total"`` for the one that Pyro's guides use. Any loss but Pyro's own plain ELBOs
+        gets the second, and so does a guide that is still widening from its plain start.
+    :param create_plates: As in Pyro's ``AutoNormal``: takes the model's arguments and returns the
+        plates whose rows the caller picks. The flat guides need all rows of a plate that holds
+        latents, in any order.
+    :param warm_start: Whether the first training call runs a short ``fit``. By default it does,
+        unless you give ``init_loc_fn`` or ``init_scale``. ``True`` asks for it even then.
+        Afterwards ``warm_started`` says whether it did, and ``cold_start_reason`` why not.
     """
 
     _training_calls = 0
+    #: With the addresses of the parameters for which they were made.
+    _recordings: tuple[list[int], DrawRecordings] | None = None
 
     def __init__(
         self,
         model: Callable[..., Any],
         init_loc_fn: Callable[..., Any],
-        init_scale: float,
+        init_scale: float | None,
         rank: Rank | None,
         transform: str,
         gradient: Literal["path", "total"],
+        warm_start: bool | None = None,
+        create_plates: Callable[..., Any] | None = None,
     ) -> None:
+        has_own_start = init_scale is not None or not is_default_start(init_loc_fn)
+        init_scale = _INIT_SCALE if init_scale is None else init_scale
         for name, fn in [("model", model), ("init_loc_fn", init_loc_fn)]:
             if not callable(fn):
                 raise TypeError(f"{name} must be callable, but got {fn!r}.")
@@ -68,20 +87,27 @@ class CopulaGuide(StatefulGuide):
             raise ValueError(f"init_scale must be a positive number, but got {init_scale!r}.")
         if not isinstance(transform, str) or transform not in TRANSFORMS:
             raise ValueError(f"transform must be one of {list(TRANSFORMS)}, but got {transform!r}.")
+        if create_plates is not None and not callable(create_plates):
+            raise TypeError(f"create_plates must be callable, but got {create_plates!r}.")
         check_gradient(gradient)
         super().__init__(model, init_loc_fn)
+        self._plan_warm_start(warm_start, has_own_start=has_own_start)
         self._init_scale = float(init_scale)
         self.rank = check_rank(rank)
         self.transform = transform
         self.gradient = gradient
+        self.create_plates = create_plates
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
         """Create the parameters for these sites."""
         raise NotImplementedError
 
-    def _posterior(self) -> Any:
-        """The distribution at the parameters' present values."""
+    def _distribution(self, tensors: Named) -> Any:
+        """The distribution at these values of the parameters."""
         raise NotImplementedError
+
+    def _tensors(self) -> Named:
+        return {name: self._value_of(name) for name in self._parameters}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         run_model = partial(self.model, *args, **kwargs)
@@ -112,12 +138,15 @@ class CopulaGuide(StatefulGuide):
         self._setup_prototype(*args, **kwargs)
 
     def _prepare_call(self, *args: Any, **kwargs: Any) -> None:
-        """Set up, or now and then make sure that new data have not moved a latent's bounds."""
+        is_fresh = self.prototype_trace is None and self._saved_signature() is None
         if self.prototype_trace is None:
-            is_fresh = self._saved_signature() is None
             self._setup_prototype(*args, **kwargs)
-            if is_fresh:
-                return
+        if not is_fresh:
+            self._check_ranges(args, kwargs)
+        self._prepare_training(args, kwargs)
+
+    def _check_ranges(self, args: Any, kwargs: Any) -> None:
+        """Now and then, make sure that new data have not moved a latent's bounds."""
         # Predictions rightly keep the bounds that the guide was trained with.
         is_training = torch.is_grad_enabled() and not torch.jit.is_tracing()
         if self._layout.may_follow_data and is_training and self.model is not None:
@@ -126,19 +155,56 @@ class CopulaGuide(StatefulGuide):
                     self.model(*args, **kwargs)
             self._training_calls += 1
 
-    def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
-        return self._layout.sample_sites(self.sample_latent(*args, **kwargs))
+    def _created_plates(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if self.master is not None:
+            return self.master().plates
+        return plates_by_name(self.create_plates, *args, **kwargs)
 
-    def _sample_vector(self, posterior: Any) -> Tensor:
-        if loss_needs_total_gradient():
-            posterior.gradient = "total"
+    def _sample_vector(self, build: Callable[[], Any], *, is_whole: bool = True) -> Tensor:
+        """:param is_whole: Whether ``build`` gives the distribution of all rows."""
+        is_path = self.gradient == "path" and not self._is_too_narrow and loss_is_plain_elbo()
+        if is_path and is_whole and self._may_replay():
+            posterior = self._replayed_posterior()
+        else:
+            posterior = build()
+            posterior.gradient = "path" if is_path else "total"
         return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+
+    def _may_replay(self) -> bool:
+        """On a large guide, Python takes little of the time, and a recording much memory."""
+        return (
+            torch.is_grad_enabled()
+            and not torch.jit.is_tracing()
+            and type(self).get_posterior is CopulaGuide.get_posterior
+            and sum(map(Tensor.numel, self._parameters.values())) <= _MAX_REPLAYED
+        )
+
+    def _replayed_posterior(self) -> ReplayedPosterior:
+        self._sync_store(read=False, write=True)
+        with torch.no_grad():
+            for name in self._parameters:
+                self._value_of(name)  # the param statement, by which SVI finds the parameter
+        key = [leaf.data_ptr() for leaf in self._parameters.values()]
+        if self._recordings is None or self._recordings[0] != key:
+            self._recordings = key, DrawRecordings(self._from_offsets, dict(self._parameters))
+        return ReplayedPosterior(self._recordings[1])
+
+    def _from_offsets(self, offsets: Named) -> Any:
+        units = self._units
+        return self._distribution({n: units[n](x) if n in units else x for n, x in offsets.items()})
+
+    def _on_new_units(self) -> None:
+        self._recordings = None
+        super()._on_new_units()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_recordings": None}
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> Any:
         """The distribution of the vector of unconstrained latents."""
         self._ensure_setup(*args, **kwargs)
         self._sync_store(write=bool(self._pyro_context.active))
-        return self._posterior()
+        return self._distribution(self._tensors())
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         is_heavy = self.transform == "g_and_h"
@@ -181,7 +247,7 @@ class CopulaGuide(StatefulGuide):
         that it lies in the support. The model's arguments are needed only before the first call.
         """
         posterior = self.get_posterior(*args, **kwargs)
-        half = self.loc.new_full((), 0.5)
+        half = self._parameters["loc"].new_full((), 0.5)
         return self._layout.constrain(posterior.marginal_icdf(half))
 
     @torch.no_grad()
@@ -194,7 +260,9 @@ class CopulaGuide(StatefulGuide):
         its globals, they come from a fixed set of draws.
         """
         posterior = self.get_posterior(*args, **kwargs)
-        levels = torch.as_tensor(quantiles, dtype=torch.float64, device=self.loc.device)
+        levels = torch.as_tensor(
+            quantiles, dtype=torch.float64, device=self._parameters["loc"].device
+        )
         if levels.dim() > 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(
                 f"quantiles must be a list of numbers from 0 to 1, but got {quantiles}."

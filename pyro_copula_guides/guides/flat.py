@@ -11,15 +11,19 @@ from torch import Tensor
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.transport import CopulaTransport
 from ..families.mixing import Mixing, Rank, mixing_for
+from ..fitting.preconditioners.base import Named
 from ..fitting.preconditioners.copula import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
+from ..fitting.units import Units, copula_units
 from ..model.layout import Layout
 from ..model.row_log import RowLog
-from ..numerics import limit_log_scale
+from ..model.sites import Values, is_subsampled
+from ..numerics import limit_log_scale, seeded
 from ..transforms import TRANSFORMS
 from .base import CopulaGuide
 from .initialization import init_to_typical
 from .rank import more_rank, resolve_rank
+from .row_plate import plates_by_name, subsampling_refused, whole_orders
 from .saving import Signature
 
 
@@ -36,23 +40,28 @@ class AutoCopula(CopulaGuide):
         self,
         model: Callable[..., Any],
         init_loc_fn: Callable[..., Any] = init_to_typical,
-        init_scale: float = 0.1,
+        init_scale: float | None = None,
         rank: Rank | None = None,
         *,
         transform: str = "yeo_johnson",
         standardize: bool = True,
         gradient: Literal["path", "total"] = "path",
+        create_plates: Callable[..., Any] | None = None,
+        warm_start: bool | None = None,
     ) -> None:
         if not isinstance(standardize, bool | np.bool_):
             raise ValueError(f"standardize must be True or False, but got {standardize!r}.")
-        super().__init__(model, init_loc_fn, init_scale, rank, transform, gradient)
+        super().__init__(
+            model, init_loc_fn, init_scale, rank, transform, gradient, warm_start, create_plates
+        )
         self.standardize = bool(standardize)
 
     def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
         """The base's own parameters at the start."""
         return {}
 
-    def _base(self, correlation: Correlation) -> CopulaBase:
+    def _base(self, correlation: Correlation, tensors: Named) -> CopulaBase:
+        """:param tensors: The values of all parameters, the base's own among them."""
         raise NotImplementedError
 
     @property
@@ -81,19 +90,20 @@ class AutoCopula(CopulaGuide):
         }
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
+        with seeded(0), poutine.block():
+            created = plates_by_name(self._owner().create_plates, *args, **kwargs)
         for name, site in prototype.nodes.items():
-            if plates := rows.partial_plates(site):
-                raise ValueError(
-                    f"Latent site {name!r} is inside the subsampled plate {plates[0]!r}, but this "
-                    "guide draws all of its latents at once. Use AutoStructuredCopula(model), or "
-                    "give that site its own guide:\n"
-                    "    guide = AutoGuideList(model)\n"
-                    f"    guide.append(AutoGaussianCopula(poutine.block(model, hide=[{name!r}])))\n"
-                    f"    guide.append(AutoNormal(poutine.block(model, expose=[{name!r}])))\n"
-                    "If you pass the indices as subsample=..., also give either a create_plates "
-                    "function that builds the plate from them."
-                )
+            for frame in site["cond_indep_stack"]:
+                is_reordered = frame.name in rows.chosen_by_caller
+                if is_subsampled(frame) or (is_reordered and frame.name not in created):
+                    raise subsampling_refused(name, frame.name)
+                if is_reordered:
+                    Layout(prototype, [frame.name])  # refuses bounds that differ between the rows
         layout = Layout(prototype)
+        orders = whole_orders(created, layout)
+        for site in layout.sites:
+            site.start = site.in_order(site.start, {n: x.argsort() for n, x in orders.items()})
+            prototype.nodes[site.name]["value"] = site.start
         signature = self._signature_for({"sites": layout.outline()})
         start = layout.start()
         self._create_parameters(
@@ -117,12 +127,16 @@ class AutoCopula(CopulaGuide):
         noise_dim = mixing.correlation(start, factor.get("factor")).noise_dim
         return {"loc": start, "margin": margin} | factor | self._base_parameters(start, noise_dim)
 
-    def _posterior(self) -> CopulaDistribution:
-        loc = self.loc
-        correlation = self.mixing.correlation(loc, getattr(self, "factor", None))
-        log_scale, *shape = self.margin.unbind()
+    def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
+        orders = whole_orders(self._created_plates(*args, **kwargs), self._layout)
+        return self._layout.sample_sites(self.sample_latent(*args, **kwargs), orders=orders)
+
+    def _distribution(self, tensors: Named) -> CopulaDistribution:
+        loc = tensors["loc"]
+        correlation = self.mixing.correlation(loc, tensors.get("factor"))
+        log_scale, *shape = tensors["margin"].unbind()
         return CopulaDistribution(
-            self._base(correlation),
+            self._base(correlation, tensors),
             TRANSFORMS[self.transform].from_unconstrained(*shape),
             loc,
             limit_log_scale(log_scale).exp() * correlation.row_norms,
@@ -134,7 +148,12 @@ class AutoCopula(CopulaGuide):
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
         units = self.factor_unit, self.base_parameter_unit
         parameters = CopulaParameters(self._leaves(), self.get_posterior, *units)
-        return FlatTrainable(parameters, self.mixing, self.draw, pairs)
+        trainable = FlatTrainable(parameters, self.mixing, self._layout, pairs)
+        trainable.on_finish = self._anchor_here
+        return trainable
+
+    def _units_at(self, anchors: Named) -> dict[str, Units]:
+        return copula_units(anchors, self._distribution(anchors), self.mixing)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from ..distributions import Correlation, GaussianBase
 from ..numerics import limit_log_scale
 from .flat import AutoCopula
@@ -23,7 +25,7 @@ class AutoGaussianCopula(AutoCopula):
 
     base_name = "gaussian"
 
-    def _base(self, correlation: Correlation) -> GaussianBase:
+    def _base(self, correlation: Correlation, tensors: dict[str, Tensor]) -> GaussianBase:
         return GaussianBase(correlation, validate_args=False)
 
     def _low_rank_attribute(self, name: str) -> Any:

@@ -1,12 +1,15 @@
-"""Find the subsampled plates that hold latents."""
+"""The plates that ``create_plates`` makes, and the subsampled plates that hold latents."""
 
 from collections.abc import Callable
 from typing import Any
 
 import pyro
+import torch
 from pyro import poutine
 
-from ..model.row_log import RowLog
+from ..model.layout import Layout
+from ..model.minibatches import Rows
+from ..model.row_log import RowLog, row_numbers
 
 
 def plates_by_name(
@@ -17,6 +20,39 @@ def plates_by_name(
     if not all(isinstance(plate, pyro.plate) for plate in plates):
         raise TypeError(f"create_plates must return a pyro.plate or a list of them, not {plates}.")
     return {plate.name: plate for plate in plates}
+
+
+def whole_orders(plates: dict[str, Any], layout: Layout) -> Rows:
+    """The order of each plate's rows, for a guide that draws all of its latents at once."""
+    orders = {}
+    for site in layout.sites:
+        for frame in (frame for frame in site.frames if frame.name in plates):
+            plate = plates[frame.name]
+            rows = torch.as_tensor(plate.indices)
+            if not torch.jit.is_tracing():
+                if plate.size != frame.size or len(rows) != frame.size:
+                    raise subsampling_refused(site.name, frame.name)
+                if row_numbers(rows, frame.size) is None:
+                    raise ValueError(
+                        f"create_plates must give plate {frame.name!r} each row number once, as "
+                        f"it holds latent site {site.name!r}."
+                    )
+            orders[frame.name] = rows
+    return orders
+
+
+def subsampling_refused(site: str, plate: str) -> ValueError:
+    return ValueError(
+        f"Latent site {site!r} is inside the subsampled plate {plate!r}, but this "
+        "guide draws all of its latents at once. Use AutoStructuredCopula(model), or "
+        "give that site its own guide:\n"
+        "    guide = AutoGuideList(model)\n"
+        f"    guide.append(AutoGaussianCopula(poutine.block(model, hide=[{site!r}])))\n"
+        f"    guide.append(AutoNormal(poutine.block(model, expose=[{site!r}])))\n"
+        "If you pass the indices as subsample=..., also give the guide a create_plates "
+        "function that builds the plate from them. With that, this guide too takes a plate "
+        "that holds all of its rows in another order."
+    )
 
 
 def find_row_plates(prototype: poutine.Trace, rows: RowLog, created: dict[str, Any]) -> list[str]:

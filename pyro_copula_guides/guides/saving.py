@@ -9,7 +9,7 @@ from typing import Any
 import pyro
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints, transform_to
+from torch.distributions import Transform, constraints, transform_to
 from torch.distributions.transforms import identity_transform
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -22,16 +22,25 @@ _PUBLISHED = WeakIdKeyDictionary()
 
 
 class Signed(constraints.Constraint):
-    """No constraint at all: it carries the signature, as the store saves nothing else."""
+    """No constraint at all: it carries what the store would not save otherwise.
 
-    def __init__(self, signature: Signature) -> None:
-        self.signature = signature
+    :param units: They turn the stored tensor into the parameter's value.
+    :param anchor: The value at which a warm start or ``fit`` left the parameter.
+    """
+
+    units: Transform | None = None
+    anchor: Tensor | None = None
+
+    def __init__(
+        self, signature: Signature, units: Transform | None = None, anchor: Tensor | None = None
+    ) -> None:
+        self.signature, self.units, self.anchor = signature, units, anchor
 
     def check(self, value: Tensor) -> Tensor:
         return constraints.real.check(value)
 
 
-transform_to.register(Signed, lambda constraint: identity_transform)
+transform_to.register(Signed, lambda constraint: constraint.units or identity_transform)
 
 
 def encode(signature: Signature | None) -> Tensor:
@@ -88,11 +97,12 @@ def was_left_by_a_guide(name: str) -> bool:
     return name in store and store._params[name] in _PUBLISHED
 
 
-def read_store(named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool) -> None:
-    """Copy into the parameters what the user has loaded into the param store.
+def read_store(
+    named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The values and anchors that the user has loaded into the param store, by their last names.
 
     A ``fresh`` guide also resumes from what an earlier guide left there, as Pyro's guides do.
-    Copying, not swapping, keeps optimisers attached and leaves that earlier guide as it was.
     """
     store = pyro.get_param_store()
     incoming = [n for n in named if n in store and (fresh or store._params[n] not in _PUBLISHED)]
@@ -106,18 +116,23 @@ def read_store(named: dict[str, nn.Parameter], signature: Signature, *, fresh: b
                 f"{name!r} in Pyro's param store belongs to another guide or model: {problem}. "
                 "Call pyro.clear_param_store() to start afresh, or build the guide as it was saved."
             )
+    values, anchors = {}, {}
     for name in incoming:
-        with torch.no_grad():
-            named[name].copy_(store[name])
-    if incoming:
-        write_store(named, signature)
+        own = name.rpartition(".")[2]
+        values[own] = store[name].detach()
+        if (anchor := getattr(store._constraints[name], "anchor", None)) is not None:
+            anchors[own] = anchor
+    return values, anchors
 
 
-def write_store(named: dict[str, nn.Parameter], signature: Signature) -> None:
-    """Make the param store hold these very tensors."""
+def write_store(name: str, parameter: nn.Parameter, constraint: Signed) -> None:
+    """Make the param store hold this very tensor."""
     store = pyro.get_param_store()
-    for name, parameter in named.items():
-        if store._params.get(name) is not parameter:
-            store._param_to_name.pop(store._params.get(name), None)
-            store.set_state({"params": {name: parameter}, "constraints": {name: Signed(signature)}})
-            _PUBLISHED[parameter] = True
+    if store._params.get(name) is not parameter or store._constraints[name] is not constraint:
+        store._param_to_name.pop(store._params.get(name), None)
+        store.set_state({"params": {name: parameter}, "constraints": {name: constraint}})
+        _PUBLISHED[parameter] = True
+
+
+def holds(name: str, parameter: nn.Parameter) -> bool:
+    return pyro.get_param_store()._params.get(name) is parameter

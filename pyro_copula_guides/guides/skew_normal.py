@@ -27,6 +27,6 @@ class AutoSkewNormalCopula(AutoCopula):
         # Adam moves every entry at the same rate, so the length would otherwise grow with m.
         return min(1.0, _SLANT_REACH / math.sqrt(self.latent_dim))
 
-    def _base(self, correlation: Correlation) -> SkewNormalBase:
-        slant = self.slant * self.base_parameter_unit
+    def _base(self, correlation: Correlation, tensors: dict[str, Tensor]) -> SkewNormalBase:
+        slant = tensors["slant"] * self.base_parameter_unit
         return SkewNormalBase(correlation, slant, validate_args=False)

@@ -13,7 +13,9 @@ from ..distributions.structured import RegressionTransport, StructuredDistributi
 from ..distributions.transport import CopulaTransport
 from ..families.mixing import Rank
 from ..families.structured import StructuredFamily
+from ..fitting.preconditioners.base import Named
 from ..fitting.trainable import StructuredTrainable, Trainable
+from ..fitting.units import Units, structured_units
 from ..model.layout import Layout
 from ..model.minibatches import Rows, batch_size_of
 from ..model.row_log import RowLog
@@ -47,8 +49,6 @@ class AutoStructuredCopula(CopulaGuide):
     :param rank: As in :class:`AutoGaussianCopula`. By default only the globals are correlated,
         unless the neighbours leave some dependence out.
     :param global_sites: The names of the sites that all others follow; by default they are found.
-    :param create_plates: As in Pyro's ``AutoNormal``: takes the model's arguments and returns the
-        subsampled plates. It is needed if the caller picks the rows.
 
     :class:`~pyro_copula_guides.guides.CopulaGuide` has the other arguments, and the methods.
     """
@@ -59,24 +59,24 @@ class AutoStructuredCopula(CopulaGuide):
         self,
         model: Callable[..., Any],
         init_loc_fn: Callable[..., Any] = init_to_typical,
-        init_scale: float = 0.1,
+        init_scale: float | None = None,
         rank: Rank | None = None,
         *,
         transform: str = "yeo_johnson",
         gradient: Literal["path", "total"] = "path",
         global_sites: Sequence[str] | None = None,
         create_plates: Callable[..., Any] | None = None,
+        warm_start: bool | None = None,
     ) -> None:
         is_list = isinstance(global_sites, list | tuple | set | frozenset)
         if global_sites is not None and not (
             is_list and all(isinstance(n, str) for n in global_sites)
         ):
             raise ValueError(f"global_sites must be a list of names, but got {global_sites!r}.")
-        if create_plates is not None and not callable(create_plates):
-            raise TypeError(f"create_plates must be callable, but got {create_plates!r}.")
-        super().__init__(model, init_loc_fn, init_scale, rank, transform, gradient)
+        super().__init__(
+            model, init_loc_fn, init_scale, rank, transform, gradient, warm_start, create_plates
+        )
         self.global_sites = None if global_sites is None else sorted(set(global_sites))
-        self.create_plates = create_plates
         self._requested_rank = self.rank
 
     @property
@@ -108,8 +108,8 @@ class AutoStructuredCopula(CopulaGuide):
         }
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
+        owner = self._owner()
         with seeded(0), poutine.block():
-            owner = self if self.master is None else self.master()
             created = plates_by_name(owner.create_plates, *args, **kwargs)
         plates = find_row_plates(prototype, rows, created)
         layout, saved = Layout(prototype, plates), self._saved_signature() or {}
@@ -149,21 +149,15 @@ class AutoStructuredCopula(CopulaGuide):
         self.rank = self._signature["rank"]
         return self.family.layout
 
-    def _posterior(self, rows: Rows | None = None) -> StructuredDistribution:
-        assert self._signature is not None
-        tensors = self.family.completed(
-            {n: getattr(self, n) for n in self._signature["parameters"]}
-        )
+    def _distribution(self, tensors: Named, rows: Rows | None = None) -> StructuredDistribution:
+        tensors = self.family.completed(tensors)
         batch = self.family.minibatch(tensors["loc"], rows or {})
         return self.family.distribution(self.family.select(tensors, batch), batch, self.gradient)
 
     def _sample_sites(self, *args: Any, **kwargs: Any) -> Values:
-        if self.master is None:
-            plates = plates_by_name(self.create_plates, *args, **kwargs)
-        else:
-            plates = self.master().plates
+        plates = self._created_plates(*args, **kwargs)
         if not self._layout.num_rows:
-            return super()._sample_sites(*args, **kwargs)
+            return self._layout.sample_sites(self.sample_latent(*args, **kwargs))
         row_plates, rows = {}, {}
         for name, size in self._layout.num_rows.items():
             row_plates[name] = plate = plates.get(name) or self._own_plate(name, args, kwargs)
@@ -176,7 +170,9 @@ class AutoStructuredCopula(CopulaGuide):
                     f"create_plates must give plate {name!r} rows from 0 to {size - 1}."
                 )
         self._sync_store(write=True)
-        latent = self._sample_vector(self._posterior(rows))
+        latent = self._sample_vector(
+            lambda: self._distribution(self._tensors(), rows), is_whole=False
+        )
         return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
     def _own_plate(self, name: str, args: Any, kwargs: Any) -> Any:
@@ -190,7 +186,12 @@ class AutoStructuredCopula(CopulaGuide):
         return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
 
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-        return StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
+        trainable = StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
+        trainable.on_finish = self._anchor_here
+        return trainable
+
+    def _units_at(self, anchors: Named) -> dict[str, Units]:
+        return structured_units(anchors, self.family)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         own = [] if self.structure.complete else more_rank(self.family.mixing)

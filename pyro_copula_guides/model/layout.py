@@ -58,6 +58,15 @@ class LatentSite:
         # Bounds given as data may be wider than the guide's dtype.
         return x if self.is_real else self.transform(x).to(x.dtype)
 
+    def in_order(
+        self, value: Tensor, orders: dict[str, Tensor], event_dim: int | None = None
+    ) -> Tensor:
+        """A value with the rows of some plates in the given orders."""
+        event_dim = self.event_dim if event_dim is None else event_dim
+        for frame in (frame for frame in self.frames if frame.name in orders):
+            value = value.index_select(frame.dim - event_dim, orders[frame.name])
+        return value
+
     def log_det(self, x: Tensor, value: Tensor) -> Tensor:
         """The bijection's log-Jacobian, in the site's batch shape."""
         batch_dim = value.dim() - self.event_dim
@@ -222,12 +231,26 @@ class Layout:
             if isinstance(site.transform, Saturating) and x.numel()
         }
 
-    def sample_sites(self, latent: Tensor, row_plates: dict[str, Any] | None = None) -> Values:
-        """Make a ``pyro.sample`` statement for each site, on the rows of ``row_plates``."""
+    def sample_sites(
+        self,
+        latent: Tensor,
+        row_plates: dict[str, Any] | None = None,
+        orders: dict[str, Tensor] | None = None,
+    ) -> Values:
+        """Make a ``pyro.sample`` statement for each site, on the rows of ``row_plates``.
+
+        :param orders: For plates that show all of their rows, the order in which they do.
+        """
         values = {}
         for site, x in self.unpack(latent, in_plates=True):
             value = site.constrain(x)
-            point = _Point(value, -site.log_det(x, value), site.event_dim, validate_args=False)
+            log_density = -site.log_det(x, value)
+            if orders:
+                value, log_density = (
+                    site.in_order(value, orders),
+                    site.in_order(log_density, orders, 0),
+                )
+            point = _Point(value, log_density, site.event_dim, validate_args=False)
             with ExitStack() as stack:
                 for frame in site.frames:
                     whole = self.plates[frame.name, frame.dim]

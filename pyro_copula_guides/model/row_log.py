@@ -12,7 +12,7 @@ from .minibatches import Rows
 from .sites import Site, is_subsampled
 
 
-def _row_numbers(subsample: Any, size: int) -> Tensor | None:
+def row_numbers(subsample: Any, size: int) -> Tensor | None:
     """Pyro takes anything with a length for a ``subsample``, and the data are a common choice."""
     with suppress(TypeError, ValueError, RuntimeError):
         rows = torch.as_tensor(subsample)
@@ -34,7 +34,7 @@ class RowLog(Messenger):
 
     def _pyro_sample(self, msg: Site) -> None:
         if site_is_subsample(msg) and msg["value"] is not None:
-            size, rows = msg["fn"].size, _row_numbers(msg["value"], msg["fn"].size)
+            size, rows = msg["fn"].size, row_numbers(msg["value"], msg["fn"].size)
             is_reordered = rows is not None and bool((rows.diff() < 0).any())
             if len(msg["value"]) < size or is_reordered:
                 self.chosen_by_caller.add(msg["name"])
@@ -42,7 +42,7 @@ class RowLog(Messenger):
     def _pyro_post_sample(self, msg: Site) -> None:
         if site_is_subsample(msg):
             rows = msg["value"]
-            if (rows := _row_numbers(rows, msg["fn"].size)) is not None:
+            if (rows := row_numbers(rows, msg["fn"].size)) is not None:
                 self.indices[msg["name"]] = rows
 
     def partial_plates(self, site: Site) -> list[str]:

@@ -31,12 +31,14 @@ class Plan(NamedTuple):
     note: str = ""
 
 
-def plan_search(log_joint: LogJoint, num_starts: int | None) -> Plan:
+def plan_search(
+    log_joint: LogJoint, num_starts: int | None, size: int = SEARCH.numbers_per_step
+) -> Plan:
     """:param num_starts: The user's choice, if there is one."""
     survey = log_joint.survey
     if num_starts == 1:
         return Plan(1, "The search for other modes was switched off.")
-    affordable = SEARCH.numbers_per_step // (2 * survey.full_size)
+    affordable = size // (2 * survey.full_size)
     if log_joint.vectorized.loop_reason:  # each draw then costs its full price
         affordable = min(affordable, SEARCH.starts // 8)
     if not num_starts and affordable < SEARCH.starts // 8:

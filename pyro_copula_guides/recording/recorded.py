@@ -9,7 +9,7 @@ from torch import Tensor
 try:
     from .pooling import share_memory
     from .replay import replay_of
-    from .tape import Tape, memory
+    from .tape import Call, Tape, memory
 except (ImportError, AttributeError):  # they rest on a private part of torch
     Tape = None  # type: ignore[assignment, misc]
 
@@ -102,6 +102,7 @@ class Recorded:
             return self.fn(*inputs)
         try:
             calls = tape.essential_calls(self._inputs + self.state, self._outputs)
+            self._note(calls)
             with torch.no_grad():
                 share_memory(calls, memory(self._outputs))
                 self._steps = [replay_of(call) for call in calls]
@@ -111,6 +112,9 @@ class Recorded:
         except Exception as error:
             self._give_up(str(error) or type(error).__name__)
         return outputs
+
+    def _note(self, calls: list["Call"]) -> None:
+        """Lets a subclass see the calls that will be replayed."""
 
     def _replay(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         with torch.inference_mode():
@@ -123,6 +127,52 @@ class Recorded:
     def _give_up(self, reason: str) -> None:
         self.refusal = reason
         self._steps, self._inputs, self._outputs = [], [], []
+
+
+class RecordedInHalves(Recorded):
+    """For a function of two tensors, of which the second is known only after some results are.
+
+    A gradient is such a function. Where ``begin`` has just run, a call does only the rest.
+
+    :param first_half: Gives the leading results of ``fn`` from its first argument.
+    """
+
+    def __init__(
+        self,
+        first_half: Callable[[Tensor], list[Tensor]],
+        fn: Callable[[Tensor, Tensor], list[Tensor]],
+        state: Sequence[Tensor],
+    ) -> None:
+        super().__init__(fn, state)
+        self.first_half = first_half
+        self._middle, self._num_leading = 0, 0
+        self._begun: Tensor | None = None
+
+    def begin(self, first: Tensor) -> list[Tensor]:
+        if not self.is_replaying:
+            results = self.first_half(first)
+            self._num_leading = len(results)
+            return results
+        with torch.inference_mode():
+            self._inputs[0].copy_(first)
+            for step in self._steps[: self._middle]:
+                step()
+        self._begun = first
+        return [output.clone() for output in self._outputs[: self._num_leading]]
+
+    def _note(self, calls: list["Call"]) -> None:
+        second = memory(self._inputs[1])
+        self._middle = next(i for i, call in enumerate(calls) if call.reads & second)
+
+    def _replay(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        has_begun, self._begun = self._begun is inputs[0], None
+        if not has_begun:
+            return super()._replay(inputs)
+        with torch.inference_mode():
+            self._inputs[1].copy_(inputs[1])
+            for step in self._steps[self._middle :]:
+                step()
+        return [output.clone() for output in self._outputs]
 
 
 def recording_obstacle() -> str:

@@ -1,0 +1,56 @@
+"""Pyro tells a guide nothing of what runs it, so this looks at the handlers and the callers."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from types import FrameType
+
+import torch
+from pyro import infer
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.trace_messenger import TraceMessenger
+from torch.nn.parallel import DistributedDataParallel
+
+#: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
+#: and then the score term's mean is not zero.
+_PLAIN_ELBOS = {
+    getattr(infer, prefix + name)
+    for name in ("Trace_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO")
+    for prefix in ("", "Jit")
+}
+_ELBO_MODULES = {elbo.__module__ for elbo in _PLAIN_ELBOS}
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def loss_is_plain_elbo() -> bool:
+    for frame in _callers():
+        # A loss of the user's own may borrow _get_trace from one of Pyro's.
+        if frame.f_globals.get("__name__") in _ELBO_MODULES and "loss" in frame.f_code.co_name:
+            return type(frame.f_locals.get("self")) in _PLAIN_ELBOS
+    return False
+
+
+def is_training_call() -> bool:
+    """A loss traces the guide and wants gradients. A prediction or a bare call does not."""
+    return torch.is_grad_enabled() and any(isinstance(h, TraceMessenger) for h in _PYRO_STACK)
+
+
+def enclosing_scale() -> float:
+    """What ``poutine.scale`` around the guide multiplies it by."""
+    scales = [handler.scale for handler in _PYRO_STACK if isinstance(handler, ScaleMessenger)]
+    return math.prod(float(torch.as_tensor(scale).mean()) for scale in scales)
+
+
+def enclosing_data_parallel() -> DistributedDataParallel | None:
+    for frame in _callers():
+        is_torchs = frame.f_globals.get("__name__") == DistributedDataParallel.__module__
+        if is_torchs and isinstance(module := frame.f_locals.get("self"), DistributedDataParallel):
+            return module
+    return None
