@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from pyro.infer import autoguide
 from torch import Tensor
@@ -25,8 +26,6 @@ from pyro_copula_guides import (
     refine,
     with_fixed_bounds,
 )
-from pyro_copula_guides.density.vectorized import concatenate
-from pyro_copula_guides.fitting.parts import Sampler
 from pyro_copula_guides.sampling.statistics import mixing
 
 from .common import CASES, SMALL, Problem, header, problem_for, row, start, train
@@ -57,16 +56,20 @@ def as_written(draws: Draws) -> Draws:
     return draws
 
 
+@torch.no_grad()
+def draws_of(problem: Problem, guide: Any) -> Draws:
+    # One call in a plate of draws is far quicker than many calls.
+    with torch.random.fork_rng(devices=[]), pyro.plate("draws", DRAWS, dim=-3):
+        draws = guide(*problem.args)
+    return {name: value.reshape(DRAWS, -1) for name, value in draws.items()}
+
+
 def by_svi(make: Callable[..., Any], name: str, seed: int) -> dict[str, Run]:
     problem, began = for_a_guide(name), time.process_time()
     guide = train(problem, make(problem.model, init_loc_fn=init_to_typical), SVI_STEPS)
     seconds = time.process_time() - began
-    with torch.no_grad():
-        sampler = Sampler(guide, *problem.args)
-        # Pyro's guides give one draw at a time, and are too far off for more draws to matter.
-        chunks = [values for values, _ in sampler.chunks(DRAWS if sampler.parts else DRAWS // 4)]
     elbo = diagnose(problem.model, guide, *problem.args, num_samples=500, num_starts=1).elbo
-    return {"": Run(as_written(concatenate(chunks)), seconds, elbo)}
+    return {"": Run(as_written(draws_of(problem, guide)), seconds, elbo)}
 
 
 def by_fit(kind: Any, name: str, seed: int, *, then_refine: bool = False) -> dict[str, Run]:
