@@ -25,19 +25,35 @@ def model(fahrenheit: Tensor, damage: Tensor | None = None, weight: float = 1.0)
         pyro.sample("damage", dist.Bernoulli(logits=logits), obs=damage)
 
 
+def unscaled_model(fahrenheit: Tensor, damage: Tensor | None = None) -> None:
+    """The same regression on the temperatures as they were measured."""
+    intercept = pyro.sample("intercept", dist.Normal(0.0, 100.0))
+    slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+    with pyro.plate("flights", len(fahrenheit)):
+        pyro.sample("damage", dist.Bernoulli(logits=intercept + slope * fahrenheit), obs=damage)
+
+
 class Exact(NamedTuple):
     log_evidence: float
     draws: dict[str, Tensor]
 
 
-def exact_posterior(num_samples: int = 200_000) -> Exact:
-    """By summing the joint density over a fine grid."""
+def exact_posterior(num_samples: int = 200_000, *, unscaled: bool = False) -> Exact:
+    """By summing the joint density over a fine grid, for ``model`` or for ``unscaled_model``."""
     step = 0.02
     grid = torch.cartesian_prod(torch.arange(-9, 4, step), torch.arange(-3, 16, step))
+
+    def latents(points: Tensor) -> dict[str, Tensor]:
+        at_70, cold = points.T
+        if unscaled:
+            return {"intercept": at_70 + 7 * cold, "slope": -cold / 10}
+        return {"intercept": at_70, "cold": cold}
+
+    prior = dist.Normal(0.0, torch.tensor([100.0, 1.0] if unscaled else [10.0, 10.0]))
     logits = grid[:, :1] + grid[:, 1:] * (70 - FAHRENHEIT) / 10
-    log_joint = dist.Normal(0.0, 10.0).log_prob(grid).sum(-1)
+    log_joint = prior.log_prob(torch.stack([*latents(grid).values()], -1)).sum(-1)
     log_joint += dist.Bernoulli(logits=logits).log_prob(DAMAGE).sum(-1)
     cells = grid[torch.multinomial(log_joint.softmax(0), num_samples, replacement=True)]
-    intercept, cold = (cells + step * (torch.rand_like(cells) - 0.5)).T
-    log_evidence = (log_joint.double().exp().sum() * step**2).log()
-    return Exact(float(log_evidence), {"intercept": intercept, "cold": cold})
+    area = step**2 / (10 if unscaled else 1)
+    log_evidence = (log_joint.double().exp().sum() * area).log()
+    return Exact(float(log_evidence), latents(cells + step * (torch.rand_like(cells) - 0.5)))

@@ -32,7 +32,7 @@ def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
         [[float(x) for x in line.split()[-4:]] for line in lines]
     )
     assert ((copula - exact).abs() < (gaussian - exact).abs() / 2)[[0, 2, 3]].all()
-    assert_same(inferred, exact, atol=0.1, rtol=0.05)
+    assert_same(inferred, exact, atol=0.01, rtol=0.05)
 
 
 @pytest.mark.slow
