@@ -1,4 +1,4 @@
-"""The worst marginal, the ELBO and the seconds of ``fit`` on every small problem with a reference.
+"""The worst marginal, the ELBO and the seconds of a tool on every small problem with a reference.
 
 Give ``--set MOVES.max_jitter=1e9`` to see what one of the package's settings is worth.
 """
@@ -7,12 +7,19 @@ import argparse
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from examples import datasets
 from examples.hierarchies import HIERARCHIES
-from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, diagnose, fit
+from pyro_copula_guides import (
+    AutoGaussianCopula,
+    AutoStructuredCopula,
+    diagnose,
+    fit,
+    infer,
+    refine,
+)
 
 from .common import SMALL, Problem, header, problem_for, row, start
 from .minibatches import by_subject
@@ -35,25 +42,46 @@ def override(assignment: str) -> None:
     object.__setattr__(settings, field, type(getattr(settings, field))(float(value)))
 
 
-def main(names: list[str], seeds: int) -> None:
-    header("fit, with its defaults", ["problem", "seed", "worst marginal", "ELBO", "seconds"])
+def by_fit(model: Any, args: Any, kind: Any) -> tuple[Any, Callable[[], Any]]:
+    """The draws, and what gives the last column without being timed."""
+    fit(model, guide := kind(model), *args, progress_bar=False)
+    return guide.sample_posterior(8000), lambda: diagnose(model, guide, *args, num_starts=1).elbo
+
+
+def by_refine(model: Any, args: Any, kind: Any) -> tuple[Any, Callable[[], Any]]:
+    fit(model, guide := kind(model), *args, max_steps=300, progress_bar=False)
+    result = refine(model, guide, *args, progress_bar=False)
+    return result.samples, lambda: result.converged
+
+
+def by_infer(model: Any, args: Any, kind: Any) -> tuple[Any, Callable[[], Any]]:
+    result = infer(model, *args, progress_bar=False)
+    return result.samples, lambda: result.converged
+
+
+TOOLS = {"fit": by_fit, "refine": by_refine, "infer": by_infer}
+
+
+def main(tool: str, names: list[str], seeds: int) -> None:
+    last = "ELBO" if tool == "fit" else "converged"
+    header(f"{tool}, with its defaults", ["problem", "seed", "worst marginal", last, "seconds"])
     for name, (model, args), reference, kind in problems():
         for seed in range(seeds if not names or name in names else 0):
             start(seed)
-            guide, began = kind(model), time.process_time()
-            fit(model, guide, *args, progress_bar=False)
+            began = time.process_time()
+            draws, summary = TOOLS[tool](model, args, kind)
             seconds = time.process_time() - began
-            error = worst_margin(guide.sample_posterior(8000), reference)
-            row(name, seed, f"{error:.3f}", diagnose(model, guide, *args).elbo, seconds)
+            row(name, seed, f"{worst_margin(draws, reference):.3f}", summary(), seconds)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the problems to run; by default all")
+    parser.add_argument("--tool", choices=TOOLS, default="fit")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for each in options.set:
         override(each)
-    main(options.names, options.seeds)
+    main(options.tool, options.names, options.seeds)
