@@ -1,6 +1,7 @@
 """Each layer imports only from those before it, and released members stay."""
 
-import re
+import ast
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pyro_copula_guides
@@ -23,12 +24,31 @@ LAYERS += [
 ]
 
 
+def layers_imported(source, package):
+    """:param package: The dotted name of the package that holds the source."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("pyro_copula_guides.")}
+
+
+def test_every_way_to_import_a_layer_is_seen():
+    source = "import pyro_copula_guides.a\nfrom pyro_copula_guides.b import x\nfrom .. import c"
+    assert layers_imported(source, "pyro_copula_guides.model") == {"a", "b", "c"}
+
+
 def test_no_layer_imports_a_later_one():
     root = Path(pyro_copula_guides.__file__).parent
+    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(LAYERS)
     for position, layer in enumerate(LAYERS):
         for path in (root / layer).rglob("*.py"):
-            imported = re.findall(r"^\s*from \.\.+(\w+)", path.read_text(), re.MULTILINE)
-            assert set(imported).isdisjoint(LAYERS[position + 1 :]), path
+            package = ".".join(path.relative_to(root.parent).parent.parts)
+            later = {*LAYERS[position + 1 :], *pyro_copula_guides.__all__}
+            assert layers_imported(path.read_text(), package).isdisjoint(later), path
 
 
 def test_the_guides_keep_the_members_of_earlier_releases(Guide):

@@ -88,7 +88,7 @@ def test_finding_it_draws_nothing_from_the_callers_stream():
     assert torch.equal(*states)
 
 
-@pytest.mark.parametrize("size", [50, 2000])
+@pytest.mark.parametrize("size", [50, STRUCTURE.max_moved_alone + 1], ids=["alone", "decoded"])
 def test_the_graph_of_a_known_quadratic(size):
     partner = torch.randperm(size)
 
