@@ -23,7 +23,7 @@ from ..model.minibatches import (
     with_repeats,
     without_repeats,
 )
-from ..model.sites import Site, Values, validation
+from ..model.sites import Site, Values, is_latent, outer_scale, validation
 from ..numerics import chunk_sizes, seeded
 from ..recording.recorded import recording_obstacle
 from .enumeration import marginal_log_density
@@ -72,6 +72,11 @@ class LogJoint:
         """One float64 log density for each entry along the first dimension of the arguments."""
         total = self.vectorized(values, rows)["total"]
         return total if self.unit == 1 else total / self.unit
+
+    def undo_scale(self, guide_scale: float) -> None:
+        """A scale around both model and guide is only a unit. Around the model alone, it counts."""
+        own = outer_scale([site for site in self.survey.sites if is_latent(site)])
+        self.unit = own if math.isclose(own, guide_scale, rel_tol=1e-5) else 1.0
 
     def of_all_data(
         self, values: Values, fixed: Rows | None = None, *, replay: bool = False

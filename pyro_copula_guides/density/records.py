@@ -10,7 +10,7 @@ from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes
 from ..numerics import seeded
 from .survey import Survey
-from .vectorized import Vectorized, agree, concatenate, pick
+from .vectorized import Vectorized, agree, concatenate
 
 Reader = Callable[[Site], Tensor]
 
@@ -78,7 +78,6 @@ def _record(
 
     vectorized = Vectorized(run)
     batched = concatenate([vectorized(*pair) for pair in survey.on_every_batch(draws, batches)])
-    survey.run(pick(draws, 0))  # replaces whatever of vmap's the model has kept
     return join_batches(survey, batched, sites, batches)
 
 

@@ -11,13 +11,13 @@ from pyro import poutine
 from pyro.distributions import Delta, Unit
 from pyro.infer.util import is_validation_enabled
 from pyro.ops.tensor_utils import periodic_repeat
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
 from ..model.checks import check_masked_gradient, check_same_range
 from ..model.minibatches import Cover, Plate, Rows, UseRows, first_rows
+from ..model.placing import SetLatents, first_of_support, if_it_fits
 from ..model.row_log import RowLog, WatchedRows
 from ..model.sites import (
     Site,
@@ -143,20 +143,29 @@ class Survey:
 
     def run(self, values: Values, rows: Rows | None = None) -> tuple[poutine.Trace, RowLog]:
         """One scored run on one minibatch. It raises if anything is invalid, and names the site."""
-        log = RowLog()
-        place = _Place(values, log, self.prototypes)
+        log, is_enumerating = RowLog(), False
+
+        def as_leaf(site: Site, value: Tensor) -> Tensor:
+            # A prior that follows an enumerated site has more dimensions than its value.
+            if not is_enumerating:
+                _check_shape(site, value)
+            if site["name"] in self.prototypes:
+                check_same_range(site, self.prototypes[site["name"]])
+            return value.detach().requires_grad_(value.is_floating_point())
+
+        place = SetLatents(values, check=as_leaf)
         model = place(UseRows(rows or first_rows(self.minibatched))(log(self.run_model)))
         with torch.enable_grad(), poutine.block(), _own_random_state():
-            with poutine.trace() as tracer, _FirstValue() as first_value:
+            with poutine.trace() as tracer, SetLatents(otherwise=first_of_support) as discrete:
                 model()
             scored = prune_subsample_sites(tracer.trace)
             nesting = _plate_nesting(_sample_sites(scored))
-            if first_value.sites:
-                place.is_enumerating = True
+            if is_enumerating := bool(discrete.given):
                 scored = enumerated_trace(model, nesting)
+            leaves = [value for value in place.given.values() if value.requires_grad]
             for site in _sample_sites(scored):
-                check_valid(site, log, nesting if first_value.sites else None)
-                check_masked_gradient(site, place.leaves)
+                check_valid(site, log, nesting if is_enumerating else None)
+                check_masked_gradient(site, leaves)
         with torch.no_grad():
             tracer.trace.compute_log_prob()
         return tracer.trace, log
@@ -251,50 +260,12 @@ def _holds_data(plate: str, sites: list[Site]) -> bool:
     return bool(observed)
 
 
-class _FirstValue(Messenger):
-    """Gives each enumerated site its first value. Any would serve, but it must be the same one."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.sites: list[str] = []
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if is_latent(msg) and msg["value"] is None and msg["infer"].get("enumerate") == "parallel":
-            msg["value"] = msg["fn"].enumerate_support()[0]
-            self.sites.append(msg["name"])
-
-
-class _Place(Messenger):
-    """Gives the latents their values on this run's rows, but leaves them marked as latent."""
-
-    def __init__(self, values: Values, log: RowLog, prototypes: dict[str, Site]) -> None:
-        super().__init__()
-        self.values, self.log, self.prototypes = values, log, prototypes
-        self.leaves: list[Tensor] = []
-        #: If so, a prior that follows a discrete site has more dimensions than its value.
-        self.is_enumerating = False
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if not is_latent(msg):
-            return
-        name, fn = msg["name"], msg["fn"]
-        if (value := self.values.get(name)) is None:
-            return
-        for frame in msg["cond_indep_stack"]:
-            axis = (frame.dim or 0) - fn.event_dim
-            has_all_rows = value.dim() >= -axis and value.shape[axis] == frame.full_size
-            if frame.vectorized and has_all_rows and frame.name in self.log.indices:
-                value = value.index_select(axis, self.log.indices[frame.name])
-        if value.shape != (shape := fn.batch_shape + fn.event_shape) and not self.is_enumerating:
-            raise ValueError(
-                f"Site {name!r} has shape {tuple(shape)} in the model but "
-                f"{tuple(value.shape)} in the guide. Build a new guide for these arguments."
-            )
-        if name in self.prototypes:
-            check_same_range(msg, self.prototypes[name])
-        msg["value"], msg["done"] = value.detach().requires_grad_(value.is_floating_point()), True
-        if value.is_floating_point():
-            self.leaves.append(msg["value"])
+def _check_shape(site: Site, value: Tensor) -> None:
+    if if_it_fits(site, value) is None:
+        raise ValueError(
+            f"Site {site['name']!r} has shape {tuple(site['fn'].shape())} in the model but "
+            f"{tuple(value.shape)} in the guide. Build a new guide for these arguments."
+        )
 
 
 def _row_axes(latents: list[Site], minibatched: dict[str, Plate]) -> dict[str, tuple[str, int]]:

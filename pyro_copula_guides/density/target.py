@@ -1,57 +1,177 @@
-"""The posterior as a density over one unconstrained vector."""
+"""The posterior as a density over one vector, which is all that the tools see of a model."""
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..model.layout import Layout
 from ..model.prototype import outline_of
+from ..model.sites import Values
 from ..model.supports import bounds, has_bijection
 from ..recording import Recorded
 from .log_joint import LogJoint
 from .survey import Survey
 
-
-def why_no_layout(survey: Survey) -> str:
-    """Why the latents cannot be laid out as one vector, which other guides do not need."""
-    for site in (site for site in survey.sites if site["name"] in survey.example):
-        support = site["fn"].support
-        moves = any(getattr(bound, "requires_grad", False) for bound in bounds(support))
-        if moves or not has_bijection(support):
-            return f"site {site['name']!r} is not continuous on a fixed range"
-    return ""
+#: A change of coordinates. For each row of points it gives the unconstrained latents, and the log
+#: of the factor by which it changes their density.
+Chart = Callable[[Tensor], tuple[Tensor, Tensor]]
+#: Keeps a diverging optimiser or chain finite, so that it cannot make the model raise for all.
+_MAX_GRADIENT = 1e12
+_Self = TypeVar("_Self", bound="Target")
 
 
-def layout_of(survey: Survey) -> Layout:
-    """Of all the sites that the guide draws, in the model's order."""
-    latents = {site["name"]: site for site in survey.sites if site["name"] in survey.example}
-    return Layout(outline_of(latents), survey.latent_plates)
+class Target:
+    """Gives the log density at each row of a matrix, and its gradient.
 
-
-class Unconstrained:
-    """Gives the log density of all of the data at each row of a matrix, and its gradient.
-
-    :param batch_size: The model always runs at this many rows, so one recording serves all calls.
-    :param unit: What ``poutine.scale`` around both model and guide multiplies the density by.
+    Where the model fails, the density is minus infinity. A gradient that is NaN counts as zero.
     """
 
-    def __init__(
-        self, log_joint: LogJoint, batch_size: int, unit: float = 1.0, layout: Layout | None = None
-    ) -> None:
-        self.log_joint, self.batch_size, self.unit = log_joint, batch_size, unit
-        self.layout = layout or layout_of(log_joint.survey)
-        self._recorded = Recorded(self._evaluate, worthwhile=lambda: log_joint.may_record)
+    layout: Layout
+    may_record = False
 
-    def _evaluate(self, points: Tensor) -> list[Tensor]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            values, log_det = self.layout.constrain_with_log_det(points)
-            total = self.log_joint.of_all_data(values, replay=True) / self.unit + log_det
-            return [total.detach(), torch.autograd.grad(total.sum(), points)[0]]
+    def __init__(self) -> None:
+        self.chart: Chart | None = None
+        self._recordings: dict[tuple[bool, torch.Size], Recorded] = {}
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        count = len(points)
-        if spare := -count % self.batch_size:
-            points = torch.cat([points, points[:1].expand(spare, -1)])
-        results = zip(*map(self._recorded, points.split(self.batch_size)), strict=True)
-        densities, gradients = (torch.cat(pieces)[:count] for pieces in results)
-        return densities, gradients
+        log_density, gradient, _ = self.with_latents(points)
+        return log_density, gradient
+
+    def with_latents(self, points: Tensor) -> list[Tensor]:
+        """The log density, its gradient, and the unconstrained latents at the points."""
+        return self._recorded(points, with_gradient=True)(points)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Without the gradient, it takes a third of the time."""
+        return self._recorded(points, with_gradient=False)(points)[0]
+
+    def through(self: _Self, chart: Chart | None) -> _Self:
+        """The same posterior in other coordinates, or in the latents' own if there is no chart."""
+        twin = copy.copy(self)
+        twin.chart, twin._recordings = chart, {}
+        return twin
+
+    @property
+    def price(self) -> float:
+        """Of a gradient here, in gradients of the model alone."""
+        recordings = (each for each in self._recordings.values() if each.nested_work)
+        return next((each.work / each.nested_work for each in recordings), 1.0)
+
+    def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
+        raise NotImplementedError
+
+    def _recorded(self, points: Tensor, *, with_gradient: bool) -> Recorded:
+        if (key := (with_gradient, points.shape)) not in self._recordings:
+            evaluate = self._with_gradient if with_gradient else self._without_gradient
+            self._recordings[key] = Recorded(evaluate, worthwhile=lambda: self.may_record)
+        return self._recordings[key]
+
+    def _evaluate(self, points: Tensor, *, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        latent, log_factor = self.chart(points) if self.chart else (points, 0.0)
+        values, log_det = self.layout.constrain_with_log_det(latent)
+        return self._log_joint_at(
+            values, with_gradient=with_gradient
+        ) + log_det + log_factor, latent
+
+    @torch.no_grad()
+    def _without_gradient(self, points: Tensor) -> list[Tensor]:
+        return [_or_impossible(self._evaluate(points, with_gradient=False)[0])]
+
+    @torch.enable_grad()
+    def _with_gradient(self, points: Tensor) -> list[Tensor]:
+        points = points.detach().requires_grad_()
+        log_density, latent = self._evaluate(points, with_gradient=True)
+        gradient = torch.zeros_like(points)
+        if log_density.requires_grad:
+            (gradient,) = torch.autograd.grad(log_density.sum(), points, materialize_grads=True)
+        gradient = gradient.nan_to_num(0.0).clamp(-_MAX_GRADIENT, _MAX_GRADIENT)
+        return [_or_impossible(log_density.detach()), gradient, latent.detach()]
+
+
+def _or_impossible(log_density: Tensor) -> Tensor:
+    return log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+class Curvature(NamedTuple):
+    """In units of some directions, and in float64."""
+
+    #: Of the negative log density.
+    hessian: Tensor
+    #: Averaged over the points that were tried.
+    gradient: Tensor
+    #: How much the precision along each row's direction changes along each column's.
+    change: Tensor
+
+
+def curvature_along(target: Target, point: Tensor, directions: Tensor) -> Curvature:
+    """By central differences of the gradient, one whole step along each row of ``directions``."""
+    up, down, middle = (
+        (target(point + steps)[1] @ directions.mT).double()
+        for steps in (directions, -directions, 0 * directions[:1])
+    )
+    hessian = (down - up + (down - up).mT) / 4
+    return Curvature(hessian, (up + down).mean(0) / 2, up + down - 2 * middle)
+
+
+class ModelTarget(Target):
+    """The posterior on all of the data, with discrete latents summed out. Use it in a ``with``.
+
+    :param layout: That of our own guide. For any other guide, the model's order is taken.
+    """
+
+    def __init__(self, survey: Survey, record: bool = True, layout: Layout | None = None) -> None:
+        super().__init__()
+        self.survey, self._record, self._given_layout = survey, record, layout
+
+    def __enter__(self) -> "ModelTarget":
+        return self
+
+    def __exit__(self, *args: Any) -> None:
+        # A model may keep tensors, such as a cache. A plain run replaces those that were vmap's.
+        with suppress(Exception):
+            self.survey.run(self.survey.example)
+
+    @cached_property
+    def log_joint(self) -> LogJoint:
+        return LogJoint(self.survey, self._record)
+
+    @property
+    def may_record(self) -> bool:  # type: ignore[override]
+        return self.log_joint.may_record
+
+    @cached_property
+    def layout(self) -> Layout:  # type: ignore[override]
+        if self._given_layout is not None:
+            return self._given_layout
+        drawn = {s["name"]: s for s in self.survey.sites if s["name"] in self.survey.example}
+        return Layout(outline_of(drawn), self.survey.latent_plates)
+
+    def why_no_layout(self) -> str:
+        """Why the latents cannot be laid out as one vector, which other guides do not need."""
+        for site in (site for site in self.survey.sites if site["name"] in self.survey.example):
+            support = site["fn"].support
+            moves = any(getattr(bound, "requires_grad", False) for bound in bounds(support))
+            if moves or not has_bijection(support):
+                return f"site {site['name']!r} is not continuous on a fixed range"
+        return ""
+
+    def centre(self) -> Tensor:
+        """Where the guide stood when the model was surveyed, as an unconstrained vector."""
+        if self._given_layout is None:
+            return self.layout.start()
+        return self.layout.pack(self.survey.example).nan_to_num(0.0, 0.0, 0.0)
+
+    def constrain(self, latent: Tensor) -> Values:
+        return self._in_own_dtypes(self.layout.constrain(latent))
+
+    def _in_own_dtypes(self, values: Values) -> Values:
+        return {name: x.to(self.survey.example[name].dtype) for name, x in values.items()}
+
+    def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
+        return self.log_joint.of_all_data(self._in_own_dtypes(values), replay=with_gradient)

@@ -11,15 +11,17 @@ from pyro.distributions import Delta
 from torch import Tensor
 
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
-from ..fitting.parts import Sampler
+from ..density.target import ModelTarget
+from ..density.vectorized import count_draws
+from ..fitting.parts import Sampler, prepare
 from ..model.sites import is_latent, unwrap
 from ..modes.rivals import check_for_other_modes
 from ..numerics import chunk_sizes
 from .advice import suggestions
-from .limits import cut_off_by_dtype
+from .findings import cut_off_by_dtype
 from .margins import margin_distances, worst_margins
 from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
-from .weights import effective_sample_size, pareto_k, weigh
+from .weights import Weighing, effective_sample_size, pareto_k, weigh, weigh_minibatches
 
 _LIMIT_DRAWS = 1000
 
@@ -65,7 +67,7 @@ class Diagnosis:
         return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
-@shares_keywords("num_starts")
+@shares_keywords("num_starts", "record")
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],
@@ -73,6 +75,7 @@ def diagnose(
     *args: Any,
     num_samples: int = 4000,
     num_starts: int | None = None,
+    record: bool = True,
     **kwargs: Any,
 ) -> Diagnosis:
     """Judge a trained guide by importance sampling, and search for modes that it has missed.
@@ -81,24 +84,48 @@ def diagnose(
     :param guide: Any guide with a density, Pyro's own included.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, at least 100. They are made in bounded chunks.
-    :param num_starts: As in :func:`fit`.
+    :param num_starts: As in :func:`fit`, as is ``record``.
     """
     kwargs = model_keywords(kwargs)
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
-    weights, kept, noise, fault, log_joint, unit = weigh(
-        partial(model, *args, **kwargs), sampler, num_samples
+    if sampler.subsampled:
+        return _no_verdict(weigh_minibatches(partial(model, *args, **kwargs), sampler, num_samples))
+    with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
+        weighing = weigh(target.log_joint, sampler, num_samples)
+        if weighing.noise:
+            return _no_verdict(weighing)
+        return _verdict(target, sampler, weighing, num_starts)
+
+
+def _elbo(weights: Tensor) -> tuple[float, float]:
+    return float(weights.mean()), float(weights.std()) / math.sqrt(len(weights))
+
+
+def _no_verdict(weighing: Weighing) -> Diagnosis:
+    reason = f"The weights are noisy because {weighing.noise}. Call diagnose on all of the data."
+    figures = (
+        *_elbo(weighing.log_weights),
+        math.nan,
+        math.nan,
+        math.nan,
+        len(weighing.log_weights),
     )
-    elbo, elbo_se = float(weights.mean()), float(weights.std()) / math.sqrt(num_samples)
-    if noise:
-        reason = f"The weights are noisy because {noise}. Call diagnose on all of the data."
-        figures = (elbo, elbo_se, math.nan, math.nan, math.nan, num_samples)
-        return Diagnosis(*figures, None, (reason,), notes=("There was no search for other modes.",))
-    assert log_joint is not None
+    return Diagnosis(*figures, None, (reason,), notes=("There was no search for other modes.",))
+
+
+def _verdict(
+    target: ModelTarget, sampler: Sampler, weighing: Weighing, num_starts: int | None
+) -> Diagnosis:
+    weights, kept, _, fault = weighing
+    (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
     some = next(sampler.chunks(num_samples))[0] if kept.keys() != sampler.example.keys() else kept
-    other_modes = check_for_other_modes(log_joint, some, num_starts, unit)
+    points = torch.zeros(0)
+    if not target.why_no_layout():
+        points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
+    other_modes = check_for_other_modes(target, points, num_starts)
 
     log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
     k, ess = pareto_k(weights), effective_sample_size(weights)
@@ -114,7 +141,7 @@ def diagnose(
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
-        advice = [doubt, *suggestions(sampler.parts, log_joint.survey)] if doubt else []
+        advice = [doubt, *suggestions(sampler.parts, target.survey)] if doubt else []
     reliable = not advice
     if reliable and k > MAX_PARETO_K:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]

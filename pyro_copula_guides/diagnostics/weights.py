@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..density.log_joint import LogJoint
 from ..density.vectorized import concatenate
-from ..fitting.parts import Sampler, survey_for
-from ..model.sites import Values, is_latent, outer_scale
+from ..fitting.parts import Sampler
+from ..model.sites import Values
 
 #: The most numbers that are kept of the draws, to see how the weights move their marginals.
 _MAX_KEPT = 2**24
@@ -30,37 +30,31 @@ class Weighing(NamedTuple):
     noise: str = ""
     #: What is wrong with the model at some of the draws, if anything is.
     fault: str = ""
-    log_joint: LogJoint | None = None
-    #: What ``poutine.scale`` around both model and guide multiplies them by.
-    unit: float = 1.0
 
 
-def weigh(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
-    if sampler.subsampled:
-        estimates = []
-        for _ in range(count):
-            guide_trace = sampler.trace()
-            with poutine.block():
-                model_trace = poutine.trace(poutine.replay(run_model, guide_trace)).get_trace()
-            estimates.append(model_trace.log_prob_sum() - guide_trace.log_prob_sum())
-        noise = f"site {sampler.subsampled[0]!r} is subsampled"
-        return Weighing(torch.stack(estimates).double(), {}, noise)
+def weigh_minibatches(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
+    """For a guide of Pyro's that draws only some rows of its latents."""
+    estimates = []
+    for _ in range(count):
+        guide_trace = sampler.trace()
+        with poutine.block():
+            model_trace = poutine.trace(poutine.replay(run_model, guide_trace)).get_trace()
+        estimates.append(model_trace.log_prob_sum() - guide_trace.log_prob_sum())
+    noise = f"site {sampler.subsampled[0]!r} is subsampled"
+    return Weighing(torch.stack(estimates).double(), {}, noise)
 
-    survey = survey_for(sampler.guide, run_model, sampler.example)
-    log_joint = LogJoint(survey)
-    # A scale around both model and guide is only a unit for the loss. Around the model alone it
-    # changes the posterior.
-    model_scale = outer_scale([site for site in survey.sites if is_latent(site)])
-    unit = model_scale if math.isclose(model_scale, sampler.scale, rel_tol=1e-6) else 1.0
+
+def weigh(log_joint: LogJoint, sampler: Sampler, count: int) -> Weighing:
+    log_joint.undo_scale(sampler.scale)
     names, weights, kept, fault = _affordable(sampler.example, count), [], [], None
     for values, log_q in sampler.chunks(count):
-        weights.append(log_joint.of_all_data(values) / unit - log_q)
+        weights.append(log_joint.of_all_data(values) - log_q)
         kept.append({name: values[name].clone() for name in names})
         is_last = sum(map(len, weights)) == count
         if not fault and (is_last or not weights[-1].isfinite().all()):
             fault = log_joint.find_fault(values, weights[-1], {})
     noise = log_joint.why_inexact()
-    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""), log_joint, unit)
+    return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""))
 
 
 def _affordable(example: Values, count: int) -> list[str]:

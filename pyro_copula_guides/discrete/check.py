@@ -1,16 +1,18 @@
 """Make sure that a model means the same when its discrete latents take all values at once."""
 
+from functools import partial
+
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from pyro.ops import packed
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..density.survey import Survey
 from ..density.vectorized import agree, pick
 from ..model.minibatches import first_rows
-from ..model.sites import Site, Values, is_latent, validation
+from ..model.placing import SetLatents
+from ..model.sites import Site, Values, validation
 from ..numerics import seeded
 from .factors import named, packed_trace
 
@@ -38,27 +40,24 @@ def check_sum(survey: Survey) -> None:
         except (RuntimeError, ValueError, KeyError, IndexError) as error:
             raise refusal(survey.enumerated, str(error).partition("\n")[0]) from error
         for seed in range(_CHOICES):
-            with seeded(seed), poutine.trace() as plain, _Choose() as chosen:
+            indices: Values = {}
+            choose = SetLatents(otherwise=partial(_any_value, indices))
+            with seeded(seed), poutine.trace() as plain, choose:
                 survey.conditioned(values, rows)()
             for name in (site["name"] for site in survey.sites):
                 site = plain.trace.nodes[name]
                 log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
-                if not agree(_at(trace, name, chosen.indices), log_prob.clamp(min=-1e6).sum()):
+                if not agree(_at(trace, name, indices), log_prob.clamp(min=-1e6).sum()):
                     raise refusal(survey.enumerated, f"site {name!r} then gets another density")
 
 
-class _Choose(Messenger):
-    """Gives each discrete latent any of its values, and notes their places in its support."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.indices: Values = {}
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if is_latent(msg) and msg["value"] is None:
-            support = support_of(msg)
-            index = torch.randint(len(support), msg["fn"].batch_shape, device=support.device)
-            self.indices[msg["name"]], msg["value"] = index, support[index]
+def _any_value(indices: Values, site: Site) -> Tensor:
+    """Notes its place in the site's support."""
+    support = support_of(site)
+    indices[site["name"]] = torch.randint(
+        len(support), site["fn"].batch_shape, device=support.device
+    )
+    return support[indices[site["name"]]]
 
 
 def support_of(site: Site) -> Tensor:

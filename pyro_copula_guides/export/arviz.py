@@ -1,7 +1,6 @@
 """The public entry point."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from ..arguments import check_count, shares_keywords
 from ..density.records import check_all_rows
+from ..density.survey import Survey
 from ..density.vectorized import concatenate, count_draws, pick
 from ..extras import require
-from ..fitting.parts import Sampler, survey_for
+from ..fitting.parts import Sampler, prepare
 from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.sites import Values, unwrap
 from ..refining import RefineResult
@@ -60,8 +60,22 @@ def to_arviz(
     posterior, stats, chains = _draws(guide, num_samples, args, kwargs)
     if isinstance(model, FixedBounds) and not any(name.endswith(SUFFIX) for name in posterior):
         model = model.fn  # infer gives the sites by the names that the user wrote
-    example = pick(posterior, 0)
-    survey = survey_for(guide, partial(model, *args, **kwargs), example)
+    with prepare(model, args, kwargs, guide, pick(posterior, 0)) as target:
+        wanted = dict(zip(READERS, [log_likelihood, posterior_predictive], strict=True))
+        tree = _tree(arviz, target.survey, posterior, chains, wanted, coords or {})
+    if stats:
+        tree["sample_stats"] = _dataset(arviz, {n: _by_chain(s, chains) for n, s in stats.items()})
+    return tree
+
+
+def _tree(
+    arviz: Any,
+    survey: Survey,
+    posterior: Values,
+    chains: int,
+    wanted: dict[str, bool | None],
+    coords: dict[str, Any],
+) -> Any:
     sites = {site["name"]: site for site in survey.sites if not isinstance(site["fn"], Unit)}
     data = [s for name, s in sites.items() if s["is_observed"] and name not in survey.derived]
     # With enumerated sites, a derived one may depend on a value that has no posterior draws.
@@ -72,17 +86,17 @@ def to_arviz(
     # A site that is masked as a whole, as obs_mask and reparameterisers leave, is no likelihood.
     scored = [s for s in data if unwrap(s)[1] is not False and f"{s['name']}_observed" not in sites]
     groups = {"posterior": posterior | derived_group(survey, posterior, derived)}
-    for group, wanted in zip(READERS, [log_likelihood, posterior_predictive], strict=True):
-        groups[group] = pointwise_group(group, wanted, survey, posterior, scored)
+    for group, is_wanted in wanted.items():
+        groups[group] = pointwise_group(group, is_wanted, survey, posterior, scored)
     if groups["log_likelihood"]:
         groups["log_likelihood"] |= without_discrete_latents(survey, posterior, scored)
-    if log_likelihood is not False:
+    if wanted["log_likelihood"] is not False:
         warn_unless_pointwise(survey, groups["log_likelihood"], scored)
     counted = counted_entries(survey, posterior, scored if groups["log_likelihood"] else [])
 
     tree = arviz.from_dict({})
     names = Names(list(sites.values()))
-    coords = {names.plates.get(name, name): labels for name, labels in (coords or {}).items()}
+    coords = {names.plates.get(name, name): labels for name, labels in coords.items()}
     for group, values in [*groups.items(), ("observed_data", observed)]:
         is_data, arrays, dims = group == "observed_data", {}, {}
         for site, value in values.items():
@@ -98,8 +112,6 @@ def to_arviz(
             arrays[name] = value.cpu().numpy() if is_data else _by_chain(value, chains)
         if arrays:
             tree[group] = _dataset(arviz, arrays, is_data, dims=dims, coords=coords)
-    if stats:
-        tree["sample_stats"] = _dataset(arviz, {n: _by_chain(s, chains) for n, s in stats.items()})
     return tree
 
 

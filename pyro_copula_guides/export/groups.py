@@ -23,7 +23,7 @@ _DRAWS_TO_COMPARE = 8
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=7)
+    warnings.warn(message, stacklevel=8)
 
 
 def pointwise_log_likelihood(site: Site) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..density.replayed import gradients_of
-from ..density.unconstrained import Unconstrained
+from ..density.target import curvature_along
 from ..recording.named import Nested
 from . import lbfgs
 from .objective import Batch, Objective
@@ -114,18 +114,14 @@ def newton(objective: Objective) -> bool:
     is_plain = not (others or objective.survey.minibatched or objective.log_joint.is_random)
     if not (is_plain and part.is_dense and part.latent_dim <= APPROACH.max_newton_size):
         return False
-    density = Unconstrained(objective.log_joint, 2 * objective.pairs, layout=part.layout)
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):
-        up, down = (density(loc + torch.cat([root.mT, -root.mT]))[1] @ root).double().chunk(2)
-        curvature = (down - up + (down - up).mT) / 4
-        if not curvature.isfinite().all():
-            return False
+        curvature, gradient = curvature_along(objective.target, loc, root.mT)[:2]
         precisions, axes = torch.linalg.eigh(curvature)
         # If some are negative, by rounding or beside a bent ridge, none is known more closely.
         floor = max(APPROACH.max_widening**-2, -float(precisions.min()))
         inverse_root = axes / precisions.clamp(min=floor).sqrt()
         root = root @ inverse_root.to(root)
-        loc = loc + root @ ((up + down).mean(0) / 2 @ inverse_root).to(root)
+        loc = loc + root @ (gradient @ inverse_root).to(root)
     part.place_jointly(loc, root)
     return True

@@ -79,7 +79,8 @@ def fit(
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
     try:
-        return _fit(objective, guide, max_steps, progress_bar, num_starts)
+        with objective.target:
+            return _fit(objective, guide, max_steps, progress_bar, num_starts)
     finally:
         objective.finish()
 
@@ -120,7 +121,7 @@ def final_verdict(
 ) -> tuple[float, StopReason, str]:
     """The ELBO and the reason to stop, once the fit has been checked, and any detail."""
     elbo, runaway = objective.final_estimate(), find_runaway(objective, members(guide))
-    fault = objective.find_fault()  # last, as its plain runs clear vmap's tensors from the model
+    fault = objective.find_fault()
     # Skipped steps bias the fit towards the region in which the model can be evaluated.
     failures = sum(map(math.isnan, history[-2 * STEPS.first_window :]))
     if fault or failures > STEPS.comparisons or not math.isfinite(elbo):

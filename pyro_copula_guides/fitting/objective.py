@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..density.log_joint import LogJoint
+from ..density.target import ModelTarget
 from ..density.vectorized import pick
 from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
@@ -46,11 +46,11 @@ class Objective:
     :param makers: For each part of the guide, a function of the pairs that a step can afford.
     """
 
-    def __init__(self, log_joint: LogJoint, makers: list[Callable[[int], Trainable]]) -> None:
-        self.log_joint, self.survey = log_joint, log_joint.survey
+    def __init__(self, target: ModelTarget, makers: list[Callable[[int], Trainable]]) -> None:
+        self.target, self.log_joint, self.survey = target, target.log_joint, target.survey
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(2, EFFORT.numbers_per_step // (2 * self.survey.size))
-        if log_joint.vectorized.loop_reason:  # each draw then costs its full price
+        if self.log_joint.vectorized.loop_reason:  # each draw then costs its full price
             affordable = min(affordable, EFFORT.flat_pairs)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}
         self.pairs = max(part.pairs for part in self.parts.values())

@@ -1,4 +1,4 @@
-"""Draws from a guide with their log density: batched for ours, one by one for any other."""
+"""From any guide to its parts, its draws, and the target that it is meant to fit."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +13,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..density.survey import Survey
+from ..density.target import ModelTarget
 from ..density.vectorized import stack
+from ..model.layout import Layout
+from ..model.minibatches import Plate
 from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
 from ..numerics import chunk_sizes
 from .guide import VectorGuide
@@ -57,11 +60,26 @@ def draw_in_chunks(parts: list[VectorGuide], count: int) -> Iterator[tuple[Value
         yield join([part.draw(part.noise(size)) for part in parts])
 
 
-def survey_for(guide: Any, run_model: Callable[[], Any], example: Values, **options: Any) -> Survey:
-    """Check the model against the guide, and against the bounds that the guide was built on."""
+def prepare(
+    model: Callable[..., Any],
+    args: Any,
+    kwargs: Any,
+    guide: Any,
+    example: Values,
+    *,
+    record: bool = True,
+    guide_plates: dict[str, Plate] | None = None,
+) -> ModelTarget:
+    """Check a model against a guide, and against the bounds that the guide was built on.
+
+    :param example: A value for each latent site that is not summed out.
+    :param guide_plates: Plates that the guide subsamples, whether or not the model would.
+    """
     ours = [part for part in members(without_handlers(guide)) if isinstance(part, VectorGuide)]
     prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}
-    return Survey(run_model, example, prototypes, **options)
+    survey = Survey(partial(model, *args, **kwargs), example, prototypes, guide_plates)
+    layout = Layout.joined([part.layout for part in ours]) if copula_parts(guide) else None
+    return ModelTarget(survey, record, layout)
 
 
 class Sampler:

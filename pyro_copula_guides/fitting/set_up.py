@@ -9,13 +9,12 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.util import site_is_subsample
 
-from ..density.log_joint import LogJoint
 from ..density.survey import stored_parameters
 from ..model.minibatches import Plate
 from ..model.sites import Values
 from .guide import VectorGuide
 from .objective import Objective
-from .parts import drawn_values, is_plain_copula, members, survey_for
+from .parts import drawn_values, is_plain_copula, members, prepare
 from .traced import TracedTrainable
 from .trainable import Trainable
 
@@ -40,7 +39,8 @@ def checked_objective(
     # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
     follows = len(ours) == len(parts) and guide.create_plates is None
     plates = {} if follows else _subsampled_plates(tracer.trace)
-    survey = survey_for(guide, partial(model, *args, **kwargs), start, guide_plates=plates)
+    target = prepare(model, args, kwargs, guide, start, record=record, guide_plates=plates)
+    survey = target.survey
     survey.check_usable()
     plates = {name: survey.minibatched[name] for name in survey.latent_plates}
 
@@ -51,7 +51,7 @@ def checked_objective(
         call = partial(_call_part, guide, part, args, kwargs)
         return partial(TracedTrainable, call, _parameters(part, call), plates)
 
-    return Objective(LogJoint(survey, record), [maker(part) for part in parts])
+    return Objective(target, [maker(part) for part in parts])
 
 
 def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from ..density.unconstrained import Unconstrained
 from ..model.layout import Layout
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
@@ -39,9 +38,9 @@ def start_in_best_mode(
     on_step: Callable[[], object],
     size: int = SEARCH.numbers_per_step,
 ) -> None:
-    starts = plan_search(objective.log_joint, num_starts, size).starts if is_fresh(guide) else 1
+    starts = plan_search(objective.target, num_starts, size).starts if is_fresh(guide) else 1
     if starts > 1:
-        density = Unconstrained(objective.log_joint, 2 * starts)
+        density = objective.target
         if start := Search(density, starts, on_step).best_start():
             place(objective, guide, start, density.layout)
 

@@ -55,7 +55,6 @@ class Trainable(ABC):
     patience = 3
     #: Whether it can hold any Gaussian, and is still an uncorrelated one.
     is_dense = False
-    layout: Layout
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
     warm_start_steps = 200
     #: Called when training ends, however it ends.

@@ -16,7 +16,7 @@ from ..discrete.check import check_sum
 from ..discrete.marking import MarkDiscrete
 from ..model.minibatches import first_rows
 from ..model.placing import SetLatents
-from ..model.sites import Values, is_latent, outer_scale, unblocked
+from ..model.sites import Values, outer_scale, unblocked
 from ..numerics import seeded
 from .objective import Objective
 from .schedule import StopReason
@@ -40,8 +40,9 @@ def warm_start(guide: Any, args: Any, kwargs: Any, scale: float, shards: int) ->
         try:
             model = MarkDiscrete()(unblocked(guide.model))
             objective = checked_objective(model, guide, args, kwargs)
-            _check_shows_posterior(objective.log_joint, scale, shards)
-            _train(objective, guide)
+            with objective.target:
+                _check_shows_posterior(objective.log_joint, scale, shards)
+                _train(objective, guide)
         except NoWarmStartError as reason:
             return str(reason)
         except Exception as error:  # training meets any fault of the model's by itself
@@ -84,8 +85,7 @@ def _check_shows_posterior(log_joint: LogJoint, scale: float, shards: int) -> No
     if survey.parameters or _follows_other_leaves(log_joint):
         raise NoWarmStartError("the model has parameters of its own")
     scales = {site["name"]: outer_scale([site]) for site in survey.sites}
-    if math.isclose(outer_scale([*filter(is_latent, survey.sites)]), scale, rel_tol=1e-5):
-        log_joint.unit = scale  # around both model and guide, it is only a unit for the loss
+    log_joint.undo_scale(scale)
     for name, own in scales.items():
         if not 0.999 < own / log_joint.unit < 1.001 * shards:
             raise NoWarmStartError(f"site {name!r} is scaled, as for annealing or for one batch")

@@ -18,13 +18,12 @@ from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
 from ..fitting.preconditioners.base import Named
 from ..fitting.replayed_draw import DrawRecordings, ReplayedPosterior
-from ..model.checks import SameRanges
+from ..model.checks import check_same_ranges
 from ..model.layout import Layout
 from ..model.prototype import is_default_start, trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
 from ..model.sites import Site, without_handlers
-from ..numerics import seeded
 from ..transforms import TRANSFORMS
 from .callers import loss_is_plain_elbo
 from .rank import check_rank
@@ -151,8 +150,7 @@ class CopulaGuide(SelfStartingGuide):
         is_training = torch.is_grad_enabled() and not torch.jit.is_tracing()
         if self._layout.may_follow_data and is_training and self.model is not None:
             if not self._training_calls % _CALLS_PER_RANGE_CHECK:
-                with seeded(0), poutine.block(), SameRanges(self.prototype_trace):
-                    self.model(*args, **kwargs)
+                check_same_ranges(partial(self.model, *args, **kwargs), self.prototype_trace)
             self._training_calls += 1
 
     def _created_plates(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -6,10 +6,14 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from torch import Tensor
 
 from ..model.layout import Layout
 from ..model.minibatches import Rows
+from ..model.placing import SetLatents, if_it_fits
 from ..model.row_log import RowLog, row_numbers
+from ..model.sites import Site
+from ..numerics import seeded
 
 
 def plates_by_name(
@@ -93,3 +97,19 @@ def _check_plate(site: str, frame: Any, lacks_callers_rows: bool) -> None:
             f"    create_plates=lambda data, rows: pyro.plate({frame.name!r}, {frame.full_size}, "
             "subsample=rows)"
         )
+
+
+def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.Trace) -> int | None:
+    """The ``subsample_size`` that a model gives a plate, from a run that ends there."""
+
+    def start(site: Site) -> Tensor | None:
+        first = prototype.nodes.get(site["name"])
+        return first and if_it_fits(site, first["value"])
+
+    stopping = poutine.escape(run_model, lambda site: site["name"] == plate)
+    try:
+        with seeded(0), poutine.block(), SetLatents(otherwise=start):
+            stopping()
+    except poutine.NonlocalExit as stop:
+        return stop.site["fn"].subsample_size
+    return None

@@ -17,7 +17,7 @@ from ..fitting.preconditioners.base import Named
 from ..fitting.trainable import StructuredTrainable, Trainable
 from ..fitting.units import Units, structured_units
 from ..model.layout import Layout
-from ..model.minibatches import Rows, batch_size_of
+from ..model.minibatches import Rows
 from ..model.row_log import RowLog
 from ..model.sites import Values, unblocked
 from ..numerics import seeded
@@ -27,7 +27,7 @@ from ..structure.structure import Structure
 from .base import CopulaGuide
 from .initialization import init_to_typical
 from .rank import more_rank, resolve_rank
-from .row_plate import find_row_plates, plates_by_name
+from .row_plate import batch_size_of, find_row_plates, plates_by_name
 from .saving import Signature
 
 #: Under SVI, Adam's jitter in the regression adds up over the latents and pins the globals, so its

@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..density.unconstrained import Unconstrained
 from ..guides import AutoStructuredCopula
 from ..modes.rivals import COPIES, describe, find_rivals, has_reached
 from ..modes.search import Mode, Search, plan_search
 from ..modes.settings import SEARCH
 from ..modes.wandering import outline, share_near
+from ..refining.ladder import Round, sample
 from ..refining.plan import Plan
-from ..refining.rounds import Round
 from ..sampling.evidence import Evidence, estimate_evidence
-from .one_mode import ModeFit
+from .guide_fit import GuideFit
 from .prepared import Prepared
 from .settings import INFER
 
@@ -32,7 +31,7 @@ class AllModes:
     def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm) -> None:
         self.prepared, self.plan, self.bar = prepared, plan, bar
         self.pairs = max(2, plan.num_chains // 2)
-        self.first = ModeFit(prepared, self.pairs, bar)
+        self.first = GuideFit(prepared, self.pairs, bar)
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
         self.notes: list[str] = []
@@ -40,17 +39,15 @@ class AllModes:
 
     def search(self, num_starts: int | None) -> None:
         """Place the first guide in the heaviest mode."""
-        log_joint = self.prepared.log_joint
-        starts, note = plan_search(log_joint, num_starts)
+        target = self.prepared.target
+        starts, note = plan_search(target, num_starts)
         self.notes += [note] if note else []
         if starts > 1:
             self.bar.set_description("search for modes", refresh=False)
             # A batch of the chains' size shares their recording.
             if not (num_starts or note):
                 starts = max(starts, self.pairs)
-            self._search = search = Search(
-                Unconstrained(log_joint, 2 * starts), starts, self.bar.update
-            )
+            self._search = search = Search(target, starts, self.bar.update)
             if start := search.best_start():
                 self.first.place(start, search.density.layout)
 
@@ -81,7 +78,7 @@ class AllModes:
         return torch.tensor(evidences, dtype=torch.float64, device="cpu").nan_to_num().softmax(0)
 
     def _sample_rival(self, search: Search, mode: Mode) -> None:
-        fit = ModeFit(self.prepared, self.pairs, self.bar)
+        fit = GuideFit(self.prepared, self.pairs, self.bar)
         fit.place(mode.fit, search.density.layout)
         self._sample(fit)
         *earlier, new = self.sampled
@@ -95,8 +92,8 @@ class AllModes:
         has_left = len(apart) < len(earlier) and not has_reached(points, mode)
         self.sampled = earlier if has_left else [*apart, new]
 
-    def _sample(self, fit: ModeFit) -> None:
-        last = fit.fit_for(self.plan).run()
+    def _sample(self, fit: GuideFit) -> None:
+        last = sample(fit.until_it_pays(self.plan))
         self.sampled.append(Sampled(fit.guide, last, Evidence(float("nan"), float("nan"))))
         if last.was_interrupted:
             raise KeyboardInterrupt

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
@@ -15,29 +16,59 @@ from ..fitting.start import place
 from ..fitting.trainer import Trainer
 from ..model.layout import Layout
 from ..modes.mean_field import Normals
-from ..refining.choice import Choice, priced, space_of
+from ..refining.ladder import Run, out_of_funnels, priced, quickest
 from ..refining.plan import Plan
-from ..refining.rounds import Rounds
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import OutOfSteps, Tuning
 from .prepared import Prepared
 from .settings import INFER
 
 
-class ModeFit:
+class Trial(NamedTuple):
+    """What a pause in the fit showed."""
+
+    #: With the best chains so far.
+    run: Run
+    in_noise: Pilot
+    #: Whether the fit has ended, and whether it was paused while it was still gaining quickly.
+    is_over: bool
+    is_early: bool
+
+
+def is_safe(trial: Trial) -> bool:
+    """Only a well-fitted guide takes the chains all the way into a funnel's neck."""
+    best = trial.run.pilot
+    return best is not trial.in_noise or not (best.tuning.depth or best.has_diverged)
+
+
+def is_fit_enough(trial: Trial, cost_before: float, steps_taken: int) -> bool:
+    """Whether the best chains so far cost less than fitting on, and then perfect chains.
+
+    :param cost_before: The steps that chains in the guide's noise needed at the pause before.
+    """
+    best, in_noise = trial.run.pilot, trial.in_noise
+    if not is_safe(trial):
+        return False
+    is_stalled = in_noise.expected_steps > cost_before
+    is_outrun = best is not in_noise and priced(in_noise) > INFER.max_gain * priced(best)
+    fitting = INFER.step_price * max(steps_taken, INFER.min_stretch)
+    perfect = Tuning().num_leaps * best.length
+    now = best.expected_steps * best.chains.target.price
+    return is_stalled or is_outrun or now <= (fitting + perfect) * in_noise.chains.target.price
+
+
+class GuideFit:
     """A guide of its own, and a fit that can be paused.
 
     :param pairs: The most pairs of draws in a step. As many draws as chains share one recording.
     """
 
     def __init__(self, prepared: Prepared, pairs: int, bar: tqdm) -> None:
-        self.guide, self.log_joint, self.bar = prepared.fresh_guide(), prepared.log_joint, bar
+        self.guide, self.target, self.bar = prepared.fresh_guide(), prepared.target, bar
         survey = prepared.survey
         sizes = {name: survey.minibatched[name].batch_size for name in survey.latent_plates}
         make = partial(self.guide.coordinates, batch_sizes=sizes)
-        self.objective = Objective(
-            self.log_joint, [lambda affordable: make(min(affordable, pairs))]
-        )
+        self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
         self.history: list[float] = []
 
     def place(self, start: Normals, layout: Layout) -> None:
@@ -48,66 +79,55 @@ class ModeFit:
         trainer = Trainer(self.objective, None)
         self._train(trainer, trainer.run(), math.inf, math.inf)
         elbo, stop, detail = final_verdict(self.objective, self.guide, trainer.stop, self.history)
-        return (
-            elbo,
-            ""
-            if stop is StopReason.CONVERGED
-            else f"The fit stopped because {stop.value}. {detail}".rstrip(),
-        )
+        if stop is StopReason.CONVERGED:
+            return elbo, ""
+        return elbo, f"The fit stopped because {stop.value}. {detail}".rstrip()
 
-    def fit_for(self, plan: Plan) -> Rounds:
+    def until_it_pays(self, plan: Plan) -> Run:
         """Chains that have begun their tuning, once more fitting would no longer pay."""
-        budget, choice = plan.budget(self.bar.update), Choice()
-        if self.log_joint.survey.parameters:  # the chains take these as they are
+        budget = plan.budget(self.bar.update)
+        if self.target.survey.parameters:  # the chains take these as they are
             self.fit_fully()
-            return Rounds(plan.pilot(self.log_joint, [self.guide], budget))
+            return Run(self.target, plan.pilot(self.target, [self.guide], budget))
         trainer = Trainer(self.objective, None, hurry=True)
-        steps, cost_before, last = trainer.run(), math.inf, len(INFER.pauses) - 1
-        pause, step_limit = 0, INFER.first_pause_by
-        while True:
-            is_over = self._train(trainer, steps, INFER.pauses[pause], step_limit)
-            is_early, step_limit = (
-                not is_over and trainer.slow_windows < INFER.pauses[pause],
-                math.inf,
-            )
-            self._refuse_moving_support()
-            in_noise = plan.pilot(self.log_joint, [self.guide], budget)
-            pilot = self._try(in_noise, choice, only_if_dear=is_early)
-            if is_early and pilot is in_noise:
-                continue
-            # Only a well-fitted guide takes the chains all the way into a funnel's neck.
-            is_safe = pilot is not in_noise or not (pilot.tuning.depth or pilot.has_diverged)
-            is_stalled = in_noise.expected_steps > cost_before
-            is_enough = is_safe and (is_stalled or not self._would_pay(in_noise, pilot))
-            if is_over or pause == last or is_enough:
-                return Rounds(pilot, choice)
-            cost_before = in_noise.expected_steps if pause else math.inf
-            pause = pause + 1 if is_safe else last
+        steps, trials = trainer.run(), dict[bool, Pilot]()
 
-    def _try(self, pilot: Pilot, choice: Choice, *, only_if_dear: bool) -> Pilot:
-        """A short trial of chains in the guide's noise. Returns those, or better ones."""
+        def fit_and_try(windows: int, step_limit: float = math.inf) -> Trial:
+            is_over = self._train(trainer, steps, windows, step_limit)
+            self._refuse_moving_support()
+            in_noise = plan.pilot(self.target, [self.guide], budget)
+            run, is_early = Run(self.target, in_noise, trials), trainer.slow_windows < windows
+            self._try(run, only_if_dear=is_early and not is_over)
+            return Trial(run, in_noise, is_over, is_early and not is_over)
+
+        # A guide that is dear to run may not be needed at all, so the first trial comes early.
+        trial = fit_and_try(INFER.pauses[0], INFER.first_pause_by)
+        if trial.is_early and trial.run.pilot is trial.in_noise:
+            trial = fit_and_try(INFER.pauses[0])
+        cost_before = math.inf
+        for windows in INFER.pauses[1:]:
+            if trial.is_over or is_fit_enough(trial, cost_before, len(self.history)):
+                break
+            if not is_safe(trial):
+                return fit_and_try(INFER.pauses[-1]).run
+            cost_before = math.inf if windows == INFER.pauses[1] else trial.in_noise.expected_steps
+            trial = fit_and_try(windows)
+        return trial.run
+
+    def _try(self, run: Run, *, only_if_dear: bool) -> None:
+        """A short trial of chains in the guide's noise, which better ones may replace."""
         self.bar.set_description("sample", refresh=False)
+        in_noise = run.pilot
         with suppress(OutOfSteps):
-            is_dear = space_of(pilot.tune(1).chains).price > INFER.dear_guide
-            if is_dear and (other := choice.best(pilot.tune(2))) is not pilot:
-                return other
-            if not only_if_dear:
-                return choice.out_of_funnels(pilot.tune(INFER.trial_windows))
-        return pilot
+            if in_noise.tune(1).chains.target.price > INFER.dear_guide:
+                run.pilot = quickest(run, in_noise.tune(2))
+            if run.pilot is in_noise and not only_if_dear:
+                run.pilot = out_of_funnels(run, in_noise.tune(INFER.trial_windows))
 
     def _refuse_moving_support(self) -> None:
         fault = self.objective.find_fault(at_last_failure=True)
         if isinstance(fault, MovingSupportError):
             raise fault
-
-    def _would_pay(self, in_noise: Pilot, best: Pilot) -> bool:
-        """Whether the best chains so far cost more than fitting on, and then perfect chains."""
-        if priced(in_noise) > INFER.max_gain * priced(best) and best is not in_noise:
-            return False
-        fitting = INFER.step_price * max(len(self.history), INFER.min_stretch)
-        perfect = Tuning().num_leaps * best.length
-        prices = [space_of(pilot.chains).price for pilot in (in_noise, best)]
-        return best.expected_steps * prices[1] > (fitting + perfect) * prices[0]
 
     def _train(
         self, trainer: Trainer, steps: Iterator[float], windows: float, step_limit: float

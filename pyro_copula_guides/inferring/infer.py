@@ -1,7 +1,6 @@
 """The public entry point."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,10 +11,9 @@ from tqdm.auto import tqdm
 
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
 from ..density.vectorized import count_draws
-from ..fitting import ConvergenceWarning
 from ..numerics import seeded
 from ..refining.plan import Plan
-from ..refining.refine import check_target_accept
+from ..refining.refine import check_target_accept, warn_unless_converged
 from ..refining.report import report
 from ..sampling.settings import SIZE
 from .all_modes import AllModes, mix
@@ -30,7 +28,14 @@ _OWN_PARAMETERS = (
 
 
 @shares_keywords(
-    "num_samples", "seed", "progress_bar", "num_starts", "num_chains", "target_accept", "max_steps"
+    "num_samples",
+    "seed",
+    "progress_bar",
+    "num_starts",
+    "num_chains",
+    "target_accept",
+    "max_steps",
+    "record",
 )
 @torch.no_grad()
 def infer(
@@ -43,6 +48,7 @@ def infer(
     num_chains: int | None = None,
     target_accept: float = 0.8,
     max_steps: int | None = None,
+    record: bool = True,
     **kwargs: Any,
 ) -> InferResult:
     """Draw from a model's posterior, and say whether the draws can be trusted.
@@ -58,7 +64,7 @@ def infer(
     :param seed: With a seed the result repeats, and torch's random state is left as it was.
     :param progress_bar: Whether to show progress.
     :param num_starts: As in :func:`fit`.
-    :param num_chains: As in :func:`refine`, as are ``target_accept`` and ``max_steps``.
+    :param num_chains: As in :func:`refine`, as are ``target_accept``, ``max_steps`` and ``record``.
     """
     if not callable(model):
         raise TypeError(f"model must be callable, but got {model!r}.")
@@ -69,8 +75,8 @@ def infer(
     with (
         nullcontext() if seed is None else seeded(int(seed)),
         tqdm(desc="inspect the model", unit=" steps", disable=not progress_bar) as bar,
+        (prepared := Prepared(model, args, model_keywords(kwargs), record)).target,
     ):
-        prepared = Prepared(model, args, model_keywords(kwargs))
         plan = Plan.for_model(prepared.log_joint, num_samples, num_chains, max_steps, target_accept)
         run, obstacle, elbo = (
             AllModes(prepared, plan, bar),
@@ -93,9 +99,7 @@ def infer(
         bar.set_description("infer")
     own = (_OWN_PARAMETERS,) if prepared.survey.parameters else ()
     result = result.with_findings(tuple(run.problems), (*run.notes, *own))
-    if result.problems:
-        message = f"infer has not converged. {' '.join(result.problems)}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_unless_converged("infer", result)
     return result
 
 
@@ -123,9 +127,14 @@ def _from_chains(run: AllModes, num_samples: int) -> InferResult:
     shares, modes = run.shares(), []
     for each, share in zip(run.sampled, shares.tolist(), strict=True):
         some = each.last.latent.flatten(0, 1)[: SIZE.min_draws // 2].median(0, keepdim=True).values
-        median = run.prepared.completed(each.last.space.constrain(some), discrete=False)
+        median = run.prepared.completed(run.prepared.target.constrain(some), discrete=False)
         modes.append(PosteriorMode(share, {name: x[0] for name, x in median.items()}))
-    refined = report(mix([each.last for each in run.sampled], shares), num_samples)
+    refined = report(
+        run.prepared.target,
+        [run.sampled[0].guide],
+        mix([each.last for each in run.sampled], shares),
+        num_samples,
+    )
     evidences = torch.tensor(
         [each.evidence for each in run.sampled], dtype=torch.float64, device="cpu"
     )

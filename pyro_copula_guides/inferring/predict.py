@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.distributions import Unit
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.survey import Survey
+from ..density.target import ModelTarget
 from ..density.vectorized import count_draws, pick
-from ..model.sites import Site, Values, is_latent, is_subsampled, unwrap, validation
+from ..model.placing import SetLatents, if_it_fits
+from ..model.sites import Site, Values, unwrap, validation
 from ..numerics import seeded
 
 
@@ -36,20 +37,14 @@ def predict(
         raise ValueError(f"from_prior has {unknown}, but the latent sites are {list(samples)}.")
     run_model = partial(model, *args, **kwargs)
     offered = {name: x for name, x in pick(samples, 0).items() if name not in named}
-    with (
-        seeded(0),
-        poutine.block(),
-        validation(False),
-        _Fitting(offered, from_prior is True) as fitting,
-    ):
-        run_model()
-    kept = {name: samples[name] for name in fitting.names}
-    survey = Survey(_DrawOthers(fitting.names)(run_model), pick(kept, 0))
+    kept = {name: samples[name] for name in _fitting(run_model, offered, from_prior is True)}
+    survey = Survey(SetLatents(otherwise=partial(_draw_unless, kept))(run_model), pick(kept, 0))
     sites = [site for site in survey.sites if site["name"] not in kept and _is_wanted(site, survey)]
     check_all_rows(survey, sites)
     # The nameless entry counts the draws even if no latent is kept.
     draws = kept | {"": torch.zeros(count_draws(samples), device="cpu")}
-    return record(survey, draws, sites, partial(_read, survey.derived))
+    with ModelTarget(survey):
+        return record(survey, draws, sites, partial(_read, survey.derived))
 
 
 def _is_wanted(site: Site, survey: Survey) -> bool:
@@ -62,39 +57,28 @@ def _read(derived: list[str], site: Site) -> Tensor:
     return replicate(site) if is_data else site_value(site)
 
 
-class _Fitting(Messenger):
-    """Notes the latents that can take their posterior draws."""
+def _fitting(run_model: Callable[[], Any], values: Values, may_redraw: bool) -> list[str]:
+    """The latents that can take their posterior draws."""
 
-    def __init__(self, values: Values, may_redraw: bool) -> None:
-        super().__init__()
-        self.values, self.may_redraw = values, may_redraw
-        self.names: list[str] = []
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if not (is_latent(msg) and (name := msg["name"]) in self.values):
-            return
-        value, shape = self.values[name], list(msg["fn"].shape())
-        for frame in (f for f in msg["cond_indep_stack"] if f.vectorized and is_subsampled(f)):
-            shape[frame.dim - msg["fn"].event_dim] = frame.full_size
-        if list(value.shape) == shape:
-            self.names.append(name)
-            msg["value"] = value[tuple(map(slice, msg["fn"].shape()))]
-        elif not self.may_redraw:
+    def checked(site: Site, value: Tensor) -> Tensor | None:
+        if (fitting := if_it_fits(site, value)) is None and not may_redraw:
+            name = site["name"]
             raise ValueError(
-                f"Latent site {name!r} now has shape {tuple(shape)}, but its draws have shape "
-                f"{tuple(value.shape)}. To draw it from its prior given the other latents, as for "
-                f"new groups, pass from_prior=[{name!r}], or from_prior=True for all such sites."
+                f"Latent site {name!r} now has shape {tuple(site['fn'].shape())}, but its draws "
+                f"have shape {tuple(value.shape)}. To draw it from its prior given the other "
+                f"latents, as for new groups, pass from_prior=[{name!r}], or from_prior=True for "
+                "all such sites."
             )
+        return fitting
+
+    with seeded(0), poutine.block(), validation(False), SetLatents(values, check=checked) as placed:
+        run_model()
+    return list(placed.given)
 
 
-class _DrawOthers(Messenger):
-    """Draws each latent that is not kept, so that it counts as part of the model's own run."""
-
-    def __init__(self, kept: Collection[str]) -> None:
-        super().__init__()
-        self.kept = set(kept)
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if is_latent(msg) and msg["name"] not in self.kept:
-            msg["value"], msg["is_observed"] = msg["fn"].sample(), True
-            msg["infer"] = {"is_drawn": True}
+def _draw_unless(kept: Collection[str], site: Site) -> Tensor | None:
+    """A latent that is not kept counts as part of the model's own run."""
+    if site["name"] in kept:
+        return None
+    site["is_observed"], site["infer"] = True, {"is_drawn": True}
+    return site["fn"].sample()

@@ -9,12 +9,11 @@ import pyro
 import pyro.distributions as dist
 from pyro import poutine
 
-from ..density.log_joint import LogJoint
 from ..density.records import record
 from ..discrete.check import check_sum, refusal
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import draw_discrete
-from ..fitting.parts import survey_for
+from ..fitting.parts import prepare
 from ..guides import AutoStructuredCopula, init_to_typical
 from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.prototype import first_trace
@@ -32,7 +31,7 @@ def _with_placeholder(model: Callable[..., Any], *args: Any, **kwargs: Any) -> A
 class Prepared:
     """Build it under ``torch.no_grad()``."""
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
+    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, record: bool) -> None:
         #: The model as the user wrote it.
         self.model = model.fn if isinstance(model, FixedBounds) else model
         fixed = FixedBounds(self.model)
@@ -48,16 +47,17 @@ class Prepared:
         )
         self._guide.set_up_apart(*args, **kwargs)
         try:
-            run_model = partial(marked, *args, **kwargs)
-            self.survey = survey_for(self._guide, run_model, self._guide.centre())
+            guide = self._guide
+            self.target = prepare(marked, args, kwargs, guide, guide.centre(), record=record)
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
             if not discrete:
                 raise
             raise refusal(discrete, str(error).partition("\n")[0]) from error
+        self.survey = self.target.survey
         self.survey.check_usable()
         if discrete:
             check_sum(self.survey)
-        self.log_joint = LogJoint(self.survey)
+        self.log_joint = self.target.log_joint
 
     def fresh_guide(self) -> AutoStructuredCopula:
         return deepcopy(self._guide)

@@ -11,6 +11,8 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..numerics import seeded
+from .placing import SetLatents, if_it_fits
 from .sites import Site, is_latent, nested, unwrap
 from .supports import bijection, bounds, core_support, same_bounds
 
@@ -140,15 +142,15 @@ def _changing_site_error(name: str) -> ValueError:
     )
 
 
-class SameRanges(Messenger):
-    """Runs a model at a prototype's values, and checks that its latents' ranges are unchanged."""
+def check_same_ranges(run_model: Callable[[], Any], prototype: poutine.Trace) -> None:
+    """Run a model at a prototype's values, and check that its latents' ranges are unchanged."""
 
-    def __init__(self, prototype: poutine.Trace) -> None:
-        super().__init__()
-        self.nodes = prototype.nodes
+    def checked(site: Site) -> Tensor | None:
+        first = prototype.nodes.get(site["name"])
+        if first is None or if_it_fits(site, first["value"]) is None:
+            return None
+        check_same_range(site, first)
+        return first["value"]
 
-    def _pyro_sample(self, msg: Site) -> None:
-        first = self.nodes.get(msg["name"]) if is_latent(msg) else None
-        if first and first["value"].shape == msg["fn"].batch_shape + msg["fn"].event_shape:
-            check_same_range(msg, first)
-            msg["value"] = first["value"]
+    with seeded(0), poutine.block(), SetLatents(otherwise=checked):
+        run_model()

@@ -135,6 +135,16 @@ class Layout:
                 for frame in site.frames
             }
 
+    @staticmethod
+    def joined(layouts: Sequence["Layout"]) -> "Layout":
+        """Side by side, as the parts of a list of guides are."""
+        if len(layouts) == 1:
+            return layouts[0]
+        prototype = poutine.Trace()
+        for layout in layouts:
+            prototype.nodes.update(layout.prototype.nodes)
+        return Layout(prototype, [plate for layout in layouts for plate in layout.num_rows])
+
     def with_rows(self, rows: dict[str, Tensor]) -> "Layout":
         """For a minibatch of some of the plates."""
         counts = {name: index.shape[-1] for name, index in rows.items()}

@@ -8,13 +8,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..numerics import seeded
-from .sites import Site, is_latent
+from .sites import Site
 
 #: For each plate, its rows' indices.
 Rows = dict[str, Tensor]
@@ -122,27 +120,3 @@ class UseRows(Messenger):
         for leaf in self._leaves:
             vars(leaf).pop("_pyro_subsample", None)
         super().__exit__(*args)
-
-
-class _StopAtPlate(Messenger):
-    def __init__(self, plate: str, prototype: poutine.Trace) -> None:
-        super().__init__()
-        self.plate, self.nodes = plate, prototype.nodes
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if site_is_subsample(msg) and msg["name"] == self.plate:
-            raise poutine.NonlocalExit(msg)
-        if is_latent(msg) and msg["name"] in self.nodes:
-            value = self.nodes[msg["name"]]["value"]
-            if value.shape == msg["fn"].shape():
-                msg["value"] = value
-
-
-def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.Trace) -> int | None:
-    """The ``subsample_size`` that a model gives a plate, from a run that ends there."""
-    try:
-        with seeded(0), poutine.block(), _StopAtPlate(plate, prototype):
-            run_model()
-    except poutine.NonlocalExit as stop:
-        return stop.site["fn"].subsample_size
-    return None

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..density.log_joint import LogJoint
-from ..density.unconstrained import Unconstrained
-from ..density.vectorized import count_draws
+from ..density.target import ModelTarget
 from ..model.layout import Layout
-from ..model.sites import Values
 from .mean_field import Normals, climb
 from .polish import polish
 from .search import Mode, Search, plan_search
@@ -37,22 +34,19 @@ class Findings(NamedTuple):
 
 
 def check_for_other_modes(
-    log_joint: LogJoint,
-    draws: Values,
+    target: ModelTarget,
+    points: Tensor,
     num_starts: int | None,
-    unit: float = 1.0,
     on_step: Callable[[], object] = lambda: None,
 ) -> Findings:
     """Search, and compare what is found with the draws of a guide or of chains."""
-    starts, note = plan_search(log_joint, num_starts)
+    starts, note = plan_search(target, num_starts)
     notes = [note] if note else []
     if starts == 1:
         return Findings((), tuple(notes))
-    search = Search(Unconstrained(log_joint, 2 * starts, unit), starts, on_step)
+    search = Search(target, starts, on_step)
     layout = search.density.layout
-    points = layout.pack(draws, [count_draws(draws)]).to(layout.start())
     problems = [describe(rival, points, layout) for rival in find_rivals(search, points)[:1]]
-    log_joint.survey.run(log_joint.survey.example)  # replaces whatever of vmap's the model has kept
     return Findings(tuple(problems), (*notes, *[COPIES] * search.has_copies))
 
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..density.log_joint import LogJoint
-from ..density.unconstrained import Unconstrained, why_no_layout
+from ..density.target import ModelTarget
 from ..numerics import without_subnormals
 from ..sampling.evidence import Evidence
 from .mean_field import Normals, climb, estimate, random_signs
@@ -32,10 +31,10 @@ class Plan(NamedTuple):
 
 
 def plan_search(
-    log_joint: LogJoint, num_starts: int | None, size: int = SEARCH.numbers_per_step
+    target: ModelTarget, num_starts: int | None, size: int = SEARCH.numbers_per_step
 ) -> Plan:
     """:param num_starts: The user's choice, if there is one."""
-    survey = log_joint.survey
+    survey, log_joint = target.survey, target.log_joint
     if num_starts == 1:
         return Plan(1, "The search for other modes was switched off.")
     affordable = size // (2 * survey.full_size)
@@ -43,7 +42,7 @@ def plan_search(
         affordable = min(affordable, SEARCH.starts // 8)
     if not num_starts and affordable < SEARCH.starts // 8:
         return Plan(1, "The search for other modes was skipped for its cost; see num_starts.")
-    if obstacle := why_no_layout(survey) or log_joint.why_inexact():
+    if obstacle := target.why_no_layout() or log_joint.why_inexact():
         return Plan(1, f"The search for other modes was skipped, because {obstacle}.")
     if num_starts or affordable >= SEARCH.starts:
         return Plan(num_starts or SEARCH.starts)
@@ -97,16 +96,14 @@ class Search:
     """
 
     def __init__(
-        self, density: Unconstrained, starts: int, on_step: Callable[[], object] = lambda: None
+        self, density: ModelTarget, starts: int, on_step: Callable[[], object] = lambda: None
     ) -> None:
         self.density, self.symmetry, self._on_step = density, Symmetry(density), on_step
         #: The different answers, heaviest first. It is empty if the model fails at every start.
         self.modes: list[Mode] = []
         #: Whether some mode has a relabelled or mirrored copy.
         self.has_copies = False
-        centre = density.layout.start()
-        for _ in range(2):  # a recording is made of the second call, and needs finite results
-            density(centre.unsqueeze(0))
+        centre = density.centre()
         with without_subnormals():
             loc, units = spread_starts(density, centre, starts)
             ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)

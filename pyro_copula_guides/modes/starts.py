@@ -6,14 +6,14 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..density.unconstrained import Unconstrained
+from ..density.target import ModelTarget
 from ..model.layout import LatentSite
 from ..model.sites import Site, unwrap, validation
 from .mean_field import Normals
 from .settings import SEARCH
 
 
-def spread_starts(density: Unconstrained, centre: Tensor, count: int) -> Normals:
+def spread_starts(density: ModelTarget, centre: Tensor, count: int) -> Normals:
     """``count`` points, of which the first is ``centre``, and the spread that each came from."""
     priors = {site["name"]: site for site in density.log_joint.survey.sites}
     total, layout = count * SEARCH.draws_per_start, density.layout

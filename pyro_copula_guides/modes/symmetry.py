@@ -7,7 +7,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..density.enumeration import enumerated_trace
-from ..density.unconstrained import Unconstrained
+from ..density.target import ModelTarget
 from ..density.vectorized import Vectorized
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values, unwrap
@@ -44,7 +44,7 @@ def _alike(first: Tensor, second: Tensor) -> Tensor:
 class Symmetry:
     """Reads the traits of a model's modes, on one minibatch if it has several."""
 
-    def __init__(self, density: Unconstrained) -> None:
+    def __init__(self, density: ModelTarget) -> None:
         self.layout, self.survey = density.layout, density.log_joint.survey
         self._terms = Vectorized(self._one)
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..density.unconstrained import Unconstrained
+from ..density.target import ModelTarget
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import Evidence, estimate_evidence
@@ -14,16 +14,11 @@ from .mean_field import Normals
 from .settings import SEARCH
 
 
-def wander(density: Unconstrained, start: Normals) -> tuple[Tensor, Evidence]:
+def wander(density: ModelTarget, start: Normals) -> tuple[Tensor, Evidence]:
     """Where chains from ``start`` have got to once they are roughly tuned, and the mass there."""
-
-    def space(points: Tensor) -> list[Tensor]:
-        heights, slopes = density(points)
-        return [heights, slopes.nan_to_num(0.0, 0.0, 0.0), points]
-
     loc, scale = (x[0] for x in start)
-    points = loc + scale / 2 * torch.randn(density.batch_size, len(loc)).to(loc)
-    chains = Chains(space, Metric.diagonal(loc, scale), points, Budget(SEARCH.wandering_steps))
+    points = loc + scale / 2 * torch.randn(2 * SEARCH.starts, len(loc)).to(loc)
+    chains = Chains(density, Metric.diagonal(loc, scale), points, Budget(SEARCH.wandering_steps))
     pilot = Pilot(chains, target_accept=0.8, length=1)
     with suppress(OutOfSteps):
         pilot.tune(SEARCH.wandering_windows, min_steps=SEARCH.wandering_steps)

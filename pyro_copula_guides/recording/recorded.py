@@ -97,7 +97,7 @@ class Recorded:
             return self.fn(*inputs)
         self._outputs = [output.detach() for output in outputs]
         outputs = [output.clone() for output in self._outputs]
-        if self.pure and not all(output.isfinite().all() for output in outputs):
+        if self.pure and not all(_has_finite_entries(output) for output in outputs):
             self._count -= 1  # a failed call may have taken a short cut, so try the next
             return self.fn(*inputs)
         try:
@@ -187,6 +187,11 @@ def recording_obstacle() -> str:
     for value in range(_PLAIN_CALLS + 2):
         trial(torch.full((2,), float(value), device="cpu"))
     return "" if trial.is_replaying else f"this version of torch does not allow it: {trial.refusal}"
+
+
+def _has_finite_entries(output: Tensor) -> bool:
+    """No NaN, and not only the infinities that stand for a model's failure."""
+    return not (output.isnan().any() or (output.numel() and output.isinf().all()))
 
 
 def _agree(replayed: Tensor, plain: Tensor) -> bool:

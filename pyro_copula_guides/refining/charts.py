@@ -1,94 +1,129 @@
-"""Spaces in which the chains can move: the model's own, and a guide's noise."""
+"""Coordinates in which the chains move more easily than in the latents' own."""
+
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import torch
+from pyro import poutine
 from torch import Tensor
+from torch import distributions as dist
 
-from ..density.log_joint import LogJoint
+from ..density.target import ModelTarget
+from ..density.vectorized import Vectorized
 from ..fitting.guide import VectorGuide
-from ..fitting.parts import join
-from ..model.sites import Values
-from ..recording import Recorded
+from ..model.minibatches import Rows, UseRows, first_rows
+from ..model.placing import SetLatents, first_of_support
+from ..model.sites import Site, Values, unwrap
 from ..sampling.kernel import standard_log_density
 
-#: Keeps a diverging chain's position finite, so that it cannot make the model raise for all.
-_MAX_GRADIENT = 1e12
+#: The priors that have a ``loc`` and a ``scale`` in unconstrained space.
+_LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.LogNormal)
 
 
-class ModelSpace:
-    """The posterior over the unconstrained latents of a guide's parts, laid side by side."""
-
-    def __init__(self, log_joint: LogJoint, parts: list[VectorGuide]) -> None:
-        self.log_joint, self.parts = log_joint, parts
-        self.latent_dims = [part.latent_dim for part in parts]
-        self._recorded = Recorded(self._evaluate, worthwhile=lambda: log_joint.may_record)
-
-    def __call__(self, points: Tensor) -> list[Tensor]:
-        """For each row, the log density, its gradient, and the unconstrained latents."""
-        return self._recorded(points)
-
-    @property
-    def price(self) -> float:
-        """Of a gradient here, in gradients of the model alone."""
-        recorded = self._recorded
-        return recorded.work / recorded.nested_work if recorded.nested_work else 1.0
-
-    def split(self, latent: Tensor) -> list[tuple[VectorGuide, Tensor]]:
-        pieces = zip(self.parts, latent.split(self.latent_dims, dim=-1), strict=True)
-        return [(part, piece.to(part.loc.dtype)) for part, piece in pieces]
-
-    def constrain(self, latent: Tensor) -> Values:
-        return {
-            n: x for part, own in self.split(latent) for n, x in part.layout.constrain(own).items()
-        }
-
-    def points_of(self, latent: Tensor) -> Tensor:
-        """Where chains that have these unconstrained latents stand."""
-        return latent
-
-    def site_at(self, index: int) -> str:
-        for part in self.parts:
-            if index < part.latent_dim:
-                break
-            index -= part.latent_dim
-        return part.layout.site_at(index).name
-
-    def _log_density(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        values, log_det = join([p.layout.constrain_with_log_det(x) for p, x in self.split(points)])
-        return self.log_joint.of_all_data(values, replay=True) + log_det, points
-
-    def _evaluate(self, points: Tensor) -> list[Tensor]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            log_density, latent = self._log_density(points)
-            (gradient,) = torch.autograd.grad(log_density.sum(), points)
-        gradient = gradient.nan_to_num(0.0).clamp(-_MAX_GRADIENT, _MAX_GRADIENT)
-        return [log_density.detach(), gradient, latent.detach()]
-
-
-class NoiseSpace(ModelSpace):
+class GuideNoise:
     """Noise with the density ``normal(noise) * p / q`` gives exact draws, however poor the guide.
 
     With a good guide that is nearly a standard normal, as in NeuTra (Hoffman and others, 2019).
     """
 
-    def __init__(self, log_joint: LogJoint, parts: list[VectorGuide]) -> None:
-        super().__init__(log_joint, parts)
-        self._noise_dims = [part.noise(1).shape[-1] for part in parts]
-
-    def points_of(self, latent: Tensor) -> Tensor:
-        raise NotImplementedError("A guide with factors has many noises for each draw.")
+    def __init__(self, parts: list[VectorGuide]) -> None:
+        self.parts = parts
+        self._examples = [part.noise(1)[0] for part in parts]
 
     def noise(self, count: int) -> Tensor:
         return torch.cat([part.noise(count) for part in self.parts], dim=-1)
 
-    def _log_density(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        scored, latents = [], []
-        for part, noise in zip(self.parts, points.split(self._noise_dims, dim=-1), strict=True):
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        latents, log_factor = [], standard_log_density(points).double()
+        noises = points.split([len(example) for example in self._examples], dim=-1)
+        for part, noise, like in zip(self.parts, noises, self._examples, strict=True):
             posterior = part.get_posterior()
             posterior.gradient = "total"
-            draw = posterior.draw(noise.to(part.loc.dtype))
-            scored.append(part.layout.score(posterior, draw))
+            draw = posterior.draw(noise.to(like.dtype))
             latents.append(draw.value)
-        values, log_q = join(scored)
-        log_ratio = self.log_joint.of_all_data(values, replay=True) - log_q
-        return log_ratio + standard_log_density(points), torch.cat(latents, dim=-1)
+            log_factor = log_factor - posterior.log_prob_of(draw)
+        return torch.cat(latents, dim=-1), log_factor
+
+
+def centred_sites(target: ModelTarget) -> list[str]:
+    """The latent sites whose prior has a scale that follows other latents."""
+    survey = target.survey
+    if survey.latent_plates or target.log_joint.vectorized.loop_reason:
+        return []
+    priors = {s["name"]: unwrap(s) for s in survey.sites if s["name"] in survey.example}
+    spreads = {name: _spread(prior) for name, (prior, used) in priors.items() if used is True}
+    return [name for name, spread in spreads.items() if spread is not None and spread.requires_grad]
+
+
+class NonCentring:
+    """A latent with the prior ``Normal(loc, scale)`` is ``loc + scale * point``."""
+
+    def __init__(self, target: ModelTarget) -> None:
+        self.survey, self.layout = target.survey, target.layout
+        self._sites = {site.name: site for site in self.layout.sites}
+        self._centred = centred_sites(target)
+        start = target.centre()
+        failed = {name: start.new_zeros(self._sites[name].shape) for name in self._centred}
+        failed[""] = start.new_full((), math.nan)
+        self._to_latent = Vectorized(partial(self._convert, to_latent=True), failed)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self._map(self._to_latent, points)
+
+    def points_of(self, latent: Tensor) -> Tensor:
+        return self._map(Vectorized(partial(self._convert, to_latent=False)), latent)[0]
+
+    def _map(self, convert: Vectorized, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = {site.name: x for site, x in self.layout.unpack(vectors)}
+        found = convert(pieces, {})
+        joined = [x.reshape(len(x), x[0].numel()) for name, x in (pieces | found).items() if name]
+        return torch.cat(joined, dim=-1), found[""]
+
+    def _convert(self, given: Values, _: Rows, *, to_latent: bool) -> Values:
+        """Run the model on points or on latents. The nameless result is the log-Jacobian."""
+        found = {"": next(iter(given.values())).new_zeros(())}
+
+        def value_of(site: Site) -> Tensor | None:
+            name, prior = site["name"], unwrap(site)[0]
+            if name not in given:  # it is summed out, and any fixed value gives a valid map
+                return first_of_support(site)
+            latent = given[name]
+            if name in self._centred and to_latent:
+                latent = found[name] = _scaled(prior, latent)
+                found[""] = found[""] + _log_scale(prior).expand(latent.shape).sum()
+            elif name in self._centred:
+                found[name] = _standardised(prior, latent)
+            if len(found) > len(self._centred):
+                raise poutine.NonlocalExit(site)  # the rest of the model does not matter here
+            return self._sites[name].constrain(latent).to(self.survey.example[name].dtype)
+
+        with suppress(poutine.NonlocalExit), SetLatents(otherwise=value_of):
+            UseRows(first_rows(self.survey.minibatched))(self.survey.run_model)()
+        return found
+
+
+def _spread(prior: Any) -> Tensor | None:
+    if isinstance(prior, dist.MultivariateNormal):
+        return prior.scale_tril
+    return prior.scale if isinstance(prior, _LOCATION_SCALE) else None
+
+
+def _log_scale(prior: Any) -> Tensor:
+    is_joint = isinstance(prior, dist.MultivariateNormal)
+    return (prior.scale_tril.diagonal(dim1=-2, dim2=-1) if is_joint else prior.scale).log()
+
+
+def _scaled(prior: Any, point: Tensor) -> Tensor:
+    if isinstance(prior, dist.MultivariateNormal):
+        return (prior.loc + (prior.scale_tril @ point.unsqueeze(-1)).squeeze(-1)).to(point.dtype)
+    return (prior.loc + prior.scale * point).to(point.dtype)
+
+
+def _standardised(prior: Any, latent: Tensor) -> Tensor:
+    offset = latent - prior.loc
+    if isinstance(prior, dist.MultivariateNormal):
+        solved = torch.linalg.solve_triangular(prior.scale_tril, offset.unsqueeze(-1), upper=False)
+        return solved.squeeze(-1)
+    return (offset / prior.scale).to(latent.dtype)

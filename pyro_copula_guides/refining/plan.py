@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..density.log_joint import LogJoint
+from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Budget, Chains, group_size
 from ..sampling.metric import Metric
 from ..sampling.settings import SIZE
-from .spaces import NoiseSpace
+from .charts import GuideNoise
 
 _STARTS_TRIED = 20
 
@@ -51,22 +52,23 @@ class Plan(NamedTuple):
     def budget(self, on_steps: Callable[[int], object]) -> Budget:
         return Budget(self.max_steps, on_steps)
 
-    def pilot(self, log_joint: LogJoint, parts: list[VectorGuide], budget: Budget) -> Pilot:
+    def pilot(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Pilot:
         """Untuned chains, at draws of a guide."""
-        space = NoiseSpace(log_joint, parts)
-        points = _usable_draws(space, self.num_chains)
+        chart = GuideNoise(parts)
+        in_noise = target.through(chart)
+        points = _usable_draws(in_noise, chart, self.num_chains)
         standard = Metric.diagonal(torch.zeros_like(points[0]), torch.ones_like(points[0]))
-        chains = Chains(space, standard, points, budget)
+        chains = Chains(in_noise, standard, points, budget)
         return Pilot(chains, self.target_accept, self.length)
 
 
-def _usable_draws(space: NoiseSpace, count: int) -> Tensor:
+def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
     """Noise at which the model can be evaluated, the same for each group of chains."""
-    group, points = group_size(count), 0 * space.noise(count)
+    group, points = group_size(count), 0 * chart.noise(count)
     is_bad = torch.ones(count, 1, dtype=torch.bool, device=points.device)
     for _ in range(_STARTS_TRIED):
-        points = space.noise(count // group).repeat_interleave(group, 0).where(is_bad, points)
-        is_bad = ~space(points)[0].isfinite().unsqueeze(-1)
+        points = chart.noise(count // group).repeat_interleave(group, 0).where(is_bad, points)
+        is_bad = ~target(points)[0].isfinite().unsqueeze(-1)
         if not is_bad.any():
             break
     return points.masked_fill(is_bad, 0.0)

@@ -4,22 +4,21 @@ import numbers
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
 from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
-from ..density.log_joint import LogJoint
+from ..density.target import ModelTarget
 from ..fitting import ConvergenceWarning
-from ..fitting.parts import Sampler, copula_parts, survey_for
+from ..fitting.parts import Sampler, copula_parts, prepare
 from ..modes.rivals import Findings, check_for_other_modes
 from ..modes.search import search_bar
+from .ladder import Run, sample
 from .plan import Plan, check_memory
 from .report import report
 from .result import RefineResult
-from .rounds import Rounds
 
 _REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
@@ -71,22 +70,27 @@ def refine(
         )
     sampler = Sampler(guide, *args, **kwargs)
     check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
-    log_joint = _exact_log_joint(partial(model, *args, **kwargs), sampler, record)
-    plan = Plan.for_model(log_joint, num_samples, num_chains, max_steps, target_accept)
-    with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
-        last = Rounds(plan.pilot(log_joint, sampler.parts, plan.budget(bar.update))).run()
-    result = report(last, num_samples)
-    remedy = _REMEDY if result.problems else ""
-    if not last.was_interrupted:
-        draws = last.space.constrain(last.latent.flatten(0, 1))
-        findings = Findings(problems=("The search for other modes was stopped early.",))
-        with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
-            findings = check_for_other_modes(log_joint, draws, num_starts, on_step=bar.update)
-        result = result.with_findings(*findings)
-    if result.problems:
-        message = f"refine has not converged. {' '.join(result.problems)}{remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
+        _check_exact(target)
+        plan = Plan.for_model(target.log_joint, num_samples, num_chains, max_steps, target_accept)
+        with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
+            last = sample(Run(target, plan.pilot(target, sampler.parts, plan.budget(bar.update))))
+        result = report(target, sampler.parts, last, num_samples)
+        remedy = _REMEDY if result.problems else ""
+        if not last.was_interrupted:
+            findings = Findings(problems=("The search for other modes was stopped early.",))
+            with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
+                points = last.latent.flatten(0, 1)
+                findings = check_for_other_modes(target, points, num_starts, bar.update)
+            result = result.with_findings(*findings)
+    warn_unless_converged("refine", result, remedy)
     return result
+
+
+def warn_unless_converged(tool: str, result: RefineResult, remedy: str = "") -> None:
+    if result.problems:
+        message = f"{tool} has not converged. {' '.join(result.problems)}{remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def check_target_accept(value: float) -> None:
@@ -94,13 +98,10 @@ def check_target_accept(value: float) -> None:
         raise ValueError(f"target_accept must be a number between 0 and 1, but got {value!r}.")
 
 
-def _exact_log_joint(run_model: Callable[[], Any], sampler: Sampler, record: bool) -> LogJoint:
-    survey = survey_for(sampler.guide, run_model, sampler.example)
-    survey.check_usable()
-    log_joint = LogJoint(survey, record)
-    if noise := log_joint.why_inexact():
+def _check_exact(target: ModelTarget) -> None:
+    target.survey.check_usable()
+    if noise := target.log_joint.why_inexact():
         raise ValueError(
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."
         )
-    return log_joint

@@ -35,7 +35,7 @@ def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
     for _ in range(count):
         moves.append(chains.advance(tuning))
         states.append(chains.state)
-        if moves[-1].fineness == 1:
+        if moves[-1].shortening == 1:
             # Near 1 a rate hardly responds, so the error is taken in the log of the rejections.
             rejected = 1 - float(moves[-1].stats["acceptance_rate"].mean())
             averaging.step(math.log(max(0.1, rejected / (1 - target_accept))))
@@ -133,13 +133,10 @@ class Pilot:
             self._run_window()
         return self
 
-    def deepen(self) -> bool:
-        """Mix in yet shorter steps, unless they are already as short as they get."""
-        if self.tuning.depth == ADAPTATION.max_depth:
-            return False
+    def deepen(self) -> None:
+        """Mix in yet shorter steps."""
         self.tuning = self.tuning._replace(depth=self.tuning.depth + 1)
         self._tries, self._failures, self._is_moving = 0, 0, True
-        return True
 
     def recent_states(self) -> State:
         """Those of the last window, of shape (transitions, chains, ...)."""
@@ -162,7 +159,7 @@ class Pilot:
         # While the metric is still far off, a failure says little of the posterior.
         self._tries = 0 if metric_moved else self._tries + window.tries
         self._failures = 0 if metric_moved else self._failures + window.failures
-        if self._failures > CHECKS.blocked[0] * self._tries + 1:
+        if self._failures > CHECKS.blocked[0] * self._tries + 1 and self.tuning.can_deepen:
             self.deepen()
 
     def _learn_from(self, window: Window) -> bool:

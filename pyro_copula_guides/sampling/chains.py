@@ -1,18 +1,16 @@
 """Many chains in one space, and the count of their gradient evaluations."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..density.target import Target
 from .kernel import State, standard_log_density, transition
 from .metric import Metric
 from .settings import ADAPTATION
-
-#: For each row of points, it gives the log density, its gradient, and the unconstrained latents.
-Space = Callable[[Tensor], Sequence[Tensor]]
 
 
 class Tuning(NamedTuple):
@@ -27,6 +25,10 @@ class Tuning(NamedTuple):
         return 3**self.depth
 
     @property
+    def can_deepen(self) -> bool:
+        return self.depth < ADAPTATION.max_depth
+
+    @property
     def mean_leaps(self) -> float:
         return self.num_leaps * (1 + 2 / 3 * self.depth)
 
@@ -38,7 +40,7 @@ class Move(NamedTuple):
     stats: dict[str, Tensor]
     halfway: Tensor
     #: How many times shorter than usual its steps were.
-    fineness: int
+    shortening: int
     #: Which chains took the shortest steps there are, and which failed even so.
     is_shortest: Tensor
     blocked: Tensor
@@ -71,15 +73,15 @@ def group_size(num_chains: int) -> int:
 
 
 class Chains:
-    """:param points: One in ``space`` for each chain."""
+    """:param points: One for each chain, in the target's coordinates."""
 
-    def __init__(self, space: Space, metric: Metric, points: Tensor, budget: Budget) -> None:
-        self.space, self.metric, self.budget, self.count = space, metric, budget, len(points)
+    def __init__(self, target: Target, metric: Metric, points: Tensor, budget: Budget) -> None:
+        self.target, self.metric, self.budget, self.count = target, metric, budget, len(points)
         self._transitions = 0
         self.state = self.evaluate(metric.position(points))
 
     def evaluate(self, position: Tensor) -> State:
-        log_density, gradient, latent = self.space(self.metric.point(position))
+        log_density, gradient, latent = self.target.with_latents(self.metric.point(position))
         return State(position, log_density, self.metric.gradient_by_position(gradient), latent)
 
     def log_weights(self, state: State) -> Tensor:
@@ -92,17 +94,17 @@ class Chains:
         self.state = self.evaluate(metric.position(points))
 
     def advance(self, tuning: Tuning) -> Move:
-        fineness = math.gcd(self._transitions + 1, tuning.period)
-        count = tuning.num_leaps * fineness
+        shortening = math.gcd(self._transitions + 1, tuning.period)
+        count = tuning.num_leaps * shortening
         self.budget.spend(count)
         self._transitions += 1
         jitter = self.state.position.new_empty(self.count, 1).uniform_(*ADAPTATION.jitter)
-        steps = jitter * (tuning.step_size / fineness)
+        steps = jitter * (tuning.step_size / shortening)
         self.state, report = transition(self.evaluate, self.state, steps, count)
         stats = report._asdict()
         stats["step_size"] = steps[:, 0]
         stats["n_steps"] = torch.full_like(report.diverging, count, dtype=torch.long)
         # The longer half of the steps is near the limit even where there is no obstacle.
-        is_shortest = (jitter[:, 0] < sum(ADAPTATION.jitter) / 2) & (fineness == tuning.period)
+        is_shortest = (jitter[:, 0] < sum(ADAPTATION.jitter) / 2) & (shortening == tuning.period)
         halfway, blocked = stats.pop("halfway"), stats.pop("blocked") & is_shortest
-        return Move(stats, halfway, fineness, is_shortest, blocked)
+        return Move(stats, halfway, shortening, is_shortest, blocked)

@@ -68,6 +68,14 @@ class Checks:
     blocked: tuple[float, float] = (0.005, 0.015)
     #: A round that falls short by more than this factor counts as more tuning.
     max_shortfall: float = 3.0
+    #: A round that falls short by less is extended by at least the first factor, and by the
+    #: second beyond what seems to be missing, so that one extension is usually enough.
+    min_extension: float = 1.25
+    margin: float = 1.15
+    #: Chains are given up if R-hat less 1 is over the first, and kept the second share of its
+    #: value in the round before.
+    hopeless: float = 0.5
+    stalled: float = 0.7
 
 
 SIZE, ADAPTATION, CHECKS = Size(), Adaptation(), Checks()

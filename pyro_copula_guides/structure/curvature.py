@@ -5,52 +5,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..density.target import Target, curvature_along
 from ..model.layout import Layout
 from ..modes.mean_field import Normals, climb
 from ..modes.polish import polish
 from ..modes.settings import SEARCH
-from .gradient import Gradient
 from .settings import STRUCTURE
 
 
-def rough_fit(gradient: Gradient, start: Tensor) -> Normals:
+def rough_fit(target: Target, start: Tensor) -> Normals:
     """Independent normals near the posterior, as two vectors."""
     ones = torch.ones_like(start).unsqueeze(0)
-    ends = climb(gradient.with_density, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
-    return Normals(*(x[0] for x in polish(gradient.with_density, ends)))
+    ends = climb(target, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
+    return Normals(*(x[0] for x in polish(target, ends)))
 
 
-class Curvature(NamedTuple):
+class Dependence(NamedTuple):
     """Square matrices on the CPU, in float64."""
 
     #: Of the negative log density, in the units of the rough fit's scales.
     hessian: Tensor
     #: How much the precision of each row's latent changes with the latent of each column.
-    sway: Tensor
+    precision_change: Tensor
 
     @classmethod
-    def of(cls, gradient: Gradient, near: Normals) -> "Curvature":
-        moves = near.scale.diag()
-        up, down, middle = (
-            (gradient(near.loc + x) * near.scale).double().cpu()
-            for x in (moves, -moves, 0 * moves[:1])
-        )
-        hessian, sway = (
-            (down - up).nan_to_num(0, 0, 0) / 2,
-            (up + down - 2 * middle).nan_to_num(0, 0, 0),
-        )
-        return cls((hessian + hessian.mT) / 2, sway.fill_diagonal_(0).abs())
+    def of(cls, target: Target, near: Normals) -> "Dependence":
+        hessian, _, change = curvature_along(target, near.loc, near.scale.diag())
+        return cls(hessian.cpu(), change.cpu().fill_diagonal_(0).abs())
 
     def is_scale(self) -> Tensor:
         """Whether each latent changes the spread of several others."""
-        return self.sway.square().sum(0) - self.sway.amax(0).square() > STRUCTURE.min_sway**2
+        return (
+            self.precision_change.square().sum(0) - self.precision_change.amax(0).square()
+            > STRUCTURE.min_precision_change**2
+        )
 
     def leaders(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
         """For each latent whose spread follows one other that is no global, that other."""
         site = layout.for_each_latent(range(len(layout.sites)))
         is_real = layout.for_each_latent([each.is_real for each in layout.sites])
-        sway = self.sway * (~is_global & ~is_global.unsqueeze(-1) & (site != site.unsqueeze(-1)))
-        strongest, leader = sway.max(-1)
+        changes = self.precision_change * (
+            ~is_global & ~is_global.unsqueeze(-1) & (site != site.unsqueeze(-1))
+        )
+        strongest, leader = changes.max(-1)
         found: dict[int, int] = {}
         leading: set[int] = set()
         # A whole site leads or follows, and a bounded one is the likelier to hold scales.
@@ -61,9 +58,9 @@ class Curvature(NamedTuple):
             range(len(strengths)), key=lambda i: (not layout.sites[i].is_real, -strengths[i])
         ):
             members = (site == index).nonzero()[:, 0]
-            if strengths[index] > STRUCTURE.min_sway / 2 and index not in leading:
+            if strengths[index] > STRUCTURE.min_precision_change / 2 and index not in leading:
                 theirs = site[leader[members]].mode().values
-                own = (sway[members] * (site == theirs)).argmax(-1)
+                own = (changes[members] * (site == theirs)).argmax(-1)
                 # Leaders that many share, such as a noise curve's coefficients, are no own scales.
                 is_paired = len(own.unique()) >= max(STRUCTURE.min_level, 0.75 * len(own))
                 if (

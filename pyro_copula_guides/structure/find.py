@@ -13,9 +13,9 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Site
 from ..numerics import seeded
-from .curvature import Curvature, rough_fit
+from .curvature import Dependence, rough_fit
 from .dependence import Graph, find_graph
-from .gradient import Gradient
+from .held import HeldTarget
 from .hubs import choose_globals
 from .settings import STRUCTURE
 from .structure import Structure
@@ -35,9 +35,9 @@ def find_structure(
     """
     layout = all_rows.with_rows(rows)
     with seeded(0):
-        gradient = Gradient(run_model, layout, rows, init_loc_fn)
-        choose = partial(_choose, layout, global_sites, gradient.hides_links)
-        graph, is_global = choose(find_graph(gradient, layout.start(), layout.sizes))
+        target = HeldTarget(run_model, layout, rows, init_loc_fn)
+        choose = partial(_choose, layout, global_sites, target.hides_links)
+        graph, is_global = choose(find_graph(target.gradient, layout.start(), layout.sizes))
         structure = Structure.find(graph, is_global, layout)
         # Where links hold all of the dependence, its strength makes no difference.
         is_small = (
@@ -45,9 +45,9 @@ def find_structure(
         )
         if structure.complete or is_small or layout.num_rows:
             return structure
-        near = rough_fit(gradient, layout.start())
-        graph = find_graph(gradient, near.loc, layout.sizes, near.scale)
-        curvature = Curvature.of(gradient, near) if graph.size <= 2 * STRUCTURE.max_turned else None
+        near = rough_fit(target, layout.start())
+        graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
+        curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
     strong = STRUCTURE.min_link if graph.size > STRUCTURE.max_dense else math.inf
     if curvature is None or not is_global.any():

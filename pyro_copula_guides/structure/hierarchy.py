@@ -13,7 +13,7 @@ from ..model.sites import Site, is_latent, nested
 from ..numerics import seeded
 from .dependence import find_graph
 from .elimination import is_nearly_complete
-from .gradient import Gradient
+from .held import HeldTarget
 from .hubs import choose_globals
 from .settings import STRUCTURE
 
@@ -25,7 +25,7 @@ def has_hierarchy(survey: Survey, init_loc_fn: Callable[[Site], Any]) -> bool:
         return True
     with seeded(0), suppress(ValueError):  # a model that the copula guides refuse
         layout = Layout(trace_prototype(survey.run_model, init_loc_fn, [], None)[0])
-        gradient = Gradient(survey.run_model, layout, {}, init_loc_fn)
+        gradient = HeldTarget(survey.run_model, layout, {}, init_loc_fn).gradient
         graph = find_graph(gradient, layout.start(), layout.sizes)
         is_global = choose_globals(graph, layout)
         count, links = int((~is_global).sum()), int((~is_global[graph.pairs]).all(0).sum())

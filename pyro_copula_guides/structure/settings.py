@@ -22,7 +22,7 @@ class StructureSettings:
     #: A partial correlation. Weaker dependence in a dense graph is left to the correlation matrix.
     min_link: float = 0.3
     #: A latent is a scale if one of its standard deviations changes others' precisions this much.
-    min_sway: float = 0.3
+    min_precision_change: float = 0.3
     #: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
     #: crosses any kink between two latents.
     move: float = 0.5
