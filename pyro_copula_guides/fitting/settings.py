@@ -131,13 +131,15 @@ class OwnLoop:
     #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).
     correlation_reach: float = 2.0
     #: The same jitter in the regression pins the globals, and all latents share the hidden units.
-    weights: float = 0.025
+    weights: float = 0.01
     hidden: float = 0.002
+    #: Jitter in all other latents adds up to a steady pull on the globals, so those move slowly.
+    global_pace: float = 0.05
     #: The least and most draws that measure the sizes of the regression's inputs.
     probes: tuple[int, int] = (8, 128)
     #: Without a warm start: the factors' unit times sqrt(m), and the unit of the regression.
     plain_factor: float = 0.3
-    plain_weights: float = 0.1
+    plain_weights: float = 0.02
     #: Steps between two looks at where training has taken the guide.
     steps_per_review: int = 50
     #: An offset beyond this, once it has stopped growing, shows that the units are out of date.

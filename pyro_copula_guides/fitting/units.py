@@ -96,10 +96,8 @@ def plain_units(tensors: Named) -> dict[str, Units]:
     units: dict[str, Tensor | float] = {"margin": _by_row(tensors, 1.0, UNITS.plain_shape)}
     if "factor" in tensors and tensors["factor"].shape[0] != tensors["factor"].shape[1]:
         units["factor"] = UNITS.plain_factor / math.sqrt(len(tensors["factor"]))
-    if "weights" in tensors:
-        units["weights"] = UNITS.plain_weights
-    if "following" in tensors:
-        units["following"] = UNITS.plain_weights
+    # The frame's scale repeats the marginals', which would double their jitter.
+    units |= {n: UNITS.plain_weights for n in ("weights", "following", "log_unit") if n in tensors}
     return {name: Units(torch.zeros_like(tensors[name]), unit) for name, unit in units.items()}
 
 
@@ -143,6 +141,9 @@ def structured_units(anchors: Named, family: StructuredFamily) -> dict[str, Unit
     own = anchors | {"loc": anchors["shift"]}
     units = copula_units(own, copula, family.mixing, pad(stretch, [count, 0], value=1.0))
     units["shift"] = units.pop("loc")
+    if family.num_locals:
+        units["shift"].unit[:count] *= UNITS.global_pace
+        units["margin"].unit[:, :count] *= UNITS.global_pace
     # The frame would only repeat the copula's moves, so it all but stands still.
     frame = anchors["log_unit"][0].exp() * units["shift"].unit[posterior.frame.inverse_order]
     units["loc"] = Units(anchors["loc"], UNITS.hidden * frame)
