@@ -15,8 +15,9 @@ from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
 from ..fitting.parts import Sampler, prepare
 from ..model.sites import is_latent, unwrap
-from ..modes.rivals import check_for_other_modes
+from ..modes.missing import check_for_missing_mass
 from ..numerics import chunk_sizes
+from ..sampling.evidence import Evidence
 from .advice import suggestions
 from .findings import cut_off_by_dtype
 from .margins import margin_distances, worst_margins
@@ -121,14 +122,17 @@ def _verdict(
 ) -> Diagnosis:
     weights, kept, _, fault = weighing
     (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
-    some = next(sampler.chunks(num_samples))[0] if kept.keys() != sampler.example.keys() else kept
-    points = torch.zeros(0)
-    if not target.why_no_layout():
-        points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
-    other_modes = check_for_other_modes(target, points, num_starts)
-
     log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
     k, ess = pareto_k(weights), effective_sample_size(weights)
+
+    def with_evidence() -> tuple[Tensor, Evidence]:
+        some = (
+            kept if kept.keys() == sampler.example.keys() else next(sampler.chunks(num_samples))[0]
+        )
+        points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
+        return points.nan_to_num(0.0, 0.0, 0.0), Evidence(log_evidence, ess**-0.5)
+
+    other_modes = check_for_missing_mass(target, with_evidence, num_starts)
     shifts = {}
     if ess >= MIN_EFFECTIVE_TO_TELL:
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
@@ -136,12 +140,11 @@ def _verdict(
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
     elif cut_off := _cut_off(sampler):
         advice = [cut_off]
-    elif other_modes.problems:
-        advice = list(other_modes.problems)
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
         advice = [doubt, *suggestions(sampler.parts, target.survey)] if doubt else []
+        advice = [*other_modes.problems, *advice]
     reliable = not advice
     if reliable and k > MAX_PARETO_K:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]

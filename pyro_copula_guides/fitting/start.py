@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 
-from ..model.layout import Layout
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
-from ..modes.search import Search, plan_search
+from ..modes.search import plan_search, run_search
 from ..modes.settings import SEARCH
 from ..numerics import seeded
 from .guide import VectorGuide
@@ -38,16 +37,19 @@ def start_in_best_mode(
     on_step: Callable[[], object],
     size: int = SEARCH.numbers_per_step,
 ) -> None:
-    starts = plan_search(objective.target, num_starts, size).starts if is_fresh(guide) else 1
-    if starts > 1:
-        density = objective.target
-        if start := Search(density, starts, on_step).best_start():
-            place(objective, guide, start, density.layout)
+    if is_fresh(guide):
+        search = run_search(
+            objective.target, plan_search(objective.target, num_starts, size), on_step
+        )
+        if start := search and search.best_start():
+            place(objective, guide, start)
 
 
-def place(objective: Objective, guide: Any, fit: Normals, layout: Layout) -> None:
-    """Give an untrained guide these locations and scales, which are in the order of ``layout``."""
-    locs, scales = ({site.name: x for site, x in layout.unpack(each[0])} for each in fit)
+def place(objective: Objective, guide: Any, fit: Normals) -> None:
+    """Give an untrained guide these locations and scales, in the order of the target."""
+    locs, scales = (
+        {site.name: x for site, x in objective.target.layout.unpack(each[0])} for each in fit
+    )
     for part, trainable in zip(copula_parts(guide), objective.parts.values(), strict=True):
         names = [site.name for site in part.layout.sites]
         trainable.place(*(torch.cat([x[name].flatten() for name in names]) for x in (locs, scales)))

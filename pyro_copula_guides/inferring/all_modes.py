@@ -1,5 +1,6 @@
-"""Sample each mode that matters, and mix the draws in proportion to the modes' evidence."""
+"""Sample all of a posterior's mass. ``AllModes.sample`` holds the steps in order."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,21 +8,42 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..guides import AutoStructuredCopula
-from ..modes.rivals import COPIES, describe, find_rivals, has_reached
-from ..modes.search import Mode, Search, plan_search
-from ..modes.settings import SEARCH
-from ..modes.wandering import outline, share_near
-from ..refining.ladder import Round, sample
+from ..modes.coverage import remoteness_on, some_of
+from ..modes.missing import COPIES_NOTE, Missing, describe, find_missing, heaviest_part
+from ..modes.search import Search, TemperedSearch, plan_search, run_search, start_among
+from ..modes.settings import MASS, SEARCH
+from ..refining.ladder import STOPPED_EARLY, Round, sample
 from ..refining.plan import Plan
-from ..sampling.evidence import Evidence, estimate_evidence
+from ..sampling.evidence import Evidence
 from .guide_fit import GuideFit
+from .population import Tempered, tempered_draws
 from .prepared import Prepared
 from .settings import INFER
 
+_TEMPERED = (
+    "The chains could not reach all of the posterior. These draws come from a tempered population, "
+    "whose independent runs agree and stand in the place of chains."
+)
+
 
 class Sampled(NamedTuple):
+    """What one guide and its chains have found."""
+
     guide: AutoStructuredCopula
     last: Round
+    evidence: Evidence
+
+    @property
+    def draws(self) -> Tensor:
+        return self.last.latent.flatten(0, 1)
+
+
+class Answer(NamedTuple):
+    guide: AutoStructuredCopula
+    last: Round
+    #: The number of each draw's mode, and each mode's share.
+    labels: Tensor
+    shares: Tensor
     evidence: Evidence
 
 
@@ -29,86 +51,136 @@ class AllModes:
     """Keeps what it has found so far, so that a caller can use it after Ctrl-C."""
 
     def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm) -> None:
-        self.prepared, self.plan, self.bar = prepared, plan, bar
+        self.prepared, self.target, self.plan, self.bar = prepared, prepared.target, plan, bar
         self.pairs = max(2, plan.num_chains // 2)
         self.first = GuideFit(prepared, self.pairs, bar)
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
         self.notes: list[str] = []
         self._search: Search | None = None
+        self._tempered: Tempered | None = None
+        self._better_evidence: Evidence | None = None
 
     def search(self, num_starts: int | None) -> None:
         """Place the first guide in the heaviest mode."""
-        target = self.prepared.target
-        starts, note = plan_search(target, num_starts)
-        self.notes += [note] if note else []
-        if starts > 1:
-            self.bar.set_description("search for modes", refresh=False)
-            # A batch of the chains' size shares their recording.
-            if not (num_starts or note):
-                starts = max(starts, self.pairs)
-            self._search = search = Search(target, starts, self.bar.update)
-            if start := search.best_start():
-                self.first.place(start, search.density.layout)
+        effort = plan_search(self.target, num_starts)
+        self.notes += [effort.note] if effort.note else []
+        if effort.starts and not (num_starts or effort.note):
+            effort = effort._replace(starts=max(effort.starts, self.pairs))  # shares a recording
+        self.bar.set_description("search for modes", refresh=False)
+        self._search = run_search(self.target, effort, self.bar.update)
+        if start := self._search and self._search.best_start():
+            self.first.place(start)
 
     def sample(self) -> None:
-        self._sample(self.first)
+        first = self._sample(self.first)
+        if self._search and self.target.survey.parameters:  # they have moved since the search
+            self._search = run_search(self.target, self._search.effort, self.bar.update)
         if (search := self._search) is None:
             return
-        points = self._points(self.sampled[0])
-        for rival in find_rivals(search, points):
-            if any(has_reached(self._points(each), rival.mode) for each in self.sampled):
-                continue
-            can_sample = len(self.sampled) < INFER.max_modes and not self.prepared.survey.parameters
-            if not can_sample:
-                self.problems.append(describe(rival, points, search.density.layout, remedy=False))
-                break
-            self._sample_rival(search, rival.mode)
-        self.notes += [COPIES] * search.has_copies
-        errors = [each.evidence.error for each in self.sampled]
-        if (
-            len(errors) > 1
-            and self.shares().max() < 0.999
-            and not max(errors) < INFER.max_evidence_error
-        ):
+        populations = search.populations(first.draws, first.evidence)
+        missing = find_missing(search, populations, [first.draws], first.evidence)
+        if isinstance(search, TemperedSearch) and self._try_population(search, first, missing):
+            missing = None
+        tried: list[Tensor] = []
+        while missing and len(tried) < INFER.max_modes and not self.target.survey.parameters:
+            tried.append(part := heaviest_part(self.target, missing))
+            is_new = self._sample_from(part)
+            # Mass that chains walk away from was only a rough estimate's error.
+            sets = [each.draws for each in self.sampled]
+            populations = [p for p in populations if is_new or not _holds(p.points, part)]
+            missing = find_missing(search, populations, sets, _total(self.sampled))
+        if missing:
+            remedy = "Rule it out with the prior, or fit a guide there."
+            self.problems.append(describe(self.target, missing, first.draws, remedy))
+        if are_shares_uncertain([each.evidence for each in self.sampled]):
             self.problems.append("The modes' shares of the mass are uncertain. Raise num_samples.")
+        self.notes += [COPIES_NOTE] * search.has_copies
 
-    def shares(self) -> Tensor:
-        evidences = [each.evidence.log_value for each in self.sampled]
-        return torch.tensor(evidences, dtype=torch.float64, device="cpu").nan_to_num().softmax(0)
+    def answer(self) -> Answer:
+        # A mode whose chains were interrupted has no evidence yet.
+        weighed = [each for each in self.sampled if not math.isnan(each.evidence.log_value)]
+        sampled = sorted(weighed, key=lambda each: -each.evidence.log_value) or self.sampled[:1]
+        guide, last, _ = sampled[0]
+        if self._tempered:
+            latent, labels, shares, evidence, verdict = self._tempered
+            stats = {"diverging": torch.zeros_like(labels, dtype=torch.bool)}
+            last = last._replace(latent=latent, stats=stats, verdict=verdict)
+            return Answer(guide, last, labels, shares, evidence)
+        shares = _shares([each.evidence for each in sampled])
+        last, labels = mix([each.last for each in sampled], shares)
+        return Answer(guide, last, labels, shares, self._better_evidence or _total(sampled))
 
-    def _sample_rival(self, search: Search, mode: Mode) -> None:
-        fit = GuideFit(self.prepared, self.pairs, self.bar)
-        fit.place(mode.fit, search.density.layout)
-        self._sample(fit)
-        *earlier, new = self.sampled
-        points = self._points(new)
+    def _try_population(
+        self, search: TemperedSearch, first: Sampled, missing: Missing | None
+    ) -> bool:
+        """Whether it takes the chains' place. If they need no help, it may improve the evidence."""
+        problems = first.last.verdict.problems
+        has_failed = bool(problems) and not (STOPPED_EARLY in problems and self.plan.is_limited)
+        is_vague = not (problems or first.evidence.error <= SEARCH.max_error)
+        if not (missing or has_failed or is_vague):
+            return False
+        self.bar.set_description("temper", refresh=False)
+        tempered = tempered_draws(search, len(first.draws), first.draws, first.evidence)
+        if tempered and (missing or has_failed):
+            self._tempered = tempered
+            self.notes.append(_TEMPERED)
+        elif tempered:
+            self._better_evidence = tempered.evidence
+        return self._tempered is not None
+
+    def _sample_from(self, points: Tensor) -> bool:
+        """Start another guide among these points. Returns whether its chains found anything new."""
+        fit, earlier = GuideFit(self.prepared, self.pairs, self.bar), list(self.sampled)
+        fit.place(start_among(points))
+        new = self._sample(fit)
+        if any(self._covers(each, new) for each in earlier):
+            self.sampled = earlier
+            return False
         # Chains that cross to an earlier mode stand for that one too.
-        apart = [
-            each
-            for each in earlier
-            if share_near(points, outline(self._points(each))) < SEARCH.reached_share
-        ]
-        has_left = len(apart) < len(earlier) and not has_reached(points, mode)
-        self.sampled = earlier if has_left else [*apart, new]
+        self.sampled = [*(each for each in earlier if not self._covers(new, each)), new]
+        return True
 
-    def _sample(self, fit: GuideFit) -> None:
+    def _covers(self, first: Sampled, second: Sampled) -> bool:
+        assert self._search is not None
+        points = some_of(second.draws, MASS.nodes)
+        is_inside = remoteness_on(self.target, first.draws, points) <= 1
+        is_copy = self._search.symmetry.are_copies(first.draws, points)
+        return bool((is_inside | is_copy).float().mean() > INFER.covered_share)
+
+    def _sample(self, fit: GuideFit) -> Sampled:
         last = sample(fit.until_it_pays(self.plan))
-        self.sampled.append(Sampled(fit.guide, last, Evidence(float("nan"), float("nan"))))
+        self.sampled.append(Sampled(fit.guide, last, Evidence(math.nan, math.nan)))
         if last.was_interrupted:
             raise KeyboardInterrupt
-        evidence = estimate_evidence(last.chains, last.log_weight, last.verdict.effective_size)
-        self.sampled[-1] = Sampled(fit.guide, last, evidence)
-
-    def _points(self, sampled: Sampled) -> Tensor:
-        """The guide and the search both lay the sites out in the model's order."""
-        return sampled.last.latent.flatten(0, 1)
+        self.sampled[-1] = Sampled(fit.guide, last, last.with_evidence()[1])
+        return self.sampled[-1]
 
 
-def mix(rounds: list[Round], shares: Tensor) -> Round:
+def _holds(points: Tensor, part: Tensor) -> bool:
+    return bool((points == part[0]).all(-1).any())
+
+
+def _shares(evidences: list[Evidence]) -> Tensor:
+    values = torch.tensor([each.log_value for each in evidences], dtype=torch.float64, device="cpu")
+    return values.nan_to_num().softmax(0)
+
+
+def _total(sampled: list[Sampled]) -> Evidence:
+    evidences = [each.evidence for each in sampled]
+    values, errors = torch.tensor(evidences, dtype=torch.float64, device="cpu").unbind(-1)
+    return Evidence(float(values.logsumexp(0)), float((errors * _shares(evidences)).norm()))
+
+
+def are_shares_uncertain(evidences: list[Evidence]) -> bool:
+    is_known = all(each.error < INFER.max_evidence_error for each in evidences)
+    return len(evidences) > 1 and bool(_shares(evidences).max() < 0.999) and not is_known
+
+
+def mix(rounds: list[Round], shares: Tensor) -> tuple[Round, Tensor]:
     """Each draw comes from one of the rounds, as a chain that could jump would have made it."""
     if len(rounds) == 1:
-        return rounds[0]
+        return rounds[0], torch.zeros(rounds[0].latent.shape[:2], dtype=torch.long, device="cpu")
     length = min(len(each.latent) for each in rounds)
     count = length * rounds[0].chains.count
     levels = (torch.randperm(count, device="cpu").double() + 0.5) / count
@@ -128,4 +200,4 @@ def mix(rounds: list[Round], shares: Tensor) -> Round:
     )
     stats = {name: chosen([each.stats[name] for each in rounds]) for name in rounds[0].stats}
     latent = chosen([each.latent for each in rounds])
-    return rounds[0]._replace(latent=latent, stats=stats, verdict=verdict)
+    return rounds[0]._replace(latent=latent, stats=stats, verdict=verdict), source

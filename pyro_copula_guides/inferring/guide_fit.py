@@ -14,7 +14,6 @@ from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainer import Trainer
-from ..model.layout import Layout
 from ..modes.mean_field import Normals
 from ..refining.ladder import Run, out_of_funnels, priced, quickest
 from ..refining.plan import Plan
@@ -71,8 +70,8 @@ class GuideFit:
         self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
         self.history: list[float] = []
 
-    def place(self, start: Normals, layout: Layout) -> None:
-        place(self.objective, self.guide, start, layout)
+    def place(self, start: Normals) -> None:
+        place(self.objective, self.guide, start)
 
     def fit_fully(self) -> tuple[float, str]:
         """The ELBO, and what went wrong if anything did."""

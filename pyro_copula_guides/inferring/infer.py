@@ -16,12 +16,13 @@ from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
 from ..refining.report import report
 from ..sampling.settings import SIZE
-from .all_modes import AllModes, mix
+from .all_modes import AllModes
 from .prepared import Prepared
 from .result import InferResult, PosteriorMode
 from .settings import INFER
 
 _INTERRUPTED = "It was stopped early by Ctrl-C."
+_USELESS_EVIDENCE = "The log evidence is useless: it is too uncertain to compare models by."
 _OWN_PARAMETERS = (
     "The model's own parameters were fitted as points, and the draws take them as known."
 )
@@ -119,32 +120,25 @@ def _numbers_in_a_draw(prepared: Prepared) -> int:
 
 
 def _from_chains(run: AllModes, num_samples: int) -> InferResult:
-    # A mode whose chains were interrupted has no evidence yet.
-    run.sampled = [
-        each for each in run.sampled if not math.isnan(each.evidence.log_value)
-    ] or run.sampled[:1]
-    run.sampled.sort(key=lambda each: -each.evidence.log_value)
-    shares, modes = run.shares(), []
-    for each, share in zip(run.sampled, shares.tolist(), strict=True):
-        some = each.last.latent.flatten(0, 1)[: SIZE.min_draws // 2].median(0, keepdim=True).values
-        median = run.prepared.completed(run.prepared.target.constrain(some), discrete=False)
-        modes.append(PosteriorMode(share, {name: x[0] for name, x in median.items()}))
-    refined = report(
-        run.prepared.target,
-        [run.sampled[0].guide],
-        mix([each.last for each in run.sampled], shares),
-        num_samples,
-    )
-    evidences = torch.tensor(
-        [each.evidence for each in run.sampled], dtype=torch.float64, device="cpu"
-    )
+    prepared, (guide, last, labels, shares, evidence) = run.prepared, run.answer()
+    latent, labels = last.latent.flatten(0, 1), labels.flatten()
+    modes: list[PosteriorMode] = []
+    for label in shares.argsort(descending=True).tolist():
+        own = latent[labels.to(latent.device) == label][: SIZE.min_draws]
+        if len(own) and (not modes or shares[label] * num_samples >= 0.5):
+            draws = prepared.completed(prepared.target.constrain(own), discrete=False)
+            median = {name: x.median(0).values for name, x in draws.items()}
+            modes.append(PosteriorMode(float(shares[label]), median))
+    refined = report(prepared.target, [guide], last, num_samples)
+    if evidence.error > INFER.useless_error:
+        refined = refined.with_findings((), (_USELESS_EVIDENCE,))
     return InferResult(
-        **vars(replace(refined, samples=run.prepared.completed(refined.samples))),
-        modes=tuple(mode for mode in modes if mode.share * num_samples >= 0.5 or mode is modes[0]),
-        log_evidence=float(evidences[:, 0].logsumexp(0)),
-        log_evidence_se=float((evidences[:, 1] * shares).norm()),
-        guide=run.sampled[0].guide,
-        model=run.prepared.model,
+        **vars(replace(refined, samples=prepared.completed(refined.samples))),
+        modes=tuple(modes),
+        log_evidence=evidence.log_value,
+        log_evidence_se=evidence.error,
+        guide=guide,
+        model=prepared.model,
     )
 
 

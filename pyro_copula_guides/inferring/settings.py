@@ -20,8 +20,19 @@ class InferSettings:
     #: chains would cost more than its next stretch, which takes as many steps as it has so far.
     step_price: float = 4.0
     min_stretch: int = 120
-    #: No more modes than this are sampled.
+    #: Where the population is the answer, it has this many independent runs of this many points.
+    #: They are fewer where a move would handle more than this many numbers.
+    runs: int = 16
+    points_per_run: int = 2048
+    numbers: int = 2**23
+    #: Its start has a part for at most this many modes of each earlier population.
+    max_groups: int = 64
+    #: In nats. An evidence with a larger error cannot rank two models, and is said to be useless.
+    useless_error: float = 1.0
+    #: No more modes than this get chains of their own.
     max_modes: int = 8
+    #: Two sets of chains are in one mode if this share of the draws of one lies among the other's.
+    covered_share: float = 0.8
     #: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.
     max_evidence_error: float = 0.15
 

@@ -1,6 +1,7 @@
 """Fit many independent normals at once, each to whichever mode it starts near."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from .settings import SEARCH
 
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
+_MEMORY = 8
+Pairs = deque[tuple[Tensor, Tensor]]
 
 
 class Normals(NamedTuple):
@@ -19,6 +22,10 @@ class Normals(NamedTuple):
 
     loc: Tensor
     scale: Tensor
+
+    def sample(self, count: int) -> Tensor:
+        """From the only row."""
+        return self.loc + self.scale * torch.randn(count, self.loc.shape[-1]).to(self.loc)
 
     def rows(self, index: Tensor | list[int] | slice) -> "Normals":
         return Normals(self.loc[index], self.scale[index])
@@ -72,3 +79,85 @@ def climb(density: Density, normals: Normals, units: Tensor | None, steps: int) 
         last_good[1] -= 1.0 * ~is_good
         now = torch.addcmul(last_good, move, is_good)
     return Normals(now[0], limit_log_scale(now[1]).exp())
+
+
+def polish(density: Density, normals: Normals) -> Normals:
+    """Move the locations on fixed draws, and then fit the scales to where those end.
+
+    The scales are held meanwhile, which keeps a fit out of a funnel's neck.
+    """
+    (loc, scale), noise = normals, random_signs(normals.loc[:1])
+
+    def evaluate(loc: Tensor) -> tuple[Tensor, Tensor]:
+        found = estimate(density, Normals(loc, scale), noise)
+        return found.elbo, found.by_loc * scale
+
+    value, gradient = evaluate(loc)
+    step = 1 / gradient.abs().amax(-1, keepdim=True).clamp(min=1)
+    unit, pairs, history = step, Pairs(maxlen=_MEMORY), deque([value], maxlen=_MEMORY)
+    step = torch.ones_like(step)
+    for _ in range(SEARCH.polish_steps):
+        moved = step * _direction(gradient, pairs, unit)
+        trial = torch.addcmul(loc, moved, scale)
+        new_value, new_gradient = evaluate(trial)
+        bent = gradient - new_gradient
+        curvature, rose = _dot(moved, bent), (new_value > value).unsqueeze(-1)
+        is_curved = rose & (curvature > 0)
+        weight = curvature.rsqrt().where(is_curved, 0.0)
+        pairs.append(((moved * weight).nan_to_num(0.0), (bent * weight).nan_to_num(0.0)))
+        unit = (curvature / _dot(bent, bent)).where(is_curved, unit)
+        step = torch.where(
+            is_curved, (4 * step).clamp(max=1), torch.where(rose, 2 * step, step / 4)
+        )
+        loc, gradient = trial.where(rose, loc), new_gradient.where(rose, gradient)
+        history.append(value := value.maximum(new_value))
+        if len(history) == _MEMORY and not _may_still_matter(value, value - history[0]).any():
+            break
+    return climb(density, Normals(loc, scale), None, SEARCH.steps // 5)
+
+
+def _may_still_matter(value: Tensor, recent_gain: Tensor) -> Tensor:
+    """Whether each row is still rising, and quickly enough to come near the best."""
+    reach = value + recent_gain * SEARCH.polish_steps / _MEMORY
+    return (recent_gain > SEARCH.valley_depth / 4) & (reach > value.max() - SEARCH.negligible)
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1, keepdim=True)
+
+
+def _direction(gradient: Tensor, pairs: Pairs, unit: Tensor) -> Tensor:
+    """The two-loop recursion, for pairs whose product is 1, or that are zero."""
+    weights = []
+    for moved, bent in reversed(pairs):
+        weights.append(_dot(moved, gradient))
+        gradient = torch.addcmul(gradient, weights[-1], bent, value=-1)
+    direction = gradient * unit
+    for moved, bent in pairs:
+        direction = torch.addcmul(direction, weights.pop() - _dot(bent, direction), moved)
+    return direction.nan_to_num(0.0, 0.0, 0.0)
+
+
+def outline(points: Tensor) -> Normals:
+    """The draws' medians, and spreads that outliers do not upset."""
+    centre = points.median(0, keepdim=True).values
+    deviation = (points - centre).abs().median(0, keepdim=True).values
+    return Normals(centre, 1.5 * deviation.clamp(min=1e-20))
+
+
+def elbos_of(density: Density, normals: Normals) -> Tensor:
+    """On noise that all rows share, so that they can be compared."""
+    noises = (random_signs(normals.loc[:1]) for _ in range(SEARCH.estimates))
+    return (
+        torch.stack([estimate(density, normals, noise).elbo for noise in noises]).median(0).values
+    )
+
+
+def valley_between(density: Density, first: Normals, second: Normals) -> bool:
+    """Whether the ELBO dips on the straight way from one fit to the other."""
+    way = torch.linspace(0, 1, SEARCH.points_on_a_path).to(first.loc).unsqueeze(-1)
+    scales = first.scale.log().lerp(second.scale.log(), way).exp()
+    path = Normals(first.loc.lerp(second.loc, way), scales)
+    heights = estimate(density, path, random_signs(first.loc)).elbo
+    behind, ahead = heights.cummax(0).values, heights.flip(0).cummax(0).values.flip(0)
+    return bool((behind.minimum(ahead) - heights > SEARCH.valley_depth).any())

@@ -1,8 +1,12 @@
-"""Find a posterior's modes from many starts."""
+"""Find where a posterior's mass lies.
+
+With few latents, a population is tempered from a wide start. With many, it would take too long to
+find its way, so rough fits by gradient say where to look.
+"""
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -11,153 +15,205 @@ from tqdm.auto import tqdm
 
 from ..density.target import ModelTarget
 from ..numerics import without_subnormals
-from ..sampling.evidence import Evidence
-from .mean_field import Normals, climb, estimate, random_signs
-from .polish import polish
+from ..sampling.adaptation import Pilot
+from ..sampling.chains import Budget, Chains, OutOfSteps
+from ..sampling.evidence import Evidence, estimate_evidence
+from ..sampling.metric import Metric
+from ..sampling.tempering import Population, Start, temper
+from .coverage import find_groups, typical
+from .mean_field import Normals, climb, elbos_of, outline, polish, valley_between
 from .settings import SEARCH
-from .starts import spread_starts
-from .symmetry import Symmetry, Traits
-from .wandering import outline, share_near, wander
-from .weighing import rough_evidence, valley_between
-
-_ESTIMATES = 4
+from .starts import kernels, neighbourhoods, prior_draws, spread_starts, wide_parts
+from .symmetry import Symmetry
 
 
-class Plan(NamedTuple):
-    """The number of starts, and what a verdict must say of that. One start means no search."""
+class Effort(NamedTuple):
+    """The numbers of rough fits and of tempered points, and what a verdict must say of them."""
 
-    starts: int
+    starts: int = 0
+    points: int = 0
     note: str = ""
 
 
 def plan_search(
     target: ModelTarget, num_starts: int | None, size: int = SEARCH.numbers_per_step
-) -> Plan:
-    """:param num_starts: The user's choice, if there is one."""
-    survey, log_joint = target.survey, target.log_joint
+) -> Effort:
+    """:param num_starts: The user's choice, if there is one.
+
+    :param size: The most numbers that a step may handle otherwise.
+    """
     if num_starts == 1:
-        return Plan(1, "The search for other modes was switched off.")
-    affordable = size // (2 * survey.full_size)
-    if log_joint.vectorized.loop_reason:  # each draw then costs its full price
-        affordable = min(affordable, SEARCH.starts // 8)
-    if not num_starts and affordable < SEARCH.starts // 8:
-        return Plan(1, "The search for other modes was skipped for its cost; see num_starts.")
-    if obstacle := target.why_no_layout() or log_joint.why_inexact():
-        return Plan(1, f"The search for other modes was skipped, because {obstacle}.")
-    if num_starts or affordable >= SEARCH.starts:
-        return Plan(num_starts or SEARCH.starts)
-    note = f"For its cost, the search for other modes was cut down to {affordable} starts."
-    return Plan(affordable, f"{note} Set num_starts for more.")
+        return Effort(note="The search for other modes was switched off.")
+    is_looped = bool(target.log_joint.vectorized.loop_reason)  # each draw then costs its full price
+    affordable, fewest = size // target.survey.full_size, SEARCH.starts // 8
+    starts = num_starts or min(affordable // 2, fewest if is_looped else SEARCH.starts)
+    if not num_starts and starts < fewest:
+        return Effort(note="The search for other modes was skipped for its cost; see num_starts.")
+    if obstacle := target.why_no_layout() or target.log_joint.why_inexact():
+        return Effort(note=f"The search for other modes was skipped, because {obstacle}.")
+    is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
+    points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
+    points = int(points) if is_small and not is_looped and points >= SEARCH.min_points else 0
+    if num_starts or (
+        starts == SEARCH.starts and (points >= 4 * SEARCH.min_points or not is_small)
+    ):
+        return Effort(starts, points)
+    effort = f"{points} points" if points else f"{starts} starts"
+    note = f"For its cost, the search for other modes was cut down to {effort}."
+    return Effort(starts, points, f"{note} Set num_starts for more.")
 
 
 def search_bar(is_shown: bool) -> tqdm:
     return tqdm(desc="search for modes", unit=" steps", leave=False, disable=not is_shown)
 
 
-class Mode:
-    """A rough fit to one mode, with what is dear to know of it worked out on demand."""
-
-    def __init__(self, fit: Normals, search: "Search") -> None:
-        self.fit, self.search = fit, search
-
-    @cached_property
-    def evidence(self) -> Evidence:
-        return rough_evidence(self.search.density, self.fit)
-
-    @cached_property
-    def explored(self) -> "Mode":
-        """The mode as chains find it, if the rough fit is too poor to say where and how heavy."""
-        if self.evidence.error <= SEARCH.max_error:
-            return self
-        points, evidence = wander(self.search.density, self.fit)
-        has_stayed = share_near(points, self.fit) > 0.1
-        found = Mode(
-            self.fit if has_stayed else self.fit._replace(loc=outline(points).loc), self.search
-        )
-        found.evidence = evidence if points.shape[-1] <= SEARCH.max_dense else self.evidence
-        return found
-
-    @cached_property
-    def traits(self) -> Traits | None:
-        try:
-            return self.search.symmetry.traits(self.fit)
-        except Exception:  # the model fails at some draws, so the mode counts as its own answer
-            return None
-
-    def is_copy_of(self, other: "Mode") -> bool:
-        """Whether only labels or signs differ."""
-        return bool(self.traits and other.traits and self.traits.match(other.traits))
+def run_search(
+    target: ModelTarget, effort: Effort, on_step: Callable[[], object] = lambda: None
+) -> "Search | None":
+    """Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model."""
+    if not effort.starts:
+        return None
+    with without_subnormals():
+        return (TemperedSearch if effort.points else GradientSearch)(target, effort, on_step)
 
 
 class Search:
-    """Runs the search. Build it under ``torch.no_grad()``.
-
-    :param on_step: Called after each evaluation of the model.
-    """
-
-    def __init__(
-        self, density: ModelTarget, starts: int, on_step: Callable[[], object] = lambda: None
-    ) -> None:
-        self.density, self.symmetry, self._on_step = density, Symmetry(density), on_step
-        #: The different answers, heaviest first. It is empty if the model fails at every start.
-        self.modes: list[Mode] = []
-        #: Whether some mode has a relabelled or mirrored copy.
+    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+        self.target, self.effort, self.on_step = target, effort, on_step
+        self.symmetry = Symmetry(target)
+        #: Whether some mode has turned out to have a relabelled or mirrored copy.
         self.has_copies = False
-        centre = density.centre()
-        with without_subnormals():
-            loc, units = spread_starts(density, centre, starts)
-            ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
-            ends = polish(self._counted, ends)
-            self._default_end = ends.rows([0])
-            self._keep_distinct(ends)
-            if len(self.modes) > 1:
-                self.modes.sort(key=lambda mode: -mode.evidence.log_value)
 
     def best_start(self) -> Normals | None:
-        """A fit in the heaviest mode."""
-        if not self.modes:
-            return None
-        # Within a mode the highest fit may lie far out in a tail, so the default start goes first.
-        usual, best = Mode(self._default_end, self), self.modes[0]
-        is_apart = valley_between(self.density, usual.fit, best.fit)
-        if not is_apart and len(self.modes) == 1:
-            own, highest = (
-                estimate(self.density, m.fit, torch.zeros_like(m.fit.loc)).elbo
-                for m in (usual, best)
-            )
-            return usual.fit if own > highest - SEARCH.negligible else best.fit
-        lowest = best.evidence.log_value - SEARCH.negligible
-        contenders = [mode for mode in [*self.modes, usual] if mode.evidence.log_value > lowest]
-        if len(contenders) < 2:
-            return best.fit
-        explored: list[Mode] = []
-        for mode in contenders[: SEARCH.max_explored]:
-            if all(valley_between(self.density, mode.fit, each.fit) for each in explored):
-                explored.append(mode.explored)
-        return max(explored, key=lambda mode: mode.evidence.log_value).fit
+        """In the heaviest mode, unless the model fails everywhere."""
+        raise NotImplementedError
+
+    def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
+        """What some draws must account for. They may overlap."""
+        raise NotImplementedError
 
     def _counted(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        self._on_step()
-        return self.density(points)
+        self.on_step()
+        return self.target(points)
 
-    def _keep_distinct(self, ends: Normals) -> None:
-        noises = (random_signs(ends.loc[:1]) for _ in range(_ESTIMATES))
-        elbos = torch.stack([estimate(self.density, ends, noise).elbo for noise in noises])
-        elbos = elbos.median(0).values
+
+class TemperedSearch(Search):
+    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+        super().__init__(target, effort, on_step)
+        draws = prior_draws(target, SEARCH.draws_per_start * SEARCH.starts, SEARCH.prior_runs)
+        self.wide, shape = wide_parts(target, draws), (SEARCH.runs, effort.points // SEARCH.runs)
+        # Tempering loses a narrow mode beside a wide one, whose share is tiny until its very end.
+        # So the priors' own peaks, and those that gradients lead to, are weighed directly.
+        loc, units = spread_starts(target, draws, effort.starts)
+        peaks = climb(self._counted, Normals(loc, units / 100), units, SEARCH.steps)
+        narrow = [kernels(peaks), kernels(neighbourhoods(draws[: 2 * SEARCH.starts], draws))]
+        found = [
+            temper(target, Start(self.wide), *shape, on_step=on_step),
+            temper(target, Start(narrow), *shape, max_stages=1, on_step=on_step),
+        ]
+        self.found = [runs.pooled() for runs in found if runs.log_evidence.isfinite().any()]
+
+    def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
+        return self.found
+
+    def best_start(self) -> Normals | None:
+        groups = []
+        for points, evidence in self.found:
+            heaviest = points[find_groups(self.target, points) == 0]
+            groups.append((evidence.log_value + math.log(len(heaviest) / len(points)), heaviest))
+        return start_among(max(groups, key=lambda group: group[0])[1]) if groups else None
+
+
+def start_among(points: Tensor) -> Normals:
+    """Narrow, so that a fit from there widens into this mode and no other."""
+    centre = typical(points).unsqueeze(0)
+    return Normals(centre, (outline(points).scale / 4).maximum(1e-5 * centre.abs() + 1e-10))
+
+
+class GradientSearch(Search):
+    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+        super().__init__(target, effort, on_step)
+        draws = prior_draws(target, SEARCH.draws_per_start * effort.starts, runs=0)
+        loc, units = spread_starts(target, draws, effort.starts)
+        ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
+        ends = polish(self._counted, ends)
+        elbos = elbos_of(target, ends)
         # The more latents, the further a rough fit can fall short of its mode's evidence.
-        lowest = elbos.max() - SEARCH.negligible - 4 * math.sqrt(ends.loc.shape[-1])
-        peaks: list[Normals] = []
+        lowest = elbos.max() - SEARCH.negligible - 4 * math.sqrt(loc.shape[-1])
+        #: One rough fit for each mode, the highest first.
+        self.fits: list[Normals] = []
         for index in elbos.argsort(descending=True)[: int((elbos > lowest).sum())].tolist():
             end = ends.rows([index])
-            if any(_is_near(end, peak) for peak in peaks):
+            if all(self._are_apart(end, fit) for fit in self.fits):
+                self.fits.append(end)
+        # Within a mode the highest fit may lie far out in a tail, so the default start goes first.
+        is_usable = elbos[0] > elbos.max() - SEARCH.negligible
+        if is_usable and not self._are_apart(ends.rows([0]), self.fits[0]):
+            self.fits[0] = ends.rows([0])
+
+    def best_start(self) -> Normals | None:
+        if not self.fits:
+            return None
+        rivals = self._rivals_of(self.fits[0], self.fits[1:], SEARCH.negligible / 2)
+        if not rivals:
+            return self.fits[0]
+        contenders = [(0.0, self.fits[0]), *rivals[: SEARCH.max_explored - 1]]
+        evidences = [self._explored(fit).evidence for _, fit in contenders]
+        if max(evidence.error for evidence in evidences) > SEARCH.max_error:
+            return max(contenders, key=lambda contender: contender[0])[1]
+        return contenders[evidences.index(max(evidences))][1]
+
+    def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
+        centre, spread = outline(draws)
+        apart = [
+            f for f in self.fits if self._are_apart(Normals(centre, spread.minimum(f.scale)), f)
+        ]
+        if not apart:
+            return []
+        # The draws' own mode gets the same rough fit as the others, so that like meets like.
+        own = polish(
+            self.target, climb(self.target, Normals(centre, spread / 2), None, SEARCH.steps // 2)
+        )
+        apart = [fit for fit in apart if self._are_apart(own, fit)]
+        found = []
+        for gain, fit in self._rivals_of(own, apart, SEARCH.negligible / 2):
+            points, own_evidence = self._explored(fit)
+            if not max(own_evidence.error, evidence.error) <= SEARCH.max_error:
+                own_evidence = Evidence(evidence.at_least + gain, math.inf)
+            found.append(Population(points, own_evidence))
+        return found
+
+    def _are_apart(self, first: Normals, second: Normals) -> bool:
+        is_near = ((first.loc - second.loc).abs() < first.scale + second.scale).all()
+        return not is_near and valley_between(self.target, first, second)
+
+    def _rivals_of(
+        self, own: Normals, fits: list[Normals], gap: float
+    ) -> list[tuple[float, Normals]]:
+        """The other answers whose ELBO is at most ``gap`` lower, with their gains over ``own``."""
+        elbos = elbos_of(self.target, Normals(*map(torch.cat, zip(own, *fits, strict=True))))
+        answers = [(0.0, own)]
+        for gain, fit in zip((elbos[1:] - elbos[0]).tolist(), fits, strict=True):
+            if gain < -gap or len(answers) > SEARCH.max_rivals:
                 continue
-            if all(valley_between(self.density, end, peak) for peak in peaks):
-                peaks.append(end)
-                mode = Mode(end, self)
-                is_copy = any(map(mode.is_copy_of, self.modes))
-                self.has_copies |= is_copy
-                self.modes += [] if is_copy else [mode]
+            points = fit.sample(SEARCH.starts)
+            copies = (
+                self.symmetry.are_copies(each.sample(len(points) * 4), points)
+                for _, each in answers
+            )
+            is_copy = any(mask.float().mean() > 0.5 for mask in copies)
+            self.has_copies |= is_copy
+            answers += [] if is_copy else [(gain, fit)]
+        return answers[1:]
 
-
-def _is_near(first: Normals, second: Normals) -> bool:
-    return bool(((first.loc - second.loc).abs() < first.scale + second.scale).all())
+    def _explored(self, fit: Normals) -> Population:
+        """Short chains show whether a rough fit lies in a mode, or only on a bent ridge."""
+        metric, budget = Metric.diagonal(fit.loc[0], fit.scale[0]), Budget(SEARCH.chain_steps)
+        points = fit._replace(scale=fit.scale / 2).sample(2 * self.effort.starts)
+        chains = Chains(self.target, metric, points, budget)
+        pilot = Pilot(chains, target_accept=0.8, length=1)
+        with suppress(OutOfSteps):
+            pilot.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
+        states = pilot.recent_states()
+        evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
+        return Population(states.latent.flatten(0, 1), evidence)

@@ -10,6 +10,20 @@ class SearchSettings:
     #: Fewer starts are made where a step would handle more numbers than this. Below an eighth of
     #: the usual count, the search is skipped.
     numbers_per_step: int = 2**19
+    #: Up to this many latents a population is tempered, in this many independent runs. It has this
+    #: many points for each start, and with fewer than the last number it could not find its way.
+    max_tempered: int = 16
+    runs: int = 4
+    points_per_start: int = 64
+    min_points: int = 128
+    #: Runs of the model that show how its priors depend on each other.
+    prior_runs: int = 16
+    #: The spread of a prior that says nothing, and the degrees of freedom of the wide start.
+    vague: float = 10.0
+    degrees: float = 3.0
+    #: A narrow part of a start is fitted to this many neighbours, and then widened by this factor.
+    neighbours: int = 12
+    widening: float = 1.5
     #: Half of the starts are each the likeliest of this many draws, which finds narrow basins.
     draws_per_start: int = 16
     #: The starts take turns to be spread this many times as widely as the prior, within this
@@ -20,23 +34,70 @@ class SearchSettings:
     rates: tuple[float, float] = (0.2, 0.01)
     #: L-BFGS then follows ridges for at most this many steps.
     polish_steps: int = 150
+    #: Fits are compared by the median of this many estimates, and a valley is sought at this many
+    #: points between them.
+    estimates: int = 4
+    points_on_a_path: int = 16
     #: In nats. Across a shallower dip, importance weights and chains both see the other side.
     valley_depth: float = 1.0
     #: In nats. A mode this far below the best has no mass, even allowing for a rough estimate.
     negligible: float = 20.0
-    #: In nats. Chains explore a mode whose evidence has a larger error, if the choice hangs on it.
+    #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
     max_error: float = 0.3
-    #: No more than this many are explored for one choice.
+    #: Chains explore no more modes than the first number to choose a start, or the second in all.
     max_explored: int = 3
-    #: Up to this many latents, a mode's evidence is also estimated with their correlations.
-    max_dense: int = 256
-    #: Chains that test a doubtful mode get this many windows of tuning, within this many steps.
-    wandering_windows: int = 8
-    wandering_steps: int = 600
-    #: Draws have reached a mode if this share of them comes near it in every marginal.
-    reached_share: float = 0.0025
-    #: In standard deviations. It is half of what a verdict allows, as shares are estimates.
+    max_rivals: int = 8
+    #: Those chains get this many windows of tuning, within this many steps.
+    chain_windows: int = 8
+    chain_steps: int = 600
+
+
+@dataclass(frozen=True)
+class MassSettings:
+    """When mass counts as missing from some draws."""
+
+    #: This many of a population's points are looked at, and one alone proves nothing.
+    points: int = 1024
+    min_points: int = 3
+    #: The least and the most draws that they are compared with, in about this many differences.
+    draws: tuple[int, int] = (192, 1536)
+    numbers: int = 2**25
+    #: A point is outside if it is this many times further from the draws than this quantile of
+    #: their own distances. Then about one in a thousand of the draws themselves would be.
+    radius: float = 1.5
+    level: float = 0.99
+    #: It matters beyond this share, or if it moves a marginal by this many standard deviations.
+    #: Both are half of what a verdict allows, as they are estimates.
+    max_share: float = 0.03
     max_shift: float = 0.1
+    #: In nats, beyond three standard errors: the most by which a population may outweigh the draws.
+    max_excess: float = 0.1
+    #: Peaks are told apart on this many points, each with links to this many neighbours. A link is
+    #: tested at shares of its length that periodic modes do not line up with.
+    nodes: int = 384
+    links: int = 8
+    stops: tuple[float, ...] = (0.21, 0.47, 0.73)
 
 
-SEARCH = SearchSettings()
+@dataclass(frozen=True)
+class CopySettings:
+    """When a mode counts as a copy of another."""
+
+    #: The draws, and the most invariants of each kind, that are compared.
+    draws: int = 384
+    terms: int = 32
+    #: Wider than for missing mass, since the draws may come from a guide with light tails.
+    radius: float = 2.0
+    #: This many points are followed to their peaks, on models with at most this many latents.
+    checked: int = 6
+    max_newton_size: int = 256
+    newton_steps: int = 12
+    #: In standard deviations: the steps that measure curvature, and how well two peaks must agree.
+    probe: float = 0.1
+    #: In nats. Peaks that differ in height by more than this would change the modes' shares.
+    height: float = 0.02
+    #: In standard deviations. A latent that differs by more between two modes has moved.
+    moved: float = 5.0
+
+
+SEARCH, MASS, COPIES = SearchSettings(), MassSettings(), CopySettings()

@@ -1,73 +1,105 @@
 """Tell a relabelled or mirrored copy of a mode from a different answer."""
 
-from typing import NamedTuple
-
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..density.enumeration import enumerated_trace
-from ..density.target import ModelTarget
+from ..density.target import ModelTarget, curvature_along
 from ..density.vectorized import Vectorized
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values, unwrap
-from .mean_field import Normals
-
-_DRAWS = 16
-
-
-class Traits(NamedTuple):
-    """What a symmetry leaves as it is. Each has a row for each of some draws from the mode."""
-
-    #: Each observation's log likelihood, and the log prior.
-    likelihood: Tensor
-    prior: Tensor
-    #: All latents' values in order of size, with their signs and without, and each site's length.
-    signed: Tensor
-    unsigned: Tensor
-    lengths: Tensor
-
-    def match(self, other: "Traits") -> bool:
-        """A flip or a rotation must leave the prior alone too, or the data would favour a side."""
-        same = Traits(*map(_alike, self, other))
-        is_turned = same.prior and (same.unsigned or same.lengths)
-        return bool(same.likelihood and (same.signed or is_turned))
-
-
-def _alike(first: Tensor, second: Tensor) -> Tensor:
-    """Whether the means differ by no more than the draws do, allowing for the largest of many."""
-    spread = (first.var(0) + second.var(0)).sqrt() + 1e-4 * (1 + first.abs().mean(0))
-    gaps = ((first.mean(0) - second.mean(0)) / spread).nan_to_num(0.0).abs()
-    return (gaps.square().sum() <= len(gaps)) & (gaps < 4).all()
+from .coverage import remoteness, some_of, typical
+from .mean_field import Normals, outline, valley_between
+from .settings import COPIES
 
 
 class Symmetry:
-    """Reads the traits of a model's modes, on one minibatch if it has several."""
+    """Compares points by their invariants, which are what relabelling and signs leave as it is."""
 
-    def __init__(self, density: ModelTarget) -> None:
-        self.layout, self.survey = density.layout, density.log_joint.survey
+    def __init__(self, target: ModelTarget) -> None:
+        self.target, self.layout, self.survey = target, target.layout, target.survey
         self._terms = Vectorized(self._one)
 
-    def traits(self, mode: Normals) -> Traits:
-        noise = torch.randn(_DRAWS // 2, mode.loc.shape[-1]).to(mode.loc)
-        points = mode.loc + mode.scale * torch.cat([noise, -noise])
+    def are_copies(self, draws: Tensor, points: Tensor) -> Tensor:
+        """Whether each point lies in a copy of the mode that holds the draws."""
+        none = torch.zeros(len(points), dtype=torch.bool, device=points.device)
+        draws = some_of(draws, COPIES.draws)
+        try:
+            own, theirs = self.invariants(draws), self.invariants(points)
+        except Exception:  # the model fails at some points, so they count as another answer
+            return none
+        is_alike = remoteness(own, theirs) < COPIES.radius
+        home, scale = typical(draws), outline(draws).scale
+        small = scale.amin().expand_as(scale) / 10
+        apart = [
+            point
+            for point in some_of(points[is_alike], COPIES.checked)
+            if valley_between(self.target, Normals(home[None], small), Normals(point[None], small))
+        ]
+        if not apart or any(self._only_crosses_its_range(home, point, scale) for point in apart):
+            return none
+        # Draws are too noisy to show a small difference between two modes, but their peaks are not.
+        if (peak := self._peak(home, small)) is None:
+            return is_alike
+        peaks = (self._peak(point, small) for point in apart)
+        others = [x for x in peaks if x is not None and ((x - peak).abs() > scale[0]).any()]
+        is_exact = others and all(self._is_same(peak, other, own.std(0)) for other in others)
+        return is_alike if is_exact else none
+
+    def invariants(self, points: Tensor) -> Tensor:
+        """The sites' log priors and the latents' sizes in order, and some log likelihoods."""
         pieces = []
         for site, x in self.layout.unpack(points):
-            # Relabelling permutes a simplex's own values, and turns a probability p into 1 - p.
-            x = {"joint": site.constrain(x), "lower and upper": x.abs()}.get(site.kind, x)
-            pieces.append(x.reshape(_DRAWS, -1))
-        terms, joined = self._terms(self.layout.constrain(points), {}), torch.cat(pieces, dim=-1)
-        lengths = torch.stack([piece.norm(dim=-1) for piece in pieces], dim=-1)
-        signed, unsigned = joined.sort().values, joined.abs().sort().values
-        return Traits(terms["likelihood"], terms["prior"], signed, unsigned, lengths)
+            # Relabelling turns a probability p into 1 - p, which flips its logit.
+            x = x if site.kind == "lower and upper" else site.constrain(x)
+            pieces.append(x.reshape(len(points), -1))
+        sizes = torch.cat(pieces, dim=-1).abs().sort().values
+        if any(sum(n > 1 for n in site.shape) > 1 and site.is_real for site in self.layout.sites):
+            # The flips of a matrix of factors are joined by its rotations, which keep only lengths.
+            sizes = torch.stack([piece.norm(dim=-1) for piece in pieces], dim=-1)
+        terms = self._terms(self.target.constrain(points), {})
+        groups = (terms["prior"], terms["likelihood"], sizes)
+        return torch.cat([x[:, :: 1 + x.shape[1] // COPIES.terms].double() for x in groups], dim=-1)
+
+    def _only_crosses_its_range(self, home: Tensor, point: Tensor, scale: Tensor) -> bool:
+        """The two ends of an angle's range are no relabelling, as nothing else changes with it."""
+        moved = ((point - home).abs() > COPIES.moved * scale[0]).nonzero()[:, 0]
+        if len(moved) != 1 or (site := self.layout.site_at(int(moved))).kind != "lower and upper":
+            return False
+        return bool(torch.as_tensor(site.support.lower_bound + site.support.upper_bound != 0).any())
+
+    def _peak(self, point: Tensor, scale: Tensor) -> Tensor | None:
+        """By Newton's method, if that is affordable and there is one. A funnel has none."""
+        if len(point) > COPIES.max_newton_size:
+            return None
+        directions = scale[0].diag()
+        for _ in range(COPIES.newton_steps):
+            hessian, gradient, _ = curvature_along(self.target, point, directions)
+            precisions, axes = torch.linalg.eigh(hessian)
+            root = axes / precisions.abs().clamp(min=COPIES.probe**2 / 100).sqrt()
+            step = gradient @ root
+            point = point + (root @ (step / step.norm().clamp(min=1))).to(point) @ directions
+            if step.norm() < COPIES.probe / 4 and precisions.min() > COPIES.probe**2 / 4:
+                return point
+            directions = COPIES.probe * root.mT.to(point) @ directions
+        return None
+
+    def _is_same(self, peak: Tensor, other: Tensor, spread: Tensor) -> bool:
+        both = torch.stack([peak, other])
+        heights, (first, second) = self.target.log_density(both), self.invariants(both)
+        rounding = 100 * torch.finfo(peak.dtype).eps
+        is_level = (heights[0] - heights[1]).abs() < COPIES.height + rounding * heights[0].abs()
+        tolerance = COPIES.probe * spread + rounding * (1 + first.abs())
+        return bool(is_level and ((first - second).abs() <= tolerance).all())
 
     def _one(self, values: Values, _: Rows) -> Values:
         survey, rows = self.survey, first_rows(self.survey.minibatched)
         values = survey.cut_to_rows(values, rows)
         model = survey.conditioned(values, rows)
         nodes = enumerated_trace(model, survey.plate_nesting).nodes
-        prior = next(iter(values.values())).new_zeros(1)
-        likelihood = [prior]
+        zero = next(iter(values.values())).new_zeros(1)
+        likelihood, priors = [zero], [zero]
         for site in (nodes[s["name"]] for s in survey.sites if s["name"] not in survey.enumerated):
             fn, used = unwrap(site)
             if used is False or site["name"] in survey.derived:
@@ -78,7 +110,7 @@ class Symmetry:
             if survey.enumerated and terms.dim() > own_dims:
                 terms = terms.flatten(0, -1 - own_dims).logsumexp(0)
             if site["name"] in values:
-                prior = prior + terms.sum()
+                priors.append(terms.sum().unsqueeze(0))
             else:
                 likelihood.append(terms.flatten())
-        return {"likelihood": torch.cat(likelihood), "prior": prior}
+        return {"likelihood": torch.cat(likelihood), "prior": torch.cat(priors).sort().values}

@@ -15,6 +15,7 @@ from ..model.sites import Values
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Chains, OutOfSteps, Tuning
 from ..sampling.collection import Collection
+from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
 from ..sampling.settings import ADAPTATION, CHECKS
 from ..sampling.verdict import Obstacle, Verdict, judge
@@ -34,6 +35,11 @@ class Round(NamedTuple):
     obstacle: Obstacle
     verdict: Verdict
     was_interrupted: bool = False
+
+    def with_evidence(self) -> tuple[Tensor, Evidence]:
+        """The draws as a matrix, and the mass that they stand for."""
+        size = self.verdict.effective_size if self.verdict.effective_size > 0 else 1.0
+        return self.latent.flatten(0, 1), estimate_evidence(self.chains, self.log_weight, size)
 
 
 @dataclass

@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     length: int
     max_steps: int
     target_accept: float
+    #: Whether the user has chosen the most gradient evaluations.
+    is_limited: bool
 
     @classmethod
     def for_model(
@@ -47,7 +49,8 @@ class Plan(NamedTuple):
         each = sum(value.numel() for value in log_joint.survey.example.values())
         draws = max(num_samples, min(SIZE.min_draws, SIZE.max_kept // each))
         steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
-        return cls(count, max(4, math.ceil(draws / count)), steps, float(target_accept))
+        length = max(4, math.ceil(draws / count))
+        return cls(count, length, steps, float(target_accept), max_steps is not None)
 
     def budget(self, on_steps: Callable[[int], object]) -> Budget:
         return Budget(self.max_steps, on_steps)

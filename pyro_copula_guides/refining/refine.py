@@ -13,7 +13,7 @@ from ..arguments import check_count, check_optional_counts, model_keywords, shar
 from ..density.target import ModelTarget
 from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
-from ..modes.rivals import Findings, check_for_other_modes
+from ..modes.missing import Findings, check_for_missing_mass
 from ..modes.search import search_bar
 from .ladder import Run, sample
 from .plan import Plan, check_memory
@@ -80,8 +80,9 @@ def refine(
         if not last.was_interrupted:
             findings = Findings(problems=("The search for other modes was stopped early.",))
             with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
-                points = last.latent.flatten(0, 1)
-                findings = check_for_other_modes(target, points, num_starts, bar.update)
+                findings = check_for_missing_mass(
+                    target, last.with_evidence, num_starts, bar.update
+                )
             result = result.with_findings(*findings)
     warn_unless_converged("refine", result, remedy)
     return result

@@ -31,7 +31,7 @@ def report(
         ),
         divergences=int(stats["diverging"].sum()),
         guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
-        num_chains=last.chains.count,
+        num_chains=last.latent.shape[1],
         sample_stats=stats,
         problems=problems,
         notes=(_MADE_GOOD,) if stats["diverging"].any() and not problems else (),

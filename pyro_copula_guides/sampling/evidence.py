@@ -16,6 +16,10 @@ class Evidence(NamedTuple):
     #: Roughly its standard error.
     error: float
 
+    @property
+    def at_least(self) -> float:
+        return self.log_value - 2 * self.error
+
 
 def estimate_evidence(chains: Chains, log_weights: Tensor, effective_size: float) -> Evidence:
     """Bridge between the draws and the standard normal to which the chains were tuned.

@@ -78,4 +78,23 @@ class Checks:
     stalled: float = 0.7
 
 
-SIZE, ADAPTATION, CHECKS = Size(), Adaptation(), Checks()
+@dataclass(frozen=True)
+class Tempering:
+    #: Each stage keeps this share of the effective size, and then makes this many moves.
+    kept_share: float = 0.7
+    moves: int = 6
+    #: Enough for unscaled regressions. The last stage goes all the way, however far that is.
+    max_stages: int = 80
+    #: This many points tell how far a stage may go.
+    points_to_schedule: int = 1024
+    #: This share of the moves takes a whole difference. The others take a uniform fraction to this
+    #: power, as most differences between narrow modes are far too long.
+    jump_share: float = 0.2
+    short_step_power: float = 2.0
+    #: Relative, in each coordinate of a short step.
+    noise: float = 0.05
+    #: A finished population must not widen by more than this factor.
+    max_growth: float = 1.05
+
+
+SIZE, ADAPTATION, CHECKS, TEMPERING = Size(), Adaptation(), Checks(), Tempering()

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..density.target import Target, curvature_along
 from ..model.layout import Layout
-from ..modes.mean_field import Normals, climb
-from ..modes.polish import polish
+from ..modes.mean_field import Normals, climb, polish
 from ..modes.settings import SEARCH
 from .settings import STRUCTURE
 

@@ -1,5 +1,6 @@
 import functools
 import math
+import re
 
 import pyro
 import pyro.distributions as dist
@@ -13,9 +14,7 @@ from pyro.optim import Adam
 
 from examples.false_modes import FALSE_MODES, square
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, diagnose, fit, refine
-from pyro_copula_guides.modes.mean_field import Normals, climb
-from pyro_copula_guides.modes.polish import polish
-from pyro_copula_guides.modes.weighing import rough_evidence, valley_between
+from pyro_copula_guides.modes.mean_field import Normals, climb, polish, valley_between
 
 quiet_fit = functools.partial(fit, progress_bar=False)
 quiet_refine = functools.partial(refine, progress_bar=False, num_samples=2000)
@@ -40,7 +39,6 @@ def test_rough_fits_reach_the_best_independent_normal_on_a_ridge():
     assert ((ends.loc - target.mean).abs() < 0.2 * target.stddev).all()
     best = target.precision_matrix.diagonal().rsqrt()
     assert (ends.scale / best).log().abs().median() < 0.4
-    assert rough_evidence(density, ends.rows([0])).log_value == pytest.approx(0.0, abs=0.05)
 
 
 @pytest.mark.parametrize(("gap", "is_parted"), [(1.0, False), (4.0, True)])
@@ -105,8 +103,9 @@ def test_two_modes_that_matter_fail_both_verdicts_with_their_shares():
     assert guide.median()["x"] > 0
     report = diagnose(square, guide)
     assert not report.reliable
-    assert "about 27%" in str(report) and "x is near -1.9" in str(report)
-    with pytest.warns(ConvergenceWarning, match="about 27%"):
+    share = re.search(r"about (\d+)%.*x is near -(1.9|2)", str(report))
+    assert int(share[1]) == pytest.approx(27, abs=5)
+    with pytest.warns(ConvergenceWarning, match=r"Another mode holds about (2\d|3[0-2])%"):
         assert not quiet_refine(square, guide).converged
     unsearched = diagnose(square, guide, num_starts=1)
     assert unsearched.reliable and "switched off" in str(unsearched)

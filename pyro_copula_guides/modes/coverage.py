@@ -1,0 +1,81 @@
+"""Which points lie among some draws, and which lie together."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..density.target import Target
+from .mean_field import outline
+from .settings import MASS, SEARCH
+
+
+def some_of(points: Tensor, count: int) -> Tensor:
+    return points[torch.randperm(len(points), device=points.device)[:count]]
+
+
+def remoteness(draws: Tensor, points: Tensor) -> Tensor:
+    """Each point's distance to the nearest draw, over what hardly any draw's own exceeds.
+
+    The largest difference in any coordinate counts, so one latent stands out among thousands.
+    """
+    size = draws.shape[-1]
+    count = max(MASS.draws[0], min(MASS.draws[1], MASS.numbers // (size * max(256, len(points)))))
+    centre = draws.mean(0)
+    draws, points = (some_of(draws, count) - centre).double(), (points - centre).double()
+    scale = draws.std(0) + 1e-5 * centre.abs() + 1e-12
+    draws, points = draws / scale, (points / scale).nan_to_num(1e30)
+    if size <= SEARCH.max_tempered + 1 and len(draws) > 8 * size:  # two ridges may share marginals
+        values, vectors = torch.linalg.eigh(draws.mT @ draws / len(draws))
+        whitening = vectors / values.clamp(min=1e-8).sqrt()
+        draws, points = draws @ whitening, points @ whitening
+    held_out, known = draws.tensor_split([len(draws) // 3])
+    own, theirs = (torch.cdist(x, known, p=math.inf).amin(-1) for x in (held_out, points))
+    return theirs / (MASS.radius * own.quantile(MASS.level)).clamp(min=1e-6)
+
+
+def remoteness_on(target: Target, draws: Tensor, points: Tensor) -> Tensor:
+    """The log density counts as one more coordinate, which sets a spike apart from its slab."""
+    draws = some_of(draws, MASS.draws[1])
+    own, theirs = (target.log_density(x).unsqueeze(-1) for x in (draws, points))
+    if not (is_finite := own[:, 0].isfinite()).any():
+        return torch.full_like(theirs[:, 0], math.inf)
+    middle = own[is_finite].median()
+    draws = torch.cat([draws, (own - middle).asinh().to(draws)], dim=-1)[is_finite]
+    return remoteness(draws, torch.cat([points, (theirs - middle).asinh().to(points)], dim=-1))
+
+
+def find_groups(target: Target, points: Tensor) -> Tensor:
+    """Numbers each point's peak, heaviest first. Neighbours with no dip between them share one."""
+    nodes = some_of(points, MASS.nodes).unique(dim=0)
+    if len(nodes) < 2:
+        return torch.zeros(len(points), dtype=torch.long, device=points.device)
+    scale = outline(nodes).scale.maximum(nodes.std(0) / 2)
+    distances = torch.cdist(nodes / scale, nodes / scale).fill_diagonal_(math.inf)
+    neighbours = distances.topk(min(MASS.links, len(nodes) - 1), largest=False).indices
+    heights = target.log_density(nodes)
+    lowest = heights.unsqueeze(-1).minimum(heights[neighbours]) - SEARCH.valley_depth
+    is_linked = torch.ones_like(neighbours, dtype=torch.bool)
+    for share in MASS.stops:
+        between = nodes.unsqueeze(1).lerp(nodes[neighbours], share)
+        is_linked &= target.log_density(between.flatten(0, 1)).reshape(lowest.shape) > lowest
+    reach = torch.zeros_like(distances).scatter_(1, neighbours, is_linked.to(distances))
+    reach = (reach + reach.mT).fill_diagonal_(1)
+    for _ in range(len(nodes).bit_length()):
+        reach = (reach @ reach).clamp_(max=1)
+    # A lone node is more likely a tail than a peak.
+    is_kept = (reach.sum(-1) > 1) | ~is_linked.any()
+    nodes, roots = nodes[is_kept], reach.argmax(-1)[is_kept]
+    exact = "donot_use_mm_for_euclid_dist"
+    nearest = [
+        torch.cdist(x, nodes / scale, compute_mode=exact).argmin(-1)
+        for x in (points / scale).split(4096)
+    ]
+    _, labels, counts = roots[torch.cat(nearest)].unique(return_inverse=True, return_counts=True)
+    return counts.argsort(descending=True, stable=True).argsort()[labels]
+
+
+def typical(points: Tensor) -> Tensor:
+    """The point that is nearest to the medians, which on a ring are not among the points."""
+    centre, scale = outline(points)
+    return points[((points - centre) / scale).square().sum(-1).argmin()]
