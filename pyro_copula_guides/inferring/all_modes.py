@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..density.rounding import Rounding
 from ..guides import AutoStructuredCopula
 from ..modes.coverage import remoteness_on, some_of
 from ..modes.missing import COPIES_NOTE, Missing, describe, find_missing, heaviest_part
 from ..modes.search import Search, TemperedSearch, plan_search, run_search, start_among
-from ..modes.settings import MASS, SEARCH
+from ..modes.settings import MASS
 from ..refining.ladder import STOPPED_EARLY, Round, sample
 from ..refining.plan import Plan
 from ..sampling.evidence import Evidence
@@ -50,9 +51,9 @@ class Answer(NamedTuple):
 class AllModes:
     """Keeps what it has found so far, so that a caller can use it after Ctrl-C."""
 
-    def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm) -> None:
+    def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm, num_starts: int | None) -> None:
         self.prepared, self.target, self.plan, self.bar = prepared, prepared.target, plan, bar
-        self.pairs = max(2, plan.num_chains // 2)
+        self.pairs, self.num_starts = max(2, plan.num_chains // 2), num_starts
         self.first = GuideFit(prepared, self.pairs, bar)
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
@@ -61,16 +62,17 @@ class AllModes:
         self._tempered: Tempered | None = None
         self._better_evidence: Evidence | None = None
 
-    def search(self, num_starts: int | None) -> None:
-        """Place the first guide in the heaviest mode."""
-        effort = plan_search(self.target, num_starts)
+    def locate(self) -> Rounding:
+        """Place the first guide in the heaviest mode, and see how the density is rounded there."""
+        effort = plan_search(self.target, self.num_starts)
         self.notes += [effort.note] if effort.note else []
-        if effort.starts and not (num_starts or effort.note):
+        if effort.starts and not (self.num_starts or effort.note):
             effort = effort._replace(starts=max(effort.starts, self.pairs))  # shares a recording
         self.bar.set_description("search for modes", refresh=False)
         self._search = run_search(self.target, effort, self.bar.update)
         if start := self._search and self._search.best_start():
             self.first.place(start)
+        return self.first.locate()
 
     def sample(self) -> None:
         first = self._sample(self.first)
@@ -104,7 +106,8 @@ class AllModes:
         guide, last, _ = sampled[0]
         if self._tempered:
             latent, labels, shares, evidence, verdict = self._tempered
-            stats = {"diverging": torch.zeros_like(labels, dtype=torch.bool)}
+            none = torch.zeros_like(labels)
+            stats = {"diverging": none.bool(), "divergences": none}
             last = last._replace(latent=latent, stats=stats, verdict=verdict)
             return Answer(guide, last, labels, shares, evidence)
         shares = _shares([each.evidence for each in sampled])
@@ -117,7 +120,7 @@ class AllModes:
         """Whether it takes the chains' place. If they need no help, it may improve the evidence."""
         problems = first.last.verdict.problems
         has_failed = bool(problems) and not (STOPPED_EARLY in problems and self.plan.is_limited)
-        is_vague = not (problems or first.evidence.error <= SEARCH.max_error)
+        is_vague = not (problems or first.evidence.error <= 2 * INFER.max_evidence_error)
         if not (missing or has_failed or is_vague):
             return False
         self.bar.set_description("temper", refresh=False)

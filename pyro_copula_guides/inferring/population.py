@@ -76,7 +76,7 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Start:
                 centres.append(own.mean(0))
                 covariance = own.mT.cov().reshape(len(centres[-1]), -1)
                 covariances.append(covariance + (1e-6 * covariance.diagonal() + 1e-20).diag())
-    parts = [search.wide[0], kernels(Normals(*map(torch.cat, zip(*near, strict=True))))]
+    parts = [search.wide[0], kernels(Normals.joined(near))]
     if centres:
         loc, roots = torch.stack(centres), torch.linalg.cholesky(torch.stack(covariances))
         loc, roots = loc.to(known[0]), SEARCH.widening * roots.to(known[0])
@@ -110,7 +110,11 @@ def _thinned(search: TemperedSearch, runs: Runs, labels: Tensor, length: int) ->
     for own in labels:
         shuffled = some_of((own >= 0).nonzero()[:, 0], len(own))
         order = shuffled[own[shuffled].argsort(stable=True)]
-        places = (torch.arange(length) + torch.rand(())).double() * len(order) / length
+        places = (
+            (torch.arange(length, device=own.device) + torch.rand((), device=own.device)).double()
+            * len(order)
+            / length
+        )
         chosen.append(some_of(order[places.long().clamp(max=len(order) - 1)], length))
     rows, index = torch.arange(len(labels), device=labels.device), torch.stack(chosen, dim=-1)
     latent, counts = runs.points[rows, index], labels[is_kept].bincount().double().cpu()

@@ -52,7 +52,7 @@ def find_groups(target: Target, points: Tensor) -> Tensor:
         return torch.zeros(len(points), dtype=torch.long, device=points.device)
     scale = outline(nodes).scale.maximum(nodes.std(0) / 2)
     distances = torch.cdist(nodes / scale, nodes / scale).fill_diagonal_(math.inf)
-    neighbours = distances.topk(min(MASS.links, len(nodes) - 1), largest=False).indices
+    neighbours = distances.argsort(-1)[:, [rank for rank in MASS.links if rank < len(nodes) - 1]]
     heights = target.log_density(nodes)
     lowest = heights.unsqueeze(-1).minimum(heights[neighbours]) - SEARCH.valley_depth
     is_linked = torch.ones_like(neighbours, dtype=torch.bool)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -23,9 +23,13 @@ class Normals(NamedTuple):
     loc: Tensor
     scale: Tensor
 
+    @staticmethod
+    def joined(each: Sequence["Normals"]) -> "Normals":
+        return Normals(*map(torch.cat, zip(*each, strict=True)))
+
     def sample(self, count: int) -> Tensor:
         """From the only row."""
-        return self.loc + self.scale * torch.randn(count, self.loc.shape[-1]).to(self.loc)
+        return self.loc + self.scale * torch.randn_like(self.loc.expand(count, -1))
 
     def rows(self, index: Tensor | list[int] | slice) -> "Normals":
         return Normals(self.loc[index], self.scale[index])
@@ -82,10 +86,12 @@ def climb(density: Density, normals: Normals, units: Tensor | None, steps: int) 
 
 
 def polish(density: Density, normals: Normals) -> Normals:
-    """Move the locations on fixed draws, and then fit the scales to where those end.
+    """Move the locations on fixed draws, and then fit the scales to where those end."""
+    return climb(density, ascend(density, normals, SEARCH.polish_steps), None, SEARCH.steps // 5)
 
-    The scales are held meanwhile, which keeps a fit out of a funnel's neck.
-    """
+
+def ascend(density: Density, normals: Normals, max_steps: int) -> Normals:
+    """An L-BFGS for each row's location. The scales are held, which keeps it out of a funnel."""
     (loc, scale), noise = normals, random_signs(normals.loc[:1])
 
     def evaluate(loc: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,7 +102,7 @@ def polish(density: Density, normals: Normals) -> Normals:
     step = 1 / gradient.abs().amax(-1, keepdim=True).clamp(min=1)
     unit, pairs, history = step, Pairs(maxlen=_MEMORY), deque([value], maxlen=_MEMORY)
     step = torch.ones_like(step)
-    for _ in range(SEARCH.polish_steps):
+    for _ in range(max_steps):
         moved = step * _direction(gradient, pairs, unit)
         trial = torch.addcmul(loc, moved, scale)
         new_value, new_gradient = evaluate(trial)
@@ -113,7 +119,7 @@ def polish(density: Density, normals: Normals) -> Normals:
         history.append(value := value.maximum(new_value))
         if len(history) == _MEMORY and not _may_still_matter(value, value - history[0]).any():
             break
-    return climb(density, Normals(loc, scale), None, SEARCH.steps // 5)
+    return Normals(loc, scale)
 
 
 def _may_still_matter(value: Tensor, recent_gain: Tensor) -> Tensor:
@@ -155,7 +161,7 @@ def elbos_of(density: Density, normals: Normals) -> Tensor:
 
 def valley_between(density: Density, first: Normals, second: Normals) -> bool:
     """Whether the ELBO dips on the straight way from one fit to the other."""
-    way = torch.linspace(0, 1, SEARCH.points_on_a_path).to(first.loc).unsqueeze(-1)
+    way = torch.linspace(0, 1, SEARCH.points_on_a_path, device="cpu").to(first.loc).unsqueeze(-1)
     scales = first.scale.log().lerp(second.scale.log(), way).exp()
     path = Normals(first.loc.lerp(second.loc, way), scales)
     heights = estimate(density, path, random_signs(first.loc)).elbo

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -21,7 +20,7 @@ from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
 from ..sampling.tempering import Population, Start, temper
 from .coverage import find_groups, typical
-from .mean_field import Normals, climb, elbos_of, outline, polish, valley_between
+from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .settings import SEARCH
 from .starts import kernels, neighbourhoods, prior_draws, spread_starts, wide_parts
 from .symmetry import Symmetry
@@ -54,13 +53,14 @@ def plan_search(
     is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
     points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
     points = int(points) if is_small and not is_looped and points >= SEARCH.min_points else 0
-    if num_starts or (
-        starts == SEARCH.starts and (points >= 4 * SEARCH.min_points or not is_small)
-    ):
-        return Effort(starts, points)
-    effort = f"{points} points" if points else f"{starts} starts"
-    note = f"For its cost, the search for other modes was cut down to {effort}."
-    return Effort(starts, points, f"{note} Set num_starts for more.")
+    is_whole = starts == SEARCH.starts and (points >= 2 * SEARCH.min_points or not is_small)
+    amount = f"{points} points" if points else f"{starts} starts"
+    note = f"For its cost, the search for other modes was cut down to {amount}."
+    if points:  # on a tiny model, thousands of steps uphill cost next to nothing
+        starts = max(starts, min(SEARCH.uphill_per_start * starts, affordable // 8))
+    return Effort(
+        starts, points, "" if num_starts or is_whole else f"{note} Set num_starts for more."
+    )
 
 
 def search_bar(is_shown: bool) -> tqdm:
@@ -100,18 +100,31 @@ class Search:
 class TemperedSearch(Search):
     def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
         super().__init__(target, effort, on_step)
-        draws = prior_draws(target, SEARCH.draws_per_start * SEARCH.starts, SEARCH.prior_runs)
+        usual = SEARCH.draws_per_start * SEARCH.starts
+        draws = prior_draws(target, max(usual, 2 * effort.starts), SEARCH.prior_runs)
         self.wide, shape = wide_parts(target, draws), (SEARCH.runs, effort.points // SEARCH.runs)
         # Tempering loses a narrow mode beside a wide one, whose share is tiny until its very end.
         # So the priors' own peaks, and those that gradients lead to, are weighed directly.
-        loc, units = spread_starts(target, draws, effort.starts)
-        peaks = climb(self._counted, Normals(loc, units / 100), units, SEARCH.steps)
-        narrow = [kernels(peaks), kernels(neighbourhoods(draws[: 2 * SEARCH.starts], draws))]
+        own = neighbourhoods(draws[: 2 * SEARCH.starts], draws[:usual])
+        narrow = [kernels(self._peaks(draws)), kernels(own)]
         found = [
             temper(target, Start(self.wide), *shape, on_step=on_step),
             temper(target, Start(narrow), *shape, max_stages=1, on_step=on_step),
         ]
         self.found = [runs.pooled() for runs in found if runs.log_evidence.isfinite().any()]
+
+    def _peaks(self, draws: Tensor) -> Normals:
+        """The highest few of those that steps which only go uphill lead to."""
+        loc, units = spread_starts(self.target, draws, self.effort.starts)
+        small = units * SEARCH.first_scale
+        loc = ascend(self._counted, Normals(loc, small), SEARCH.uphill_steps).loc
+        order = self.target.log_density(loc).argsort(descending=True)
+        ends, kept = Normals(loc, small).rows(order), []
+        while len(ends.loc) and len(kept) < SEARCH.starts:
+            kept.append(ends.rows([0]))
+            is_apart = ((ends.loc - kept[-1].loc).abs() > SEARCH.apart * ends.scale).any(-1)
+            ends = ends.rows(is_apart)
+        return climb(self._counted, Normals.joined(kept), None, SEARCH.steps // 3)
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
         return self.found
@@ -154,14 +167,14 @@ class GradientSearch(Search):
     def best_start(self) -> Normals | None:
         if not self.fits:
             return None
-        rivals = self._rivals_of(self.fits[0], self.fits[1:], SEARCH.negligible / 2)
+        rivals = self._rivals_of(self.fits[0], self.fits[1:])
         if not rivals:
             return self.fits[0]
         contenders = [(0.0, self.fits[0]), *rivals[: SEARCH.max_explored - 1]]
         evidences = [self._explored(fit).evidence for _, fit in contenders]
         if max(evidence.error for evidence in evidences) > SEARCH.max_error:
             return max(contenders, key=lambda contender: contender[0])[1]
-        return contenders[evidences.index(max(evidences))][1]
+        return contenders[evidences.index(max(evidences, key=lambda each: each.at_least))][1]
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
         centre, spread = outline(draws)
@@ -176,7 +189,7 @@ class GradientSearch(Search):
         )
         apart = [fit for fit in apart if self._are_apart(own, fit)]
         found = []
-        for gain, fit in self._rivals_of(own, apart, SEARCH.negligible / 2):
+        for gain, fit in self._rivals_of(own, apart):
             points, own_evidence = self._explored(fit)
             if not max(own_evidence.error, evidence.error) <= SEARCH.max_error:
                 own_evidence = Evidence(evidence.at_least + gain, math.inf)
@@ -187,14 +200,12 @@ class GradientSearch(Search):
         is_near = ((first.loc - second.loc).abs() < first.scale + second.scale).all()
         return not is_near and valley_between(self.target, first, second)
 
-    def _rivals_of(
-        self, own: Normals, fits: list[Normals], gap: float
-    ) -> list[tuple[float, Normals]]:
-        """The other answers whose ELBO is at most ``gap`` lower, with their gains over ``own``."""
-        elbos = elbos_of(self.target, Normals(*map(torch.cat, zip(own, *fits, strict=True))))
+    def _rivals_of(self, own: Normals, fits: list[Normals]) -> list[tuple[float, Normals]]:
+        """The other answers whose ELBO is not negligible, with their gains over ``own``."""
+        elbos = elbos_of(self.target, Normals.joined([own, *fits]))
         answers = [(0.0, own)]
         for gain, fit in zip((elbos[1:] - elbos[0]).tolist(), fits, strict=True):
-            if gain < -gap or len(answers) > SEARCH.max_rivals:
+            if gain < -SEARCH.negligible or len(answers) > SEARCH.max_rivals:
                 continue
             points = fit.sample(SEARCH.starts)
             copies = (

@@ -16,6 +16,12 @@ class SearchSettings:
     runs: int = 4
     points_per_start: int = 64
     min_points: int = 128
+    #: Beside it, up to this many points for each start take this many steps uphill. They feel the
+    #: density over this share of the prior's spread, and are one peak within this many times that.
+    uphill_per_start: int = 192
+    uphill_steps: int = 30
+    first_scale: float = 0.003
+    apart: float = 10.0
     #: Runs of the model that show how its priors depend on each other.
     prior_runs: int = 16
     #: The spread of a prior that says nothing, and the degrees of freedom of the wide start.
@@ -43,7 +49,7 @@ class SearchSettings:
     #: In nats. A mode this far below the best has no mass, even allowing for a rough estimate.
     negligible: float = 20.0
     #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
-    max_error: float = 0.3
+    max_error: float = 2.0
     #: Chains explore no more modes than the first number to choose a start, or the second in all.
     max_explored: int = 3
     max_rivals: int = 8
@@ -72,10 +78,10 @@ class MassSettings:
     max_shift: float = 0.1
     #: In nats, beyond three standard errors: the most by which a population may outweigh the draws.
     max_excess: float = 0.1
-    #: Peaks are told apart on this many points, each with links to this many neighbours. A link is
-    #: tested at shares of its length that periodic modes do not line up with.
+    #: Peaks are told apart on this many points, each with links to the neighbours of these ranks.
+    #: A link is tested at shares of its length that periodic modes do not line up with.
     nodes: int = 384
-    links: int = 8
+    links: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32)
     stops: tuple[float, ...] = (0.21, 0.47, 0.73)
 
 
@@ -96,6 +102,10 @@ class CopySettings:
     probe: float = 0.1
     #: In nats. Peaks that differ in height by more than this would change the modes' shares.
     height: float = 0.02
+    #: In standard deviations. Where there is no peak, the invariants' means must agree this well.
+    max_gap: float = 2.0
+    #: Relative, and safe for float32.
+    rounding: float = 1e-5
     #: In standard deviations. A latent that differs by more between two modes has moved.
     moved: float = 5.0
 

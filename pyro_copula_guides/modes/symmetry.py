@@ -41,7 +41,9 @@ class Symmetry:
             return none
         # Draws are too noisy to show a small difference between two modes, but their peaks are not.
         if (peak := self._peak(home, small)) is None:
-            return is_alike
+            gaps = (theirs[is_alike].mean(0) - own.mean(0)).abs()
+            rounding = COPIES.rounding * (1 + own.abs().mean(0))
+            return is_alike & bool((gaps <= COPIES.max_gap * own.std(0) + rounding).all())
         peaks = (self._peak(point, small) for point in apart)
         others = [x for x in peaks if x is not None and ((x - peak).abs() > scale[0]).any()]
         is_exact = others and all(self._is_same(peak, other, own.std(0)) for other in others)
@@ -88,7 +90,7 @@ class Symmetry:
     def _is_same(self, peak: Tensor, other: Tensor, spread: Tensor) -> bool:
         both = torch.stack([peak, other])
         heights, (first, second) = self.target.log_density(both), self.invariants(both)
-        rounding = 100 * torch.finfo(peak.dtype).eps
+        rounding = COPIES.rounding
         is_level = (heights[0] - heights[1]).abs() < COPIES.height + rounding * heights[0].abs()
         tolerance = COPIES.probe * spread + rounding * (1 + first.abs())
         return bool(is_level and ((first - second).abs() <= tolerance).all())

@@ -123,7 +123,7 @@ def _next_rise(log_ratio: Tensor, left: float) -> float:
     if not len(some):
         return left
     smallest = min(left, 0.1 / float((some.max() - some.quantile(0.1)).clamp(min=1e-3)))
-    rises = torch.logspace(math.log10(smallest), math.log10(left), 32).to(some)
+    rises = torch.logspace(math.log10(smallest), math.log10(left), 32, device=some.device).to(some)
     kept = 1 / (rises.unsqueeze(-1) * some).softmax(-1).square().sum(-1) / len(some)
     count = int((kept >= TEMPERING.kept_share).sum())
     return left if count == len(rises) else float(rises[max(0, count - 1)])
@@ -133,7 +133,7 @@ def _resampled(log_weights: Tensor) -> Tensor:
     """Systematic resampling within each row. A row without any weight stays as it is."""
     size = log_weights.shape[-1]
     ends = log_weights.softmax(-1).nan_to_num(1 / size).cumsum(-1)
-    levels = (torch.arange(size).to(ends) + torch.rand_like(ends[:, :1])) / size
+    levels = (torch.arange(size, device=ends.device) + torch.rand_like(ends[:, :1])) / size
     return torch.searchsorted(ends, levels * ends[:, -1:]).clamp(max=size - 1)
 
 
