@@ -9,10 +9,15 @@ from typing import Any, TypeVar, cast
 
 from torch import nn
 
+from .context import tool_call
 from .model.sites import without_handlers
 
 _Tool = TypeVar("_Tool", bound=Callable[..., Any])
 _FOR_THE_MODEL = "the model's "
+#: In float32 a set of this many numbers takes 2 GB, and up to four sets are held at once.
+MAX_KEPT = 2**29
+#: Its weight, its statistics and its ranks.
+_NUMBERS_BESIDE_A_DRAW = 16
 
 
 def is_integer(value: object) -> bool:
@@ -29,6 +34,15 @@ def check_optional_counts(**counts: int | None) -> None:
     for name, value in counts.items():
         if value is not None:
             check_count(name, value)
+
+
+def check_memory(num_samples: int, numbers_each: int) -> None:
+    numbers_each += _NUMBERS_BESIDE_A_DRAW
+    if num_samples * numbers_each > MAX_KEPT:
+        raise ValueError(
+            f"num_samples={num_samples} would take too much memory. "
+            f"Use at most {MAX_KEPT // numbers_each}."
+        )
 
 
 def shares_keywords(*yielded: str) -> Callable[[_Tool], _Tool]:
@@ -56,7 +70,8 @@ def shares_keywords(*yielded: str) -> Callable[[_Tool], _Tool]:
                     f"get it. Bind the model's first: functools.partial(model, {name}=...).",
                     stacklevel=2,
                 )
-            return tool(*args, **kwargs)
+            with tool_call(args, kwargs) as (args, kwargs):
+                return tool(*args, **kwargs)
 
         return cast(_Tool, wrapper)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,9 +21,21 @@ def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Use a fixed stream of random numbers, and leave the caller's stream as it was."""
-    with torch.random.fork_rng(devices=[]):
+    with own_random_state() as accelerator:
         torch.default_generator.manual_seed(seed)
+        if accelerator is not None:
+            getattr(accelerator, "manual_seed_all", accelerator.manual_seed)(seed)
         yield
+
+
+@contextmanager
+def own_random_state() -> Iterator[Any]:
+    """Restores the CPU's stream, and that of the accelerator in use, whose module it gives."""
+    kind = "cuda" if torch.cuda.is_initialized() else torch.get_default_device().type
+    accelerator = None if kind in ("cpu", "meta") else getattr(torch, kind)
+    devices = range(accelerator.device_count()) if accelerator else []
+    with torch.random.fork_rng(devices, device_type=kind if accelerator else "cuda"):
+        yield accelerator
 
 
 @contextmanager

@@ -1,11 +1,14 @@
 """Sum a model's discrete sites out, as ``TraceEnum_ELBO`` does, in a way that ``vmap`` allows."""
 
+import math
+from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.infer.traceenum_elbo import _compute_model_factors
+from pyro.distributions.util import scale_and_mask
+from pyro.ops import packed
 from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.einsum.util import Tensordot
 from pyro.ops.rings import LogRing
@@ -13,7 +16,11 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from ..model.sites import Site
+from ..model.sites import Site, minibatch_scale, own_scale, with_tensors
+from .validity import ruled_out
+
+#: Stands for an impossible term.
+_FLOOR = -1e30
 
 
 class _Enumerate(EnumMessenger):
@@ -34,7 +41,7 @@ def einsum(equation: str, *operands: Tensor) -> Tensor:
         total = total + operand[tuple(slice(None) if dim in own else None for dim in dims)]
     summed = list(range(len(output), len(dims)))
     # The floor keeps the gradient finite where every term is impossible.
-    return total.clamp(min=-1e30).logsumexp(summed) if summed else total
+    return total.clamp(min=_FLOOR).logsumexp(summed) if summed else total
 
 
 tensordot, transpose = Tensordot(einsum), torch.permute
@@ -51,13 +58,116 @@ def enumerated_trace(run_model: Callable[[], Any], plate_nesting: int) -> poutin
     return prune_subsample_sites(tracer.trace)
 
 
+class Factor(NamedTuple):
+    """One site's log density at every value of the discrete latents that it depends on."""
+
+    log_prob: Tensor
+    #: The one-letter names of its dimensions, and of those that stand for plates.
+    dims: str
+    plates: frozenset[str]
+    #: For a discrete latent, the name of its own dimension.
+    own: str | None
+
+
+class Factors(NamedTuple):
+    """A model's log density is ``rest``, plus ``scale`` times the log of the factors' sum."""
+
+    by_site: dict[str, Factor]
+    scale: Any
+    rest: Any
+    trace: poutine.Trace
+
+
+class _FiniteGradient(torch.autograd.Function):
+    """A branch without weight may have a gradient of NaN, as a Poisson has at a rate of zero."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def exact_log_prob(site: Site, fn: Any = None) -> Tensor:
+    """Before any mask or scale. Where torch gives an impossible value a density, it has none."""
+    log_prob = (fn or site["fn"]).log_prob(site["value"], *site["args"], **site["kwargs"])
+    outside = ruled_out(site)
+    return log_prob if outside is None else torch.where(outside, -math.inf, log_prob)
+
+
+def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
+    """As Pyro reads a model: a mask on a discrete latent leaves its prior in the sum."""
+    trace = enumerated_trace(run_model, plate_nesting)
+    trace.symbolize_dims()
+    by_site, sites, rest = {}, {}, 0.0
+    for name, site in trace.nodes.items():
+        if site["type"] != "sample":
+            continue
+        own = site["infer"].get("_enumerate_symbol")
+        if own is None and site["mask"] is False:
+            continue
+        if _batch_dims(site) <= plate_nesting:
+            log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+            rest = rest + scale_and_mask(log_prob, site["scale"], site["mask"]).sum(
+                dtype=torch.float64
+            )
+            continue
+        log_prob = exact_log_prob(site, with_tensors(site["fn"], _FiniteGradient.apply))
+        sites[name] = site | {
+            "log_prob": log_prob if own else scale_and_mask(log_prob, mask=site["mask"])
+        }
+    scale, is_common = _common_scale(list(sites.values()))
+    for name, site in sites.items():
+        log_prob = site["log_prob"] if is_common else site["log_prob"] * own_scale(site)
+        log_prob = packed.pack(log_prob, site["infer"]["_dim_to_symbol"])
+        frames = [f for f in site["cond_indep_stack"] if f.vectorized and f.size > 1]
+        plates = frozenset(trace.plate_to_symbol[frame.name] for frame in frames)
+        if set(log_prob._pyro_dims) - plates:
+            own = site["infer"].get("_enumerate_symbol")
+            by_site[name] = Factor(log_prob, log_prob._pyro_dims, plates, own)
+        else:
+            rest = rest + scale * log_prob.sum(dtype=torch.float64)
+    return Factors(by_site, scale, rest, trace)
+
+
+def _batch_dims(site: Site) -> int:
+    """More than the plates account for show that the site depends on an enumerated one."""
+    value_dims = getattr(site["value"], "ndim", 0) - site["fn"].event_dim
+    return max(len(site["fn"].batch_shape), value_dims, getattr(site["mask"], "ndim", 0))
+
+
+def _common_scale(sites: list[Site]) -> tuple[Any, bool]:
+    """What multiplies the whole sum, and whether that is all of the sites' scales.
+
+    Pyro refuses scales that differ. Here they weigh each term inside the sum, as in a plain trace.
+    """
+    scales = [site["scale"] for site in sites]
+    if all(getattr(s, "ndim", 0) == 0 and s == scales[0] for s in scales):
+        return (scales[0] if scales else 1.0), True
+    batches = {minibatch_scale(site) for site in sites}
+    if len(batches) > 1:
+        raise ValueError(
+            "A discrete latent outside a subsampled plate cannot be summed out of one minibatch. "
+            "Turn subsampling off, or call infer, which does."
+        )
+    return batches.pop(), False
+
+
 def marginal_log_density(run_model: Callable[[], Any], plate_nesting: int) -> Tensor:
     """The float64 log density of a conditioned model, summed over its enumerated sites."""
-    trace = enumerated_trace(run_model, plate_nesting)
-    trace.compute_log_prob()
-    trace.pack_tensors()
-    plain, factors, _, dims, scale = _compute_model_factors(trace, poutine.Trace())
-    total: Any = sum(term.sum(dtype=torch.float64) for terms in plain.values() for term in terms)
-    for terms in contract_tensor_tree(factors, dims, ring=_Ring()).values():
+    factors, scale, total, _ = factorize(run_model, plate_nesting)
+    tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
+    for factor in factors.values():
+        tree.setdefault(factor.plates, []).append(factor.log_prob)
+    summed = {dim for factor in factors.values() for dim in set(factor.dims) - factor.plates}
+    for terms in contract_tensor_tree(tree, summed, ring=_Ring()).values():
         total = total + scale * sum(term.sum(dtype=torch.float64) for term in terms)
-    return total
+    return torch.where(total < _FLOOR * 1e-6, -math.inf, total)

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from pyro.infer import TraceEnum_ELBO
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -185,11 +184,17 @@ class LogJoint:
                 self.survey.run(draw, pick(batches.rows, batch))
 
     def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
-        """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller."""
+        """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller.
+
+        Over discrete latents it is always ours, as Pyro's loses terms that are far apart.
+        """
         survey = self.survey
         values = {s["name"]: s["value"] for s in survey.sites if s["name"] in survey.example}
         model = survey.conditioned(values, first_rows(survey.minibatched))
         with torch.no_grad(), poutine.block(), validation(False):
+            if survey.enumerated:
+                self._own_sum(model)
+                return self._own_sum
             with seeded(0):
                 pyros = self._pyros_sum(model)
             with seeded(0), suppress(Exception):
@@ -200,11 +205,7 @@ class LogJoint:
         return self._pyros_sum if repeats else self._own_sum
 
     def _pyros_sum(self, model: Callable[[], Any]) -> Tensor:
-        if not self.survey.enumerated:
-            return torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()).double()
-        loss = TraceEnum_ELBO(max_plate_nesting=self.survey.plate_nesting)
-        estimate = loss.differentiable_loss if torch.is_grad_enabled() else loss.loss
-        return -torch.as_tensor(estimate(model, lambda: None), dtype=torch.float64)
+        return torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()).double()
 
     def _own_sum(self, model: Callable[[], Any]) -> Tensor:
         if self.survey.enumerated:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import pyro
@@ -26,6 +26,7 @@ from ..model.sites import (
     is_subsampled,
     site_size,
     unwrap,
+    validation,
     without_handlers,
 )
 from ..model.supports import bijection, has_bijection
@@ -47,6 +48,7 @@ class Survey:
     :param example: A value for each of the guide's latent sites, with all of its rows.
     :param prototypes: The sites as the guide first saw them.
     :param guide_plates: Plates that the guide subsamples, whether or not the model would.
+    :param takes_subsets: Whether the rows that the caller picks are all that matters.
     """
 
     def __init__(
@@ -55,12 +57,17 @@ class Survey:
         example: Values,
         prototypes: dict[str, Site] | None = None,
         guide_plates: dict[str, Plate] | None = None,
+        *,
+        takes_subsets: bool = False,
     ) -> None:
         self.run_model, self.prototypes = run_model, prototypes or {}
         #: Plates whose minibatches we choose in Pyro's place.
         self.minibatched = dict(guide_plates or {})
         #: A value for each of the guide's latent sites.
         self.example = example
+        self._has_discrete = _has_enumerated_sites(
+            UseRows(first_rows(self.minibatched))(run_model), example
+        )
         trace, log = self.run(example)
         if taken := sorted(log.chosen_by_caller & self.minibatched.keys()):
             self.minibatched = {n: p for n, p in self.minibatched.items() if n not in taken}
@@ -86,9 +93,13 @@ class Survey:
         self.partial_plates = sorted(partial.keys() - self.minibatched.keys())
         #: Plates that show all of their rows, in the caller's own order.
         self.reordered_plates = sorted(log.chosen_by_caller - partial.keys())
+        free = log.chosen_by_caller.intersection(self.partial_plates) if takes_subsets else set()
+        self.partial_plates = [name for name in self.partial_plates if name not in free]
         #: For each latent site in a minibatched plate, that plate and its axis from the right.
-        self.row_axes = _row_axes([latents[name] for name in example], self.minibatched)
-        self._orders = {name: log.indices[name] for name in self.reordered_plates}
+        self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, free)
+        self._orders = {
+            n: log.indices[n] for n in {*self.reordered_plates, *free} & log.indices.keys()
+        }
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []
@@ -155,7 +166,9 @@ class Survey:
 
         place = SetLatents(values, check=as_leaf)
         model = place(UseRows(rows or first_rows(self.minibatched))(log(self.run_model)))
-        with torch.enable_grad(), poutine.block(), _own_random_state():
+        # Pyro's validation would refuse a model that only some discrete values make invalid.
+        lenient = validation(False) if self._has_discrete else nullcontext()
+        with torch.enable_grad(), poutine.block(), _own_random_state(), lenient:
             with poutine.trace() as tracer, SetLatents(otherwise=first_of_support) as discrete:
                 model()
             scored = prune_subsample_sites(tracer.trace)
@@ -166,8 +179,8 @@ class Survey:
             for site in _sample_sites(scored):
                 check_valid(site, log, nesting if is_enumerating else None)
                 check_masked_gradient(site, leaves)
-        with torch.no_grad():
-            tracer.trace.compute_log_prob()
+            with torch.no_grad():
+                tracer.trace.compute_log_prob()
         return tracer.trace, log
 
     def test_points(self) -> Values:
@@ -214,7 +227,7 @@ class Survey:
             return []
         rows = {n: r.as_subclass(WatchedRows) for n, r in first_rows(self.minibatched).items()}
         values = {site["name"]: site["value"].detach() for site in self.sites if is_latent(site)}
-        with seeded(0), poutine.block(), UseRows(dict(rows)):
+        with seeded(0), poutine.block(), validation(False), UseRows(dict(rows)):
             poutine.condition(self.run_model, values)()
         unread = [name for name in rows if not rows[name].was_read]
         return [name for name in unread if _holds_data(name, self.sites)]
@@ -240,6 +253,18 @@ def _own_random_state() -> Iterator[None]:
     yield
     if torch.initial_seed() != seed:
         torch.set_rng_state(state)
+
+
+def _has_enumerated_sites(run_model: Callable[[], Any], values: Values) -> bool:
+    discrete = SetLatents(otherwise=first_of_support)
+    with (
+        suppress(Exception),
+        seeded(0),
+        poutine.block(),
+        validation(False),
+    ):  # a checked run follows
+        discrete(SetLatents(values, check=if_it_fits)(run_model))()
+    return bool(discrete.given)
 
 
 def _sample_sites(trace: poutine.Trace) -> list[Site]:
@@ -268,10 +293,14 @@ def _check_shape(site: Site, value: Tensor) -> None:
         )
 
 
-def _row_axes(latents: list[Site], minibatched: dict[str, Plate]) -> dict[str, tuple[str, int]]:
+def _row_axes(
+    latents: list[Site], minibatched: dict[str, Plate], free: set[str]
+) -> dict[str, tuple[str, int]]:
     axes = {}
     for site in latents:
         for plate in (frame.name for frame in filter(is_subsampled, site["cond_indep_stack"])):
+            if plate in free:
+                continue
             if plate not in minibatched or site["name"] in axes:
                 raise ValueError(
                     f"Latent site {site['name']!r} lies in plate {plate!r}, whose rows the caller "
@@ -316,7 +345,8 @@ def stored_parameters(trace: poutine.Trace) -> Values:
     params = {name: s["value"] for name, s in trace.nodes.items() if s["type"] == "param"}
     # A plate hands on only some rows of a parameter, so ask the store for the whole.
     params |= {name: store[name] for name in params if name in store}
-    return {name: value.unconstrained() for name, value in params.items()}
+    # A module's local parameter is its own leaf.
+    return {n: x.unconstrained() if hasattr(x, "unconstrained") else x for n, x in params.items()}
 
 
 def model_parameters(run_model: Any, trace: poutine.Trace) -> Values:

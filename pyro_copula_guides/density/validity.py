@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.distributions import TransformedDistribution
 
 from ..model.row_log import RowLog
 from ..model.sites import Site, nested, unwrap
+from ..model.stand_ins import WithStandIn
 from ..model.supports import Constraint, bounds, core_support
 
 VALUE = "value"
@@ -30,12 +33,35 @@ def violations(
     :param whole_numbers: Also flag fractions where the support has only integers.
     """
     fn, used = unwrap(site)
+    unplated_dims = len(fn.batch_shape) - len(site["fn"].batch_shape)
+    for name, outside in _by_entry(site, whole_numbers):
+        enumerated = 0 if plate_nesting is None else outside.dim() - unplated_dims - plate_nesting
+        yield name, outside.flatten(0, enumerated - 1).all(0) if enumerated > 0 else outside
+    # A part's batch need not line up with the mask, or with the enumerated values.
+    is_whole = used is True and not isinstance(fn, WithStandIn)
+    is_enumerated = plate_nesting is not None and len(site["fn"].batch_shape) > plate_nesting
+    for part in list(nested(fn))[1:] if is_whole and not is_enumerated else []:
+        for name, constraint, tensor in _constrained(part, None):
+            yield from ((name, test(tensor, end)) for test, end in _ends(core_support(constraint)))
+
+
+def ruled_out(site: Site) -> Tensor | None:
+    """Which entries of the site's batch have a value or an argument out of bounds, if any can."""
+    unplated_dims = len(unwrap(site)[0].batch_shape) - len(site["fn"].batch_shape)
+    found = [outside for _, outside in _by_entry(site, whole_numbers=False)]
+    if not found:
+        return None
+    outside = reduce(torch.logical_or, found)
+    outside = outside.reshape((1,) * (unplated_dims - outside.dim()) + outside.shape)
+    return outside.flatten(-unplated_dims).any(-1) if unplated_dims else outside
+
+
+def _by_entry(site: Site, whole_numbers: bool) -> Iterator[tuple[str, Tensor]]:
+    fn, used = unwrap(site)
     if used is False:
         return
-    unplated_dims = len(fn.batch_shape) - len(site["fn"].batch_shape)
-    for name, constraint, tensor in _constrained(
-        fn, site["value"] if site["is_observed"] else None
-    ):
+    own = _constrained(fn, site["value"] if site["is_observed"] else None)
+    for name, constraint, tensor in own + _under_transforms(fn, site["value"]):
         core = core_support(constraint)
         tensor = tensor if name == VALUE else _unexpanded(tensor)
         tests = [test(tensor, end) for test, end in _ends(core)]
@@ -44,15 +70,22 @@ def violations(
         for outside in tests:
             if constraint.event_dim:
                 outside = outside.flatten(-constraint.event_dim).any(-1)
-            outside = outside if used is True else outside & used
-            enumerated = (
-                0 if plate_nesting is None else outside.dim() - unplated_dims - plate_nesting
-            )
-            yield name, outside.flatten(0, enumerated - 1).all(0) if enumerated > 0 else outside
-    # A part's batch need not line up with the mask.
-    for part in list(nested(fn))[1:] if used is True else []:
-        for name, constraint, tensor in _constrained(part, None):
-            yield from ((name, test(tensor, end)) for test, end in _ends(core_support(constraint)))
+            yield name, outside if used is True else outside & used
+
+
+def _under_transforms(fn: Any, value: Any) -> list[tuple[str, Constraint, Tensor]]:
+    """A shifted exponential declares the whole line as its support, but its base does not."""
+    if not (_inherits_support(fn) and _ends(core_support(fn.base_dist.support))):
+        return []
+    for transform in reversed(fn.transforms):
+        value = transform.inv(value)
+    extra = max(0, len(fn.event_shape) - fn.base_dist.support.event_dim)
+    return [(VALUE, constraints.independent(fn.base_dist.support, extra), value)]
+
+
+def _inherits_support(fn: Any) -> bool:
+    declared = (vars(kind)["support"] for kind in type(fn).__mro__ if "support" in vars(kind))
+    return next(declared, None) is vars(TransformedDistribution)["support"]
 
 
 def _unexpanded(tensor: Tensor) -> Tensor:
@@ -97,7 +130,9 @@ def check_valid(site: Site, rows: RowLog, plate_nesting: int | None) -> None:
                 f"The argument {what!r} of site {name!r} is out of its range at some values of the "
                 "latents. Give the latents that it depends on priors with a matching support."
             )
-        if any(getattr(x, "requires_grad", False) for x in [site["value"], *bounds(fn.support)]):
+        inner = [value for *_, value in _under_transforms(fn, site["value"])]
+        tensors = [site["value"], *bounds(fn.support), *inner]
+        if any(getattr(x, "requires_grad", False) for x in tensors):
             raise MovingSupportError(
                 f"The support of observed site {name!r}, or its value, depends on a latent, and "
                 "the guide reaches values at which the data are impossible. Bound that latent by "

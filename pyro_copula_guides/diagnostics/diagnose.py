@@ -10,7 +10,13 @@ import torch
 from pyro.distributions import Delta
 from torch import Tensor
 
-from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
+from ..arguments import (
+    check_count,
+    check_memory,
+    check_optional_counts,
+    model_keywords,
+    shares_keywords,
+)
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
 from ..fitting.parts import Sampler, prepare
@@ -90,6 +96,7 @@ def diagnose(
     kwargs = model_keywords(kwargs)
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
+    check_memory(num_samples, 0)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
     if sampler.subsampled:
@@ -143,7 +150,7 @@ def _verdict(
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
-        advice = [doubt, *suggestions(sampler.parts, target.survey)] if doubt else []
+        advice = [doubt, *suggestions(sampler, target.survey)] if doubt else []
         advice = [*other_modes.problems, *advice]
     reliable = not advice
     if reliable and k > MAX_PARETO_K:

@@ -8,16 +8,26 @@ from pyro.distributions.util import scale_and_mask
 from pyro.ops import packed
 from torch import Tensor
 
+from ..density.enumeration import Factors, exact_log_prob
 from ..density.survey import Survey
 from ..density.vectorized import agree, pick
 from ..model.minibatches import first_rows
 from ..model.placing import SetLatents
 from ..model.sites import Site, Values, validation
 from ..numerics import seeded
-from .factors import named, packed_trace
+from .factors import factors_at, named
 
 #: A wrong sum may by chance be right at one choice of the discrete values.
 _CHOICES = 4
+
+
+#: The advice for discrete latents that meet in one term, which no plate can hold.
+JOINED = (
+    "If a few such latents meet in one term, as indicators do in a regression, give each a site "
+    "of its own outside any plate:\n"
+    "    on = [pyro.sample(f'on_{i}', Bernoulli(0.5)) for i in range(6)]\n"
+    "    mean = sum(on[i] * slab[i] * x[:, i] for i in range(6))"
+)
 
 
 def refusal(names: list[str], reason: object) -> ValueError:
@@ -26,7 +36,7 @@ def refusal(names: list[str], reason: object) -> ValueError:
         f"The discrete latent {listed} cannot be summed out: {reason}. The model must run with "
         "all of the values at once, along a new dimension on the left. So declare each batch "
         "dimension with pyro.plate, use torch.where in place of if, index with "
-        "pyro.ops.indexing.Vindex, and keep each row's latent to its own row."
+        "pyro.ops.indexing.Vindex, and keep each row's latent to its own row. " + JOINED
     )
 
 
@@ -36,7 +46,7 @@ def check_sum(survey: Survey) -> None:
     values = survey.cut_to_rows(pick(points, 0), rows)
     with torch.no_grad(), poutine.block(), validation(False):
         try:
-            trace = packed_trace(survey, values, rows)
+            factors = factors_at(survey, values, rows)
         except (RuntimeError, ValueError, KeyError, IndexError) as error:
             raise refusal(survey.enumerated, str(error).partition("\n")[0]) from error
         for seed in range(_CHOICES):
@@ -46,8 +56,7 @@ def check_sum(survey: Survey) -> None:
                 survey.conditioned(values, rows)()
             for name in (site["name"] for site in survey.sites):
                 site = plain.trace.nodes[name]
-                log_prob = scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
-                if not agree(_at(trace, name, indices), log_prob.clamp(min=-1e6).sum()):
+                if not agree(_at(factors, name, indices), _total(_masked(site))):
                     raise refusal(survey.enumerated, f"site {name!r} then gets another density")
 
 
@@ -65,12 +74,21 @@ def support_of(site: Site) -> Tensor:
     return site["fn"].enumerate_support(expand=False).reshape(-1, *site["fn"].event_shape)
 
 
-def _at(trace: poutine.Trace, name: str, indices: Values) -> Tensor:
-    own = trace.nodes[name]["packed"]
-    log_prob = packed.scale_and_mask(own["unscaled_log_prob"], mask=own["mask"])
+def _masked(site: Site) -> Tensor:
+    return scale_and_mask(exact_log_prob(site), mask=site["mask"])
+
+
+def _total(log_prob: Tensor) -> Tensor:
+    return log_prob.clamp(min=-1e6).sum()
+
+
+def _at(factors: Factors, name: str, indices: Values) -> Tensor:
+    trace = factors.trace
+    site = trace.nodes[name]
+    log_prob = packed.pack(_masked(site), site["infer"]["_dim_to_symbol"])
     for latent, index in indices.items():
         infer = trace.nodes[latent]["infer"]
         if (symbol := infer.get("_enumerate_symbol", "?")) in log_prob._pyro_dims:
             index = packed.pack(index, infer["_dim_to_symbol"])
             log_prob = packed.gather(log_prob, named(index, index._pyro_dims), symbol)
-    return log_prob.clamp(min=-1e6).sum()
+    return _total(log_prob)

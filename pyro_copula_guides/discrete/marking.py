@@ -3,6 +3,7 @@
 from pyro.poutine.messenger import Messenger
 
 from ..model.sites import Site, is_latent
+from .check import JOINED
 
 
 def is_discrete_latent(site: Site) -> bool:
@@ -20,7 +21,7 @@ class MarkDiscrete(Messenger):
         except NotImplementedError:
             raise ValueError(
                 f"The discrete latent site {msg['name']!r} cannot be summed out, because its "
-                "values cannot be listed. Give it a finite range, as with a Categorical, and put "
-                "many such latents in a pyro.plate in place of to_event."
+                "values cannot be listed. Give it a finite range, as with a Categorical. Put the "
+                "latents of separate rows in a pyro.plate in place of to_event. " + JOINED
             ) from None
         msg["infer"] = msg["infer"] | {"enumerate": "parallel"}

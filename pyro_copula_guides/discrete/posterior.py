@@ -8,17 +8,16 @@ from pyro import poutine
 from pyro.ops import packed
 from pyro.ops.contract import contract_tensor_tree
 from pyro.ops.einsum.adjoint import require_backward
-from pyro.ops.rings import SampleRing
 from torch import Tensor
 
-from ..density.enumeration import einsum
+from ..density.enumeration import Factor, Factors, einsum
 from ..density.records import join_batches
 from ..density.survey import Survey
 from ..density.vectorized import Vectorized, concatenate, count_draws, pick
 from ..model.minibatches import Rows, cover
 from ..model.sites import Site, Values, validation
 from .check import support_of
-from .factors import Factor, factors_of, in_plates, named, packed_trace
+from .factors import ExactSampleRing, factors_at, in_plates, named
 
 #: The name of the dimension of draws. Pyro's own names run upwards from "a".
 _DRAWS = "\u9fff"
@@ -33,19 +32,19 @@ def draw_discrete(survey: Survey, draws: Values) -> Values:
     for values, rows in survey.on_every_batch(draws, batches):
         if not chunks:
             with poutine.block(), validation(False):
-                trace = packed_trace(survey, pick(values, 0), pick(rows, 0))
-        chunks.append(_sample(trace, log_probs(values, rows), sites, count_draws(values)))
+                outline = factors_at(survey, pick(values, 0), pick(rows, 0))
+        chunks.append(_sample(outline, log_probs(values, rows), sites, count_draws(values)))
     return join_batches(survey, concatenate(chunks), sites, batches)
 
 
 def _log_probs(survey: Survey, values: Values, rows: Rows) -> Values:
-    factors = factors_of(packed_trace(survey, values, rows))
-    return {name: factor.log_prob for name, factor in factors.items()}
+    factors = factors_at(survey, values, rows).by_site
+    return {"": next(iter(values.values())).sum()} | {n: f.log_prob for n, f in factors.items()}
 
 
-def _sample(trace: poutine.Trace, log_probs: Values, sites: list[Site], count: int) -> Values:
+def _sample(outline: Factors, log_probs: Values, sites: list[Site], count: int) -> Values:
     """Pyro's forward filtering and backward sampling, with the draws as one more plate."""
-    factors, terms = factors_of(trace), {}
+    factors, trace, terms = outline.by_site, outline.trace, {}
     tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
     sizes = {_DRAWS: count}
     for name, factor in factors.items():
@@ -55,7 +54,9 @@ def _sample(trace: poutine.Trace, log_probs: Values, sites: list[Site], count: i
         if factor.own:
             require_backward(terms[name])
     summed = {factor.own for factor in factors.values() if factor.own}
-    for totals in contract_tensor_tree(tree, summed, ring=SampleRing(dim_to_size=sizes)).values():
+    for totals in contract_tensor_tree(
+        tree, summed, ring=ExactSampleRing(dim_to_size=sizes)
+    ).values():
         for total in totals:
             total._pyro_backward()
 
@@ -78,8 +79,8 @@ def summed_log_likelihood(survey: Survey, draws: Values, sites: list[Site]) -> V
     shapes = {site["name"]: site["fn"].batch_shape for site in sites}
 
     def run(values: Values, rows: Rows) -> Values:
-        trace = packed_trace(survey, values, rows)
-        factors, found = factors_of(trace), {"": next(iter(values.values())).sum()}
+        factors, _, _, trace = factors_at(survey, values, rows)
+        found = {"": next(iter(values.values())).sum()}
         for name in shapes.keys() & factors.keys():
             plates, others = factors[name].plates, _connected(factors, name)
             if plates and all(factor.plates == plates for factor in others):

@@ -7,13 +7,16 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
-from ..arguments import check_count, shares_keywords
+from ..arguments import check_count, check_memory, shares_keywords
+from ..context import inside_handlers
 from ..density.records import check_all_rows
 from ..density.survey import Survey
 from ..density.vectorized import concatenate, count_draws, pick
 from ..extras import require
 from ..fitting.parts import Sampler, prepare
-from ..model.fixed_bounds import SUFFIX, FixedBounds
+from ..inferring import InferResult
+from ..model.fixed_bounds import FixedBounds
+from ..model.parameters import with_parameters
 from ..model.sites import Values, unwrap
 from ..refining import RefineResult
 from .groups import (
@@ -22,6 +25,7 @@ from .groups import (
     derived_group,
     observed_group,
     pointwise_group,
+    warn,
     warn_unless_pointwise,
     without_discrete_latents,
 )
@@ -57,12 +61,19 @@ def to_arviz(
     """
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
+    check_memory(num_samples, 0)
     posterior, stats, chains = _draws(guide, num_samples, args, kwargs)
-    if isinstance(model, FixedBounds) and not any(name.endswith(SUFFIX) for name in posterior):
+    is_inferred = isinstance(guide, InferResult)
+    parameters = guide.parameters if isinstance(guide, InferResult) else None
+    if isinstance(model, FixedBounds) and is_inferred:
         model = model.fn  # infer gives the sites by the names that the user wrote
-    with prepare(model, args, kwargs, guide, pick(posterior, 0)) as target:
+    with (
+        with_parameters(model, parameters or {}) as model,
+        inside_handlers(model) as handled,
+        prepare(handled, args, kwargs, guide, pick(posterior, 0)) as target,
+    ):
         wanted = dict(zip(READERS, [log_likelihood, posterior_predictive], strict=True))
-        tree = _tree(arviz, target.survey, posterior, chains, wanted, coords or {})
+        tree = _tree(arviz, target.survey, posterior, chains, wanted, coords or {}, is_inferred)
     if stats:
         tree["sample_stats"] = _dataset(arviz, {n: _by_chain(s, chains) for n, s in stats.items()})
     return tree
@@ -75,6 +86,7 @@ def _tree(
     chains: int,
     wanted: dict[str, bool | None],
     coords: dict[str, Any],
+    is_inferred: bool,
 ) -> Any:
     sites = {site["name"]: site for site in survey.sites if not isinstance(site["fn"], Unit)}
     data = [s for name, s in sites.items() if s["is_observed"] and name not in survey.derived]
@@ -88,7 +100,9 @@ def _tree(
     groups = {"posterior": posterior | derived_group(survey, posterior, derived)}
     for group, is_wanted in wanted.items():
         groups[group] = pointwise_group(group, is_wanted, survey, posterior, scored)
-    if groups["log_likelihood"]:
+    if (
+        groups["log_likelihood"] and is_inferred
+    ):  # only then is it known that they can be summed out
         groups["log_likelihood"] |= without_discrete_latents(survey, posterior, scored)
     if wanted["log_likelihood"] is not False:
         warn_unless_pointwise(survey, groups["log_likelihood"], scored)
@@ -112,6 +126,9 @@ def _tree(
             arrays[name] = value.cpu().numpy() if is_data else _by_chain(value, chains)
         if arrays:
             tree[group] = _dataset(arviz, arrays, is_data, dims=dims, coords=coords)
+    known = {dim for group in tree.children.values() for dim in group.dims}
+    if unknown := sorted(coords.keys() - known):
+        warn(f"coords has {unknown}, but the dimensions are {sorted(known - set(SAMPLE_DIMS))}.", 5)
     return tree
 
 

@@ -22,8 +22,9 @@ _MAX_NUMBERS = 2**27
 _DRAWS_TO_COMPARE = 8
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=8)
+def warn(message: str, depth: int = 7) -> None:
+    """:param depth: How many calls lie between the user's own and this one."""
+    warnings.warn(message, stacklevel=depth + 1)
 
 
 def pointwise_log_likelihood(site: Site) -> Tensor:
@@ -111,10 +112,12 @@ def without_discrete_latents(survey: Survey, draws: Values, sites: list[Site]) -
     """The log likelihoods that can have discrete latents summed out, which ``loo`` needs."""
     discrete = {s["name"] for s in survey.sites if is_discrete_latent(s)}
     continuous = {name: x for name, x in draws.items() if name not in discrete}
-    if not (discrete and sites and continuous):
+    if not (discrete and sites):
         return {}
     marked = Survey(MarkDiscrete()(survey.run_model), pick(continuous, 0))
-    return summed_log_likelihood(marked, continuous, sites)
+    # The nameless entry counts the draws even if no latent is continuous.
+    counter = {"": torch.zeros(count_draws(draws), device="cpu")}
+    return summed_log_likelihood(marked, continuous | counter, sites)
 
 
 def pointwise_group(
@@ -142,7 +145,7 @@ def pointwise_group(
                 f"it would hold {size:.1e} numbers; lower num_samples, or insist with {group}=True"
             )
         return record(survey, draws, sites, READERS[group])
-    except (ValueError, RuntimeError) as error:  # such as a distribution that cannot be sampled
+    except (ValueError, RuntimeError, AssertionError) as error:  # as if it cannot be sampled
         if wanted:
             raise
         reason = str(error).partition("\n")[0] or type(error).__name__

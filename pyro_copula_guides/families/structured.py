@@ -69,6 +69,7 @@ class StructuredFamily:
         )
         self._axes: dict[tuple[object, ...], Axes] = {}
 
+    @torch.inference_mode(False)  # what it keeps must serve training too
     def axes(self, like: Tensor) -> Axes:
         if (key := (like.dtype, like.device)) not in self._axes:
             turns = []
@@ -109,6 +110,7 @@ class StructuredFamily:
         units[0, LINKS:] = 1.0
         return units
 
+    @torch.inference_mode(False)
     def arranged(self, rows: Rows, device: torch.device) -> tuple[Layout, Arrangement]:
         key = (*((name, len(index)) for name, index in rows.items()), device)
         if key not in self._arranged:

@@ -39,6 +39,8 @@ class Trainer:
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
+        #: Whether the first stage is over.
+        self.is_placed = False
         #: How many windows have been judged, and how many of those have gained little.
         self.windows, self.slow_windows = 0, 0
         self._gain, self._outcome = math.inf, Outcome.BETTER
@@ -70,6 +72,7 @@ class Trainer:
         if budget and newton(objective):
             self._keep_if_no_worse(self._state())
             self.restore()
+        self.is_placed = True
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values())
         schedule = Schedule(rate, length, steps_left, patience)

@@ -17,7 +17,7 @@ from ..discrete.marking import MarkDiscrete
 from ..model.minibatches import first_rows
 from ..model.placing import SetLatents
 from ..model.sites import Values, outer_scale, unblocked
-from ..numerics import seeded
+from ..numerics import own_random_state, seeded
 from .objective import Objective
 from .schedule import StopReason
 from .set_up import checked_objective
@@ -67,7 +67,7 @@ def _apart_from_the_loss() -> Iterator[None]:
         with (
             poutine.block(),
             torch.no_grad(),
-            torch.random.fork_rng(devices=[]),
+            own_random_state(),
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")

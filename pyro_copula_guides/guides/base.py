@@ -13,6 +13,7 @@ from pyro import poutine
 from torch import Tensor, nn
 
 from ..arguments import check_count
+from ..context import with_autograd
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
@@ -109,6 +110,12 @@ class CopulaGuide(SelfStartingGuide):
         return {name: self._value_of(name) for name in self._parameters}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        # The parameters must be trainable, even if the first call is a prediction.
+        is_training = torch.is_grad_enabled()
+        with with_autograd(args, kwargs) as arguments, torch.set_grad_enabled(is_training):
+            self._meet_model(*arguments)
+
+    def _meet_model(self, args: Any, kwargs: Any) -> None:
         run_model = partial(self.model, *args, **kwargs)
         inputs = [*args, *kwargs.values()]
         saved = {} if self._resumes_another_guide() else self._saved_signature() or {}

@@ -4,13 +4,13 @@ import inspect
 import math
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
 import torch
 from pyro import infer
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
-from torch.nn.parallel import DistributedDataParallel
 
 #: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
 #: and then the score term's mean is not zero.
@@ -48,9 +48,15 @@ def enclosing_scale() -> float:
     return math.prod(float(torch.as_tensor(scale).mean()) for scale in scales)
 
 
-def enclosing_data_parallel() -> DistributedDataParallel | None:
+def enclosing(kind: type) -> Any:
+    """The nearest caller of this class, such as ``DistributedDataParallel``, or None."""
     for frame in _callers():
-        is_torchs = frame.f_globals.get("__name__") == DistributedDataParallel.__module__
-        if is_torchs and isinstance(module := frame.f_locals.get("self"), DistributedDataParallel):
-            return module
+        is_its_module = frame.f_globals.get("__name__") == kind.__module__
+        if is_its_module and isinstance(caller := frame.f_locals.get("self"), kind):
+            return caller
     return None
+
+
+def predicted_model() -> Any:
+    """That of the ``Predictive`` that runs the guide, which may have lost its own in a pickle."""
+    return getattr(enclosing(infer.Predictive), "model", None)

@@ -25,6 +25,7 @@ from ..structure.find import find_structure
 from ..structure.settings import STRUCTURE
 from ..structure.structure import Structure
 from .base import CopulaGuide
+from .callers import predicted_model
 from .initialization import init_to_typical
 from .rank import more_rank, resolve_rank
 from .row_plate import batch_size_of, find_row_plates, plates_by_name
@@ -180,8 +181,11 @@ class AutoStructuredCopula(CopulaGuide):
         frame = self._layout.row_frames[name]
         batch_size = frame.size
         is_known = torch.is_grad_enabled() and frame.size < frame.full_size
-        if not is_known and self.model is not None:
-            run_model = partial(self.model, *args, **kwargs)
+        if (
+            not is_known
+            and (model := predicted_model() if self.model is None else self.model) is not None
+        ):
+            run_model = partial(model, *args, **kwargs)
             batch_size = batch_size_of(name, run_model, self.prototype_trace)
         return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
 

@@ -8,6 +8,7 @@ import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoGuideList
 from torch import Tensor, distributed
+from torch.nn.parallel import DistributedDataParallel
 
 from ..density.survey import model_parameters
 from ..fitting.guard import Guard
@@ -18,7 +19,7 @@ from ..fitting.start import is_at_start
 from ..fitting.warm_start import log_density_at, warm_start
 from ..model.prototype import first_trace
 from ..model.sites import Values, unblocked
-from .callers import enclosing_data_parallel, enclosing_scale, is_training_call
+from .callers import enclosing, enclosing_scale, is_training_call
 from .initialization import init_to_typical
 from .stateful import StatefulGuide
 
@@ -153,7 +154,7 @@ def _own_parts(guide: Any) -> list[SelfStartingGuide]:
 
 def _start(guide: Any, args: Any, kwargs: Any) -> None:
     """Decide on the warm start of a guide or a list. With several processes, the first decides."""
-    parts, parallel = _own_parts(guide), enclosing_data_parallel()
+    parts, parallel = _own_parts(guide), enclosing(DistributedDataParallel)
     reason = next(filter(None, (part._why_cold() for part in parts)), "")
     if parallel is not None:
         reason = _start_in_first_process(guide, reason, args, kwargs, parallel.process_group)

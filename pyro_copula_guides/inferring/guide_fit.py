@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from ..density.rounding import Rounding, measure_rounding
 from ..density.validity import MovingSupportError
 from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
@@ -70,13 +71,29 @@ class GuideFit:
         self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
         self.history: list[float] = []
 
+    @cached_property
+    def _training(self) -> tuple[Trainer, Iterator[float]]:
+        # A fit that is not the answer itself may be cut short, so it hurries through its stages.
+        trainer = Trainer(self.objective, None, hurry=True)
+        return trainer, trainer.run()
+
+    def locate(self) -> Rounding:
+        """Run the first stage of the fit, and measure the rounding where that ends."""
+        self._train(0)
+        (part,) = self.objective.parts.values()
+        point = self.target.layout.pack(self.guide.centre())
+        if self.target.log_joint.why_inexact():  # its own noise would be taken for rounding
+            return Rounding(0.0, 0.0)
+        return measure_rounding(self.target, point, part.spread())
+
     def place(self, start: Normals) -> None:
         place(self.objective, self.guide, start)
 
     def fit_fully(self) -> tuple[float, str]:
         """The ELBO, and what went wrong if anything did."""
-        trainer = Trainer(self.objective, None)
-        self._train(trainer, trainer.run(), math.inf, math.inf)
+        trainer = self._training[0]
+        trainer.hurry = False
+        self._train(math.inf)
         elbo, stop, detail = final_verdict(self.objective, self.guide, trainer.stop, self.history)
         if stop is StopReason.CONVERGED:
             return elbo, ""
@@ -88,11 +105,10 @@ class GuideFit:
         if self.target.survey.parameters:  # the chains take these as they are
             self.fit_fully()
             return Run(self.target, plan.pilot(self.target, [self.guide], budget))
-        trainer = Trainer(self.objective, None, hurry=True)
-        steps, trials = trainer.run(), dict[bool, Pilot]()
+        trainer, trials = self._training[0], dict[bool, Pilot]()
 
         def fit_and_try(windows: int, step_limit: float = math.inf) -> Trial:
-            is_over = self._train(trainer, steps, windows, step_limit)
+            is_over = self._train(windows, step_limit)
             self._refuse_moving_support()
             in_noise = plan.pilot(self.target, [self.guide], budget)
             run, is_early = Run(self.target, in_noise, trials), trainer.slow_windows < windows
@@ -128,16 +144,15 @@ class GuideFit:
         if isinstance(fault, MovingSupportError):
             raise fault
 
-    def _train(
-        self, trainer: Trainer, steps: Iterator[float], windows: float, step_limit: float
-    ) -> bool:
+    def _train(self, windows: float, step_limit: float = math.inf) -> bool:
         """Whether the fit has ended before that many slow windows, or that many steps."""
         self.bar.set_description("fit", refresh=False)
+        trainer, steps = self._training
         try:
             for elbo in steps:
                 self.history.append(elbo)
                 self.bar.update()
-                if trainer.slow_windows >= windows or (
+                if (trainer.is_placed and trainer.slow_windows >= windows) or (
                     trainer.windows and len(self.history) >= step_limit
                 ):
                     return False

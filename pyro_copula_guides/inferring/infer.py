@@ -1,16 +1,28 @@
 """The public entry point."""
 
 import math
+import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
+from ..arguments import (
+    MAX_KEPT,
+    check_count,
+    check_memory,
+    check_optional_counts,
+    model_keywords,
+    shares_keywords,
+)
+from ..context import inside_handlers
+from ..density.rounding import Rounding
 from ..density.vectorized import count_draws
+from ..model.fixed_bounds import FixedBounds
+from ..model.sites import Values
 from ..numerics import seeded
 from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
@@ -21,6 +33,11 @@ from .prepared import Prepared
 from .result import InferResult, PosteriorMode
 from .settings import INFER
 
+_USUAL_SAMPLES = 4000
+_ROUNDED = (
+    "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "
+    "spoil the draws. Give the model float64 data, and keep all of its tensors in float64."
+)
 _INTERRUPTED = "It was stopped early by Ctrl-C."
 _USELESS_EVIDENCE = "The log evidence is useless: it is too uncertain to compare models by."
 _OWN_PARAMETERS = (
@@ -42,7 +59,7 @@ _OWN_PARAMETERS = (
 def infer(
     model: Callable[..., Any],
     *args: Any,
-    num_samples: int = 4000,
+    num_samples: int = _USUAL_SAMPLES,
     seed: int | None = None,
     progress_bar: bool = True,
     num_starts: int | None = None,
@@ -73,45 +90,94 @@ def infer(
     check_count("seed", 0 if seed is None else seed, minimum=0)
     check_optional_counts(num_starts=num_starts, num_chains=num_chains, max_steps=max_steps)
     check_target_accept(target_accept)
+    check_memory(num_samples, 0)
+    # The draws get the names that the user wrote, so the rewriting is done afresh.
+    model, kwargs = model.fn if isinstance(model, FixedBounds) else model, model_keywords(kwargs)
     with (
         nullcontext() if seed is None else seeded(int(seed)),
         tqdm(desc="inspect the model", unit=" steps", disable=not progress_bar) as bar,
-        (prepared := Prepared(model, args, model_keywords(kwargs), record)).target,
+        inside_handlers(model) as handled,
     ):
-        plan = Plan.for_model(prepared.log_joint, num_samples, num_chains, max_steps, target_accept)
-        run, obstacle, elbo = (
-            AllModes(prepared, plan, bar),
-            _why_no_chains(prepared, num_samples),
-            math.nan,
-        )
-        try:
-            run.search(num_starts)
-            if obstacle:
-                elbo, trouble = run.first.fit_fully()
-                run.problems += [obstacle, trouble] if trouble else [obstacle]
-            else:
-                run.sample()
-        except KeyboardInterrupt:
-            run.problems.append(_INTERRUPTED)
-        bar.set_description("summarise", refresh=False)
-        result = (
-            _from_chains(run, num_samples) if run.sampled else _from_guide(run, num_samples, elbo)
-        )
+
+        def begin(dtype: torch.dtype | None = None) -> AllModes:
+            prepared = Prepared(handled, args, kwargs, record, dtype)
+            if num_samples > _USUAL_SAMPLES:
+                check_memory(num_samples, _numbers_in_a_draw(prepared))
+            options = num_samples, num_chains, max_steps, target_accept
+            return AllModes(prepared, Plan.for_model(prepared.log_joint, *options), bar, num_starts)
+
+        result = _infer(begin, model, num_samples)
         bar.set_description("infer")
-    own = (_OWN_PARAMETERS,) if prepared.survey.parameters else ()
-    result = result.with_findings(tuple(run.problems), (*run.notes, *own))
     warn_unless_converged("infer", result)
     return result
 
 
-def _why_no_chains(prepared: Prepared, num_samples: int) -> str:
+def _infer(begin: Callable[..., AllModes], model: Any, num_samples: int) -> InferResult:
+    run, elbo, rounding = begin(), math.nan, Rounding(0.0, 0.0)
+    dtype = run.target.centre().dtype
+    try:
+        rounding = run.locate()
+        if dtype == torch.float32 and max(rounding) > INFER.max_rounding:
+            run, rounding = _widened(begin, run, rounding)
+        if obstacle := _why_no_chains(run.prepared, num_samples, rounding):
+            elbo, trouble = run.first.fit_fully()
+            run.problems += [obstacle, trouble] if trouble else [obstacle]
+        else:
+            run.sample()
+    except KeyboardInterrupt:
+        run.problems.append(_INTERRUPTED)
+    run.bar.set_description("summarise", refresh=False)
+    with run.target:
+        fields = (
+            _from_chains(run, num_samples) if run.sampled else _from_guide(run, num_samples, elbo)
+        )
+        result = InferResult(**fields, model=model, parameters=run.prepared.parameters())
+    notes = [*run.notes, *[_OWN_PARAMETERS] * bool(run.target.survey.parameters)]
+    if max(rounding) > INFER.max_rounding:
+        result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))
+        notes.append(_ROUNDED.format(max(rounding)))
+    notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
+    return _in_dtype(result, dtype).with_findings(tuple(run.problems), tuple(notes))
+
+
+def _widened(
+    begin: Callable[..., AllModes], run: AllModes, rounding: Rounding
+) -> tuple[AllModes, Rounding]:
+    """Start again in float64, if the model allows it."""
+    with suppress(Exception), run.target:
+        wide = begin(torch.float64)
+        left = wide.locate()
+        if max(left) < max(rounding) / 2:
+            wide.notes.append("It ran in float64, as float32 rounds this model's density too much.")
+            return wide, left
+        if rounding.bias < INFER.max_rounding:  # it is the density itself that is rough
+            return run, Rounding(0.0, 0.0)
+    warnings.warn(_ROUNDED.format(max(rounding)), stacklevel=6)
+    return run, rounding
+
+
+def _in_dtype(result: InferResult, dtype: torch.dtype) -> InferResult:
+    """The user's, after a run in float64."""
+    if result.guide.loc.dtype == dtype:
+        return result
+
+    def cast(values: Values) -> Values:
+        return {name: x.to(dtype) if x.is_floating_point() else x for name, x in values.items()}
+
+    modes = tuple(mode._replace(median=cast(mode.median)) for mode in result.modes)
+    return replace(result, samples=cast(result.samples), modes=modes, guide=result.guide.to(dtype))
+
+
+def _why_no_chains(prepared: Prepared, num_samples: int, rounding: Rounding) -> str:
     survey = prepared.survey
     if survey.full_size > INFER.max_size:
         return "The model is too large for Markov chains; refine runs them if you can wait."
-    if num_samples * _numbers_in_a_draw(prepared) > SIZE.max_kept:
+    if num_samples * _numbers_in_a_draw(prepared) > MAX_KEPT:
         return "The chains' draws would take too much memory. Lower num_samples."
     if noise := prepared.log_joint.why_inexact():
         return f"Markov chains need an exact log density, but {noise}."
+    if rounding.noise > INFER.hopeless_rounding:
+        return "Markov chains cannot follow a log density with this much rounding."
     return ""
 
 
@@ -119,7 +185,7 @@ def _numbers_in_a_draw(prepared: Prepared) -> int:
     return sum(value.numel() for value in prepared.survey.example.values())
 
 
-def _from_chains(run: AllModes, num_samples: int) -> InferResult:
+def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
     prepared, (guide, last, labels, shares, evidence) = run.prepared, run.answer()
     latent, labels = last.latent.flatten(0, 1), labels.flatten()
     modes: list[PosteriorMode] = []
@@ -130,21 +196,18 @@ def _from_chains(run: AllModes, num_samples: int) -> InferResult:
             median = {name: x.median(0).values for name, x in draws.items()}
             modes.append(PosteriorMode(float(shares[label]), median))
     refined = report(prepared.target, [guide], last, num_samples)
-    if evidence.error > INFER.useless_error:
-        refined = refined.with_findings((), (_USELESS_EVIDENCE,))
-    return InferResult(
-        **vars(replace(refined, samples=prepared.completed(refined.samples))),
-        modes=tuple(modes),
-        log_evidence=evidence.log_value,
-        log_evidence_se=evidence.error,
-        guide=guide,
-        model=prepared.model,
-    )
+    return vars(refined) | {
+        "samples": prepared.completed(refined.samples),
+        "modes": tuple(modes),
+        "log_evidence": evidence.log_value,
+        "log_evidence_se": evidence.error,
+        "guide": guide,
+    }
 
 
-def _from_guide(run: AllModes, num_samples: int, elbo: float) -> InferResult:
+def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     prepared, guide = run.prepared, run.first.guide
-    count = min(num_samples, max(1, SIZE.max_kept // _numbers_in_a_draw(prepared)))
+    count = min(num_samples, max(1, MAX_KEPT // _numbers_in_a_draw(prepared)))
     samples, unrecorded = (
         prepared.completed(guide.sample_posterior(count)),
         prepared.log_joint.why_unrecorded(),
@@ -153,24 +216,23 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> InferResult:
         {name: x[None] for name, x in guide.centre().items()}, discrete=False
     )
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
-    return InferResult(
-        samples=samples,
-        converged=False,
-        r_hat=math.nan,
-        effective_sample_size=math.nan,
-        divergences=0,
-        guide_error={},
-        num_chains=1,
-        sample_stats={},
-        problems=(
+    return {
+        "samples": samples,
+        "converged": False,
+        "r_hat": math.nan,
+        "effective_sample_size": math.nan,
+        "divergences": 0,
+        "guide_error": {},
+        "num_chains": 1,
+        "sample_stats": {},
+        "problems": (
             "These draws are approximate: they come from a fitted guide, and are unchecked.",
         ),
-        recorded=not unrecorded,
-        unrecorded_reason=unrecorded,
-        notes=(fewer,) if count < num_samples else (),
-        modes=(PosteriorMode(1.0, {name: x[0] for name, x in centre.items()}),),
-        log_evidence=elbo,
-        guide=guide,
-        model=prepared.model,
-        approximate=True,
-    )
+        "recorded": not unrecorded,
+        "unrecorded_reason": unrecorded,
+        "notes": (fewer,) if count < num_samples else (),
+        "modes": (PosteriorMode(1.0, {name: x[0] for name, x in centre.items()}),),
+        "log_evidence": elbo,
+        "guide": guide,
+        "approximate": True,
+    }

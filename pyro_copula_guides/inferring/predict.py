@@ -17,6 +17,9 @@ from ..model.placing import SetLatents, if_it_fits
 from ..model.sites import Site, Values, unwrap, validation
 from ..numerics import seeded
 
+#: How Pyro names the two parts of a site with an ``obs_mask``.
+_OBSERVED, _UNOBSERVED = "_observed", "_unobserved"
+
 
 @torch.no_grad()
 def predict(
@@ -38,13 +41,18 @@ def predict(
     run_model = partial(model, *args, **kwargs)
     offered = {name: x for name, x in pick(samples, 0).items() if name not in named}
     kept = {name: samples[name] for name in _fitting(run_model, offered, from_prior is True)}
-    survey = Survey(SetLatents(otherwise=partial(_draw_unless, kept))(run_model), pick(kept, 0))
+    run_model = SetLatents(otherwise=partial(_draw_unless, kept))(run_model)
+    survey = Survey(run_model, pick(kept, 0), takes_subsets=True)
     sites = [site for site in survey.sites if site["name"] not in kept and _is_wanted(site, survey)]
     check_all_rows(survey, sites)
     # The nameless entry counts the draws even if no latent is kept.
     draws = kept | {"": torch.zeros(count_draws(samples), device="cpu")}
     with ModelTarget(survey):
-        return record(survey, draws, sites, partial(_read, survey.derived))
+        found = record(survey, draws, sites, partial(_read, [*survey.derived, *samples]))
+    # With an obs_mask, Pyro makes the site itself from the data, and keeps its distribution apart.
+    for name in [name for name in survey.derived if name + _OBSERVED in found]:
+        found[name] = found.pop(name + _OBSERVED)
+    return found
 
 
 def _is_wanted(site: Site, survey: Survey) -> bool:
@@ -52,8 +60,9 @@ def _is_wanted(site: Site, survey: Survey) -> bool:
     return site["name"] in survey.derived or not (isinstance(site["fn"], Unit) or is_masked)
 
 
-def _read(derived: list[str], site: Site) -> Tensor:
-    is_data = not (site["name"] in derived or site["infer"].get("is_drawn"))
+def _read(settled: list[str], site: Site) -> Tensor:
+    """:param settled: Derived sites, and latents that a handler has since conditioned."""
+    is_data = not (site["name"] in settled or site["infer"].get("is_drawn"))
     return replicate(site) if is_data else site_value(site)
 
 
@@ -61,8 +70,10 @@ def _fitting(run_model: Callable[[], Any], values: Values, may_redraw: bool) -> 
     """The latents that can take their posterior draws."""
 
     def checked(site: Site, value: Tensor) -> Tensor | None:
-        if (fitting := if_it_fits(site, value)) is None and not may_redraw:
-            name = site["name"]
+        name = site["name"]
+        if (fitting := if_it_fits(site, value)) is None and not (
+            may_redraw or name.endswith(_UNOBSERVED)
+        ):
             raise ValueError(
                 f"Latent site {name!r} now has shape {tuple(site['fn'].shape())}, but its draws "
                 f"have shape {tuple(value.shape)}. To draw it from its prior given the other "

@@ -1,23 +1,31 @@
 """A user's model, rewritten where it must be, and surveyed once for all stages."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
+import torch
 from pyro import poutine
+from torch import Tensor
 
 from ..density.records import record
+from ..density.rounding import in_float64
+from ..density.validity import MovingSupportError
 from ..discrete.check import check_sum, refusal
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import draw_discrete
 from ..fitting.parts import prepare
 from ..guides import AutoStructuredCopula, init_to_typical
 from ..model.fixed_bounds import SUFFIX, FixedBounds
+from ..model.minibatches import AllRows
+from ..model.parameters import parameter_values
 from ..model.prototype import first_trace
-from ..model.sites import Values, is_latent
+from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
+from ..model.stand_ins import WithStandIn
 
 _PLACEHOLDER = "_placeholder"
 
@@ -29,28 +37,43 @@ def _with_placeholder(model: Callable[..., Any], *args: Any, **kwargs: Any) -> A
 
 
 class Prepared:
-    """Build it under ``torch.no_grad()``."""
+    """Build it under ``torch.no_grad()``.
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, record: bool) -> None:
-        #: The model as the user wrote it.
-        self.model = model.fn if isinstance(model, FixedBounds) else model
-        fixed = FixedBounds(self.model)
-        marked = MarkDiscrete()(fixed)
-        trace = first_trace(partial(marked, *args, **kwargs), init_to_typical)
+    :param dtype: Of the latents, if it is not to follow the model's.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Any,
+        kwargs: Any,
+        record: bool,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        model = model if dtype is None else partial(in_float64, model)
+        trace = first_trace(partial(model, *args, **kwargs), init_to_typical)
         latents = [site for site in trace.nodes.values() if is_latent(site)]
         discrete = [site["name"] for site in latents if is_discrete_latent(site)]
+        if _spans_minibatches(trace, discrete):
+            model = AllRows()(model)
+        self._rewritten = FixedBounds(model, stands_in_for_all=True)
+        marked = MarkDiscrete()(self._rewritten)
         if discrete and len(discrete) == len(latents):
             marked = partial(_with_placeholder, marked)
-        self.moving = fixed.moving or []
-        self._guide = AutoStructuredCopula(
+        self._guide = guide = AutoStructuredCopula(
             poutine.block(marked, hide=discrete) if discrete else marked
-        )
-        self._guide.set_up_apart(*args, **kwargs)
+        ).to(dtype)
+        # Some values of a discrete latent may be impossible, and must not count as errors.
+        with validation(False) if discrete else nullcontext():
+            guide.set_up_apart(*args, **kwargs)
         try:
-            guide = self._guide
             self.target = prepare(marked, args, kwargs, guide, guide.centre(), record=record)
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            if not discrete:
+            if (
+                not discrete
+                or isinstance(error, MovingSupportError)
+                or "Observed site" in str(error)
+            ):
                 raise
             raise refusal(discrete, str(error).partition("\n")[0]) from error
         self.survey = self.target.survey
@@ -62,13 +85,39 @@ class Prepared:
     def fresh_guide(self) -> AutoStructuredCopula:
         return deepcopy(self._guide)
 
+    def parameters(self) -> Values:
+        """The present values of the model's own."""
+        return parameter_values(self.survey.run(self.survey.example)[0].nodes.values())
+
     def completed(self, draws: Values, *, discrete: bool = True) -> Values:
         """From draws of the guide's sites to draws of the latents that the user wrote."""
-        survey = self.survey
-        drawn = draw_discrete(survey, draws) if discrete and survey.enumerated else {}
-        moved = [site for site in survey.sites if site["name"] in self.moving]
+        survey, moving, unused = self.survey, self._rewritten.moving or [], self._rewritten.unused
+        drawn = draw_discrete(survey, draws) if survey.enumerated and (discrete or moving) else {}
         given = draws if survey.minibatched else draws | drawn
-        found = draws | drawn | record(survey, given, moved)
-        hidden = [_PLACEHOLDER, *(name + SUFFIX for name in self.moving)]
-        names = [site["name"] for site in survey.sites]
-        return {name: found[name] for name in names if name in found and name not in hidden}
+        # An unused entry of a rewritten site is drawn on its fixed range, and then rescaled.
+        names = {name + SUFFIX if name in moving else name for name in unused}
+        redrawn = record(survey, given, [s for s in survey.sites if s["name"] in names], _redrawn)
+        moved = record(survey, given | redrawn, [s for s in survey.sites if s["name"] in moving])
+        found = draws | (drawn if discrete else {}) | redrawn | moved
+        hidden = [_PLACEHOLDER, *(name + SUFFIX for name in moving)]
+        names_in_order = [site["name"] for site in survey.sites if site["name"] not in hidden]
+        return {name: found[name] for name in names_in_order if name in found}
+
+
+def _redrawn(site: Site) -> Tensor:
+    """The site's value, with draws of its prior in the entries that nothing uses."""
+    stand_in = next((fn for fn in nested(site["fn"]) if isinstance(fn, WithStandIn)), None)
+    if stand_in is None:
+        return site["value"]
+    unused = stand_in.unused.reshape(stand_in.unused.shape + (1,) * stand_in.event_dim)
+    return torch.where(unused, site["fn"].sample(), site["value"])
+
+
+def _spans_minibatches(trace: poutine.Trace, discrete: list[str]) -> bool:
+    """Whether a discrete latent lies outside a subsampled plate, and so needs all of its rows."""
+
+    def plates(site: Site) -> set[str]:
+        return {frame.name for frame in site.get("cond_indep_stack", ()) if is_subsampled(frame)}
+
+    everywhere = set().union(*map(plates, trace.nodes.values()))
+    return any(plates(trace.nodes[name]) != everywhere for name in discrete)

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..arguments import declares
+from ..context import inside_handlers, tool_call
 from ..guides import AutoStructuredCopula
+from ..model.parameters import with_parameters
 from ..refining import RefineResult
 from .predict import predict
 from .table import as_html, as_text, summarise
@@ -40,6 +42,8 @@ class InferResult(RefineResult):
     model: Callable[..., Any]
     #: Whether the draws are the guide's own, because no chains were run.
     approximate: bool = False
+    #: The values of the model's own parameters with which the draws were made.
+    parameters: dict[str, Tensor] | None = None
 
     def predict(
         self, *args: Any, from_prior: bool | Sequence[str] = False, **kwargs: Any
@@ -47,7 +51,10 @@ class InferResult(RefineResult):
         """Run the model at each draw, on new arguments, which may be of another size.
 
         You get draws of shape ``(num_samples, ...)`` for each site that is not taken from
-        ``samples``. An observed site is drawn anew, whether or not you pass its data.
+        ``samples``. An observed site is drawn anew, whether or not you pass its data. The sites
+        after it see the data that you pass, and not its new draws. To simulate forwards, as in a
+        time series, pass ``None`` for the data. Handlers around the call, such as
+        ``poutine.do``, apply to the model.
 
         :param args: Passed to the model, as are ``kwargs``.
         :param from_prior: The latents to draw from their prior given the rest, such as the effects
@@ -56,7 +63,12 @@ class InferResult(RefineResult):
         """
         if from_prior is not False and declares(self.model, "from_prior", len(args)):
             kwargs, from_prior = kwargs | {"from_prior": from_prior}, False
-        return predict(self.model, self.samples, args, kwargs, from_prior)
+        with (
+            tool_call(args, kwargs) as (args, kwargs),
+            with_parameters(self.model, self.parameters or {}) as model,
+            inside_handlers(model) as handled,
+        ):
+            return predict(handled, self.samples, args, kwargs, from_prior)
 
     def _verdict(self) -> list[str]:
         count = len(next(iter(self.samples.values())))

@@ -27,6 +27,10 @@ class InferSettings:
     numbers: int = 2**23
     #: Its start has a part for at most this many modes of each earlier population.
     max_groups: int = 64
+    #: In nats. More rounding than the first shows in the evidence. With more than the second,
+    #: chains reject nearly every move.
+    max_rounding: float = 0.03
+    hopeless_rounding: float = 1.0
     #: In nats. An evidence with a larger error cannot rank two models, and is said to be useless.
     useless_error: float = 1.0
     #: No more modes than this get chains of their own.

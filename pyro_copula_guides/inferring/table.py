@@ -52,9 +52,8 @@ def _mixing(columns: Tensor, num_chains: int) -> tuple[Tensor, Tensor]:
     if length < 4:
         return (torch.full_like(columns[0], torch.nan),) * 2
     # A discrete latent's ties would otherwise be ranked by time, which looks like drift.
-    noise = torch.rand(
-        columns.shape, generator=torch.Generator().manual_seed(0), dtype=columns.dtype
-    )
+    generator = torch.Generator("cpu").manual_seed(0)
+    noise = torch.rand(columns.shape, generator=generator, dtype=columns.dtype, device="cpu")
     untied = (columns + 1e-6 * columns.std(0) * noise)[: length * num_chains]
     return mixing(untied.unflatten(0, (length, num_chains)), group_size(num_chains))
 

@@ -8,13 +8,13 @@ import torch
 from pyro import poutine
 from pyro.distributions import Delta, constraints
 from pyro.infer.autoguide.utils import helpful_support_errors
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..numerics import seeded
 from .placing import SetLatents, if_it_fits
-from .sites import Site, is_latent, nested, unwrap
-from .supports import bijection, bounds, core_support, same_bounds
+from .probing import find_moving_bounds
+from .sites import Site, Values, is_latent, nested, unwrap
+from .supports import bijection, core_support, same_bounds
 
 _NUM_PROBES = 2
 
@@ -97,42 +97,35 @@ def check_same_range(site: Site, first: Site) -> None:
         )
 
 
-def check_fixed_supports(run_model: Callable[[], Any], latents: dict[str, Site]) -> None:
-    """Rerun the model near its start, and refuse it if its sites or their bounds move."""
-    for _ in range(_NUM_PROBES):
-        with torch.enable_grad(), poutine.block(), _Probe(latents) as probe:
-            run_model()
-        if missing := latents.keys() - probe.leaves.keys():
-            raise _changing_site_error(min(missing))
+def check_fixed_supports(run_model: Callable[[], Any], first: poutine.Trace) -> None:
+    """Refuse a model whose latents' bounds move, or whose sites change near its start."""
+    for name in find_moving_bounds(run_model, first):
+        raise ValueError(
+            f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
+            "random minibatch, but the guide needs fixed bounds. Use with_fixed_bounds(model) "
+            f"in place of the model. It draws '{name}_unit' on a fixed range, and rescales it."
+        )
+    latents = {name: site for name, site in first.nodes.items() if is_latent(site)}
+    leaves: Values = {}
 
-
-class _Probe(Messenger):
-    """Gives each latent a nudged value, with a gradient, so that dependence shows either way."""
-
-    def __init__(self, latents: dict[str, Site]) -> None:
-        super().__init__()
-        self.latents = latents
-        self.leaves: dict[str, Tensor] = {}
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if not is_latent(msg):
-            check_masked_gradient(msg, list(self.leaves.values()))
-            return
-        name, fn = msg["name"], msg["fn"]
-        first = self.latents.get(name)
-        if first is None or fn.batch_shape + fn.event_shape != first["value"].shape:
+    def nudged(site: Site) -> Tensor:
+        if (name := site["name"]) not in latents or if_it_fits(
+            site, latents[name]["value"]
+        ) is None:
             raise _changing_site_error(name)
-        learned = any(isinstance(b, Tensor) and b.requires_grad for b in bounds(fn.support))
-        if learned or not same_bounds(fn.support, first["fn"].support):
-            raise ValueError(
-                f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
-                "random minibatch, but the guide needs fixed bounds. Use with_fixed_bounds(model) "
-                f"in place of the model. It draws '{name}_unit' on a fixed range, and rescales it."
-            )
-        transform = bijection(fn.support)
-        start = transform.inv(first["value"]).detach()
-        self.leaves[name] = (start + 0.1 * torch.randn_like(start)).requires_grad_()
-        msg["value"] = transform(self.leaves[name])
+        transform = bijection(site["fn"].support)
+        start = transform.inv(latents[name]["value"]).detach()
+        leaves[name] = (start + 0.1 * torch.randn_like(start)).requires_grad_()
+        return transform(leaves[name])
+
+    for _ in range(_NUM_PROBES):
+        leaves.clear()
+        with torch.enable_grad(), poutine.block():
+            trace = poutine.trace(SetLatents(otherwise=nudged)(run_model)).get_trace()
+            for site in (site for site in trace.nodes.values() if site["type"] == "sample"):
+                check_masked_gradient(site, list(leaves.values()))
+        if missing := latents.keys() - leaves.keys():
+            raise _changing_site_error(min(missing))
 
 
 def _changing_site_error(name: str) -> ValueError:

@@ -1,27 +1,25 @@
 """Rewrite the latents whose bounds follow other latents onto fixed ranges."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import pyro
 import torch
-from pyro import poutine
 from pyro.distributions import Delta, TorchDistribution, constraints
 from pyro.distributions.util import sum_rightmost
 from pyro.infer.reparam.reparam import Reparam
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.reparam_messenger import ReparamHandler, ReparamMessenger
 from torch import Tensor
 
-from ..numerics import seeded
-from .sites import Site, is_latent, outer_scale, validation
-from .supports import bijection, bounds, core_support, has_bijection, same_bounds
+from .probing import find_moving_bounds, find_unused_entries
+from .prototype import first_trace, mark_as_default
+from .sites import Site, Values, nested, own_scale
+from .stand_ins import StandIns, WithStandIn
+from .supports import bijection, core_support
 
 SUFFIX = "_unit"
-#: Enough that a bound which follows a discrete latent or a minibatch is seen to move.
-_PROBES = 4
 
 
 def with_fixed_bounds(model: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,49 +42,39 @@ def with_fixed_bounds(model: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class FixedBounds(ReparamHandler):
-    def __init__(self, model: Callable[..., Any]) -> None:
+    """:param stands_in_for_all: Whether unused entries get a density in every site, or only in
+    those that are rewritten, where their width would otherwise count.
+    """
+
+    unused: Values = {}
+    stands_in_for_all = False
+
+    def __init__(self, model: Callable[..., Any], stands_in_for_all: bool = False) -> None:
         super().__init__(_Rewrite({}), model)
         #: The names of the rewritten sites, once the model has been called.
         self.moving: list[str] | None = None
+        self.stands_in_for_all = stands_in_for_all
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.moving is None:
-            self.moving = find_moving_bounds(partial(self.fn, *args, **kwargs))
-            self.msngr.config = dict.fromkeys(self.moving, _ToFixedRange())
-        return super().__call__(*args, **kwargs)
+            self._inspect(partial(self.fn, *args, **kwargs))
+        with self.msngr, StandIns(self.unused) if self.unused else nullcontext():
+            return self.fn(*args, **kwargs)
+
+    def _inspect(self, run_model: Callable[[], Any]) -> None:
+        first = first_trace(run_model, _any_value)
+        self.moving = find_moving_bounds(run_model, first)
+        self.msngr.config = dict.fromkeys(self.moving, _ToFixedRange())
+        if self.moving or self.stands_in_for_all:
+            unused = find_unused_entries(run_model, first).items()
+            self.unused = {n: x for n, x in unused if self.stands_in_for_all or n in self.moving}
 
 
-def find_moving_bounds(run_model: Callable[[], Any]) -> list[str]:
-    probe = _Probe()
-    for seed in range(_PROBES):
-        # An error of the model's own will come again, and be reported, when it is really run.
-        with suppress(Exception), seeded(seed), validation(False), torch.enable_grad():
-            poutine.block(probe(run_model))()
-        if not probe.supports:
-            break
-    return sorted(probe.moving)
-
-
-class _Probe(Messenger):
-    """Gives each latent a random value with a gradient, so that dependence shows either way."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.supports: dict[str, Any] = {}
-        self.moving: set[str] = set()
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if not (is_latent(msg) and has_bijection(support := msg["fn"].support)):
-            return
-        name, fn, transform = msg["name"], msg["fn"], bijection(support)
-        ends = [end for end in bounds(support) if isinstance(end, Tensor)]
-        if ends and any(end is not None for end in _ends(support)):
-            first = self.supports.setdefault(name, support)
-            if any(end.requires_grad for end in ends) or not same_bounds(support, first):
-                self.moving.add(name)
-        like = next((x for x in vars(fn).values() if isinstance(x, Tensor)), None)
-        noise = torch.randn(transform.inverse_shape(fn.shape())) / 2
-        msg["value"] = transform((noise if like is None else noise.to(like)).requires_grad_())
+def _any_value(site: Site) -> Tensor:
+    transform = bijection(site["fn"].support)
+    held = (x for fn in nested(site["fn"]) for x in vars(fn).values() if isinstance(x, Tensor))
+    like = next((x for x in held if x.is_floating_point()), torch.zeros(()))
+    return mark_as_default(transform(like.new_zeros(transform.inverse_shape(site["fn"].shape()))))
 
 
 def _ends(support: Any) -> tuple[Any, Any]:
@@ -99,7 +87,7 @@ class _OnFixedRange(TorchDistribution):
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, prior: Any, jacobian_weight: float = 1.0) -> None:
+    def __init__(self, prior: Any, jacobian_weight: Tensor | float = 1.0) -> None:
         self.prior, self.jacobian_weight = prior, jacobian_weight
         self.low, self.high = _ends(prior.support)
         self.origin = self.high if self.low is None else self.low
@@ -154,5 +142,7 @@ class _Rewrite(ReparamMessenger):
         if not isinstance(msg["fn"], _OnFixedRange):
             return super()._pyro_sample(msg)
         # A mask or a scale is meant for the prior, and must leave the change of variables alone.
-        prior = msg["fn"].prior if msg["mask"] is None else msg["fn"].prior.mask(msg["mask"])
-        msg["fn"], msg["mask"] = _OnFixedRange(prior, 1 / outer_scale([msg])), None
+        prior = msg["fn"].prior
+        if msg["mask"] is not None and not any(isinstance(fn, WithStandIn) for fn in nested(prior)):
+            prior = prior.mask(msg["mask"])
+        msg["fn"], msg["mask"] = _OnFixedRange(prior, 1 / own_scale(msg)), None

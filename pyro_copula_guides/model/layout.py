@@ -19,7 +19,7 @@ from torch.distributions.kl import register_kl
 
 from .bijections import Saturating, Within
 from .sites import Site, Values
-from .supports import bijection, bounds, core_support
+from .supports import bijection, core_support, has_own_bounds
 
 
 class LatentSite:
@@ -123,9 +123,7 @@ class Layout:
         self.sizes = [site.shape.numel() for site in self.sites]
         #: Whether other arguments to the model could give a site other bounds or missing entries.
         self.may_follow_data = any(
-            isinstance(bound, Tensor) or bound not in (0, 1)
-            for site in self.sites
-            for bound in [*bounds(site.support), *([] if site.used is None else [site.used])]
+            has_own_bounds(s.support) or s.used is not None for s in self.sites
         )
         # Blocked, so that no subsample site is replayed over the model's own indices.
         with poutine.block():

@@ -3,10 +3,12 @@
 The model sees nothing but row numbers, so it may use them anywhere, outside the plate too.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -120,3 +122,25 @@ class UseRows(Messenger):
         for leaf in self._leaves:
             vars(leaf).pop("_pyro_subsample", None)
         super().__exit__(*args)
+
+
+class AllRows(Messenger):
+    """Runs a model as if its plates had no ``subsample_size``.
+
+    A plate refuses rows of another number than it was asked for, so the plate itself is changed.
+    """
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if not (site_is_subsample(msg) and msg["value"] is None and msg["fn"].subsample_size):
+            return
+        frame = inspect.currentframe()
+        while frame is not None and not isinstance(frame.f_locals.get("self"), pyro.plate):
+            frame = frame.f_back
+        if frame is not None:
+            frame.f_locals["self"].__class__ = _WholePlate
+            msg["value"], msg["stop"] = range(msg["fn"].subsample_size), True
+
+
+class _WholePlate(pyro.plate):
+    subsample_size = property(lambda self: self.size, lambda self, ignored: None)
+    _indices = property(lambda self: torch.arange(self.size, device=self.device), lambda *_: None)

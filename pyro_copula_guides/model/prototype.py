@@ -49,7 +49,7 @@ def trace_prototype(
             "The model has no latent variables: every pyro.sample site is observed or blocked. "
             "Add a latent site, or train its pyro.params with an empty guide."
         )
-    check_fixed_supports(run_model, latents)
+    check_fixed_supports(run_model, trace)
     return outline_of(latents), rows
 
 

@@ -1,7 +1,8 @@
 """Questions about one of Pyro's sites."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -50,15 +51,33 @@ def nested(fn: Any) -> Iterator[Any]:
             yield from nested(held)
 
 
+def minibatch_scale(site: Site) -> float:
+    frames = filter(is_subsampled, site["cond_indep_stack"])
+    return math.prod(frame.full_size / frame.size for frame in frames)
+
+
+def own_scale(site: Site) -> Tensor | float:
+    """What ``poutine.scale`` multiplies a site by, without the scale of its minibatches."""
+    return site["scale"] / minibatch_scale(site)
+
+
 def outer_scale(sites: list[Site]) -> float:
     """The number by which ``poutine.scale`` multiplies all of these sites, or else 1."""
-    scales = []
-    for site in sites:
-        scale = site["scale"]
-        for frame in filter(is_subsampled, site["cond_indep_stack"]):
-            scale = scale * frame.size / frame.full_size
-        scales.append(math.nan if isinstance(scale, Tensor) and scale.dim() else float(scale))
+    scales = [
+        math.nan if isinstance(s, Tensor) and s.dim() else float(s) for s in map(own_scale, sites)
+    ]
     return scales[0] if all(math.isclose(s, scales[0], rel_tol=1e-6) for s in scales) else 1.0
+
+
+def with_tensors(fn: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of a distribution in which each floating tensor, its parts' too, has been changed."""
+    twin = copy.copy(fn)
+    for name, held in vars(fn).items():
+        if isinstance(held, Distribution):
+            vars(twin)[name] = with_tensors(held, change)
+        elif isinstance(held, Tensor) and held.is_floating_point():
+            vars(twin)[name] = change(held)
+    return twin
 
 
 def plate_axes(site: Site) -> dict[str, int]:

@@ -37,15 +37,23 @@ def bounds(support: Constraint) -> list[Tensor | float]:
     return found
 
 
+def has_own_bounds(support: Constraint) -> bool:
+    """False for the supports that cannot move, such as the positive numbers."""
+    return any(isinstance(b, Tensor) or b not in (0, 1) for b in bounds(core_support(support)))
+
+
+def bounds_differ(first: Constraint, second: Constraint) -> Tensor:
+    """Whether two supports end at other places, beyond rounding. ``vmap`` can run it."""
+    ours, theirs = (bounds(core_support(support)) for support in (first, second))
+    differs = torch.tensor(len(ours) != len(theirs), device="cpu")
+    for pair in zip(ours, theirs, strict=False):
+        a, b = (torch.as_tensor(bound, device="cpu").double() for bound in pair)
+        differs = differs | ((a != b) & ~((a - b).abs() <= 2e-7 * b.abs())).any()
+    return differs
+
+
 def same_bounds(first: Constraint, second: Constraint) -> bool:
-    """Whether two supports end at the same places, up to rounding."""
-    ours, theirs = (
-        [torch.as_tensor(bound, device="cpu").double() for bound in bounds(core_support(support))]
-        for support in (first, second)
-    )
-    return len(ours) == len(theirs) and all(
-        torch.allclose(a, b, rtol=2e-7, atol=0.0) for a, b in zip(ours, theirs, strict=True)
-    )
+    return not bounds_differ(first, second)
 
 
 def _covariance(support: Constraint) -> Transform:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..arguments import MAX_KEPT
 from ..density.log_joint import LogJoint
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
@@ -17,14 +18,6 @@ from ..sampling.settings import SIZE
 from .charts import GuideNoise
 
 _STARTS_TRIED = 20
-
-
-def check_memory(num_samples: int, numbers_each: int) -> None:
-    if num_samples * numbers_each > SIZE.max_kept:
-        raise ValueError(
-            f"num_samples={num_samples} of {numbers_each} latents would take too much memory. "
-            f"Use at most {SIZE.max_kept // numbers_each}."
-        )
 
 
 class Plan(NamedTuple):
@@ -47,7 +40,7 @@ class Plan(NamedTuple):
     ) -> "Plan":
         count = num_chains or _count_chains(log_joint, num_samples)
         each = sum(value.numel() for value in log_joint.survey.example.values())
-        draws = max(num_samples, min(SIZE.min_draws, SIZE.max_kept // each))
+        draws = max(num_samples, min(SIZE.min_draws, MAX_KEPT // each))
         steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)

@@ -9,14 +9,20 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..arguments import check_count, check_optional_counts, model_keywords, shares_keywords
+from ..arguments import (
+    check_count,
+    check_memory,
+    check_optional_counts,
+    model_keywords,
+    shares_keywords,
+)
 from ..density.target import ModelTarget
 from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
 from ..modes.missing import Findings, check_for_missing_mass
 from ..modes.search import search_bar
 from .ladder import Run, sample
-from .plan import Plan, check_memory
+from .plan import Plan
 from .report import report
 from .result import RefineResult
 

@@ -20,6 +20,7 @@ def report(
     draws, unrecorded = target.constrain(latent), target.log_joint.why_unrecorded()
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
+    divergences = int(stats.pop("divergences").sum())
     own = concatenate([values for values, _ in draw_in_chunks(parts, len(latent))])
     problems = (*last.verdict.problems, *find_faults(target, latent))
     return RefineResult(
@@ -29,7 +30,7 @@ def report(
         effective_sample_size=effective_share(
             last.verdict.effective_size, len(latent), count_draws(samples)
         ),
-        divergences=int(stats["diverging"].sum()),
+        divergences=divergences,
         guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
         num_chains=last.latent.shape[1],
         sample_stats=stats,

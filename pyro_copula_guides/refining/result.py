@@ -21,7 +21,7 @@ class RefineResult:
     #: The largest nested R-hat and the smallest effective sample size of any marginal.
     r_hat: float
     effective_sample_size: float
-    #: How many of the draws came after a transition that diverged.
+    #: How many of the transitions behind the draws diverged, those between kept draws included.
     divergences: int
     #: For each site, how far each of the guide's own marginals is from the draws, in their
     #: standard deviations. Sampling noise alone gives a few hundredths.

@@ -15,7 +15,7 @@ class Collection:
         self.chains, self.tuning, self.length = chains, tuning, length
         self.transitions, self._thinning = 0, 1
         self._kept: list[Values] = []
-        self._diverging = torch.zeros_like(chains.state.log_density, dtype=torch.bool)
+        self._divergences = torch.zeros_like(chains.state.log_density, dtype=torch.long)
         self._tries, self._failures = 0, 0
         self._sum_before_failures = torch.zeros_like(chains.state.latent[0])
 
@@ -23,7 +23,7 @@ class Collection:
         while self.transitions < transitions:
             before = self.chains.state.latent
             stats, _, _, is_shortest, blocked = self.chains.advance(self.tuning)
-            self._diverging = self._diverging | stats["diverging"]
+            self._divergences = self._divergences + stats["diverging"]
             self._tries += int(is_shortest.sum())
             self._failures += int(blocked.sum())
             self._sum_before_failures += before[blocked].sum(0)
@@ -37,22 +37,25 @@ class Collection:
         own = {
             "latent": state.latent,
             "log_weight": self.chains.log_weights(state),
-            "diverging": self._diverging,
+            "divergences": self._divergences,
         }
         self._kept.append(stats | own)
-        self._diverging = torch.zeros_like(self._diverging)
         if len(self._kept) == 2 * self.length:
-            pairs = zip(self._kept[::2], self._kept[1::2], strict=True)
-            self._kept = [b | {"diverging": a["diverging"] | b["diverging"]} for a, b in pairs]
-            self._thinning *= 2
+            self._kept, self._thinning = self._kept[1::2], 2 * self._thinning
 
     def draws(self) -> Values:
-        """Of shape (draws, chains, ...): ``latent``, ``log_weight`` and ArviZ's statistics."""
+        """Of shape (draws, chains, ...): ``latent``, ``log_weight`` and ArviZ's statistics.
+
+        ``divergences`` counts those of all transitions since the draw before.
+        """
         if not self._kept:
             self.keep({})
         count = min(self.length, len(self._kept))
         chosen = [self._kept[(i + 1) * len(self._kept) // count - 1] for i in range(count)]
-        return {name: torch.stack([each[name] for each in chosen]) for name in chosen[0]}
+        found = {name: torch.stack([each[name] for each in chosen]) for name in chosen[0]}
+        found["divergences"][-1] = self._divergences
+        found["divergences"] = found["divergences"].diff(dim=0, prepend=0 * self._divergences[None])
+        return found | {"diverging": found["divergences"] > 0}
 
     def obstacle(self, latent: Tensor) -> Obstacle:
         """:param latent: What ``draws`` gave."""

@@ -13,8 +13,6 @@ class Size:
     max_gradients: int = 2**21
     #: Fewer draws cannot show that the chains have mixed, so this many are made in any case.
     min_draws: int = 2000
-    #: In float32 a set of this many numbers takes 2 GB, and up to four sets are held at once.
-    max_kept: int = 2**29
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 from ..numerics import chunk_sizes
@@ -48,6 +47,24 @@ def _share_between_stretches(draws: Tensor) -> Tensor:
     return means.var(0) / (draws.square().mean((0, 1, 2)) - means.mean(0).square())
 
 
+def effective_sample_size(draws: Tensor) -> Tensor:
+    """By Geyer's initial monotone sequence, as in Vehtari and others (2021).
+
+    :param draws: Of shape (draws, chains, marginals).
+    """
+    length, count = draws.shape[:2]
+    means = draws.mean(0)
+    spectrum = torch.fft.rfft(draws - means, 2 * length, dim=0).abs().square().mean(1)
+    covariances = torch.fft.irfft(spectrum, 2 * length, dim=0)[:length] / length
+    within = covariances[0] * length / (length - 1)
+    correlations = 1 - (within - covariances) / (covariances[0] + means.var(0))
+    correlations[0] = 1
+    # The last lags rest on too few pairs of draws.
+    pairs = correlations[: max(2, (length - 2) // 2 * 2)].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * pairs.clamp(min=0).cummin(0).values.sum(0) - 1
+    return length * count / time.clamp(min=1 / math.log10(length * count))
+
+
 def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     """Each marginal's nested R-hat and effective sample size, the worse of its centre and spread.
 
@@ -65,9 +82,7 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
         ranks = ranks.mT.reshape(length, count, -1)
         both = torch.cat([ranks, ranks.abs()], dim=-1)
         split = torch.cat([both[:half], both[length - half :]], dim=1)
-        size = effective_sample_size(split, chain_dim=1, sample_dim=0).unflatten(0, (2, -1))
-        # A negative size stands for draws that are better than independent ones.
-        size = size.where(size > 0, len(flat)).amin(0)
+        size = effective_sample_size(split).unflatten(0, (2, -1)).amin(0)
         r_hat = nested_r_hat(both if count >= 4 else split, group).unflatten(0, (2, -1)).amax(0)
         is_constant = (columns == columns[0]).all(0)
         r_hats.append(r_hat.masked_fill(is_constant, math.nan))
@@ -77,4 +92,4 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
 
 def effective_share(effective_size: float, made: int, returned: int) -> float:
     """The effective size of some of the draws that were made, of which there may be few."""
-    return min(float(returned), effective_size * returned / made)
+    return min(effective_size * returned / made, float(returned))  # this order keeps NaN

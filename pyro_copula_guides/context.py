@@ -1,0 +1,75 @@
+"""What surrounds a call of one of the tools: other threads, torch's modes and Pyro's handlers."""
+
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.indep_messenger import IndepMessenger
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.seed_messenger import SeedMessenger
+from pyro.poutine.trace_messenger import TraceMessenger
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+#: Pyro's handlers and switches are global, so threads take turns.
+_LOCK = threading.RLock()
+_CONVERT = (
+    "Pyro's distributions take torch tensors only. Convert NumPy and pandas data first, as with "
+    "torch.tensor(column.to_numpy(), dtype=torch.float32)."
+)
+
+
+@contextmanager
+def with_autograd(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
+    """Leaves ``torch.inference_mode``, and gives copies of the arguments that were made in it."""
+    leaves = tree_leaves((args, kwargs))
+    with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+        if any(isinstance(leaf, Tensor) and leaf.is_inference() for leaf in leaves):
+            args, kwargs = tree_map_only(
+                Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs)
+            )
+        yield args, kwargs
+
+
+@contextmanager
+def tool_call(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
+    """Gives the arguments to use."""
+    with _LOCK, with_autograd(args, kwargs) as arguments:
+        try:
+            yield arguments
+        except (TypeError, AttributeError, ValueError) as error:
+            if _may_come_from_an_array(error):
+                error.args = (f"{error}\n{_CONVERT}",)
+            raise
+
+
+def _may_come_from_an_array(error: Exception) -> bool:
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    is_about_types = not isinstance(error, ValueError) or "Tensor" in str(error)
+    held = (leaf for frame in frames for leaf in tree_leaves(dict(frame.f_locals)))
+    kinds = (isinstance(x, np.ndarray) or type(x).__module__.startswith("pandas") for x in held)
+    return is_about_types and _CONVERT not in str(error) and any(kinds)
+
+
+@contextmanager
+def inside_handlers(model: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
+    """Moves the handlers around this call, such as ``poutine.do``, onto the model.
+
+    The tools hide the model's runs from their caller, so those would otherwise have no effect.
+    """
+    enclosing = _PYRO_STACK.copy()
+    for handler in reversed(enclosing):
+        if isinstance(handler, BlockMessenger):
+            break
+        if not isinstance(handler, TraceMessenger | SeedMessenger | IndepMessenger):
+            model = handler(model)
+    _PYRO_STACK.clear()
+    try:
+        yield model
+    finally:
+        _PYRO_STACK[:] = enclosing
