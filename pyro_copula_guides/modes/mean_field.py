@@ -152,8 +152,11 @@ def outline(points: Tensor) -> Normals:
 
 
 def elbos_of(density: Density, normals: Normals) -> Tensor:
-    """On noise that all rows share, so that they can be compared."""
-    noises = (random_signs(normals.loc[:1]) for _ in range(SEARCH.estimates))
+    """On noise that all rows share, so that they can be compared.
+
+    It is normal, as random signs would flatter a fit that has one foot in each of two modes.
+    """
+    noises = (torch.randn_like(normals.loc[:1]) for _ in range(SEARCH.estimates))
     return (
         torch.stack([estimate(density, normals, noise).elbo for noise in noises]).median(0).values
     )
