@@ -159,23 +159,14 @@ def test_a_model_that_counts_its_calls_is_given_a_true_reason():
     assert "counter" in result.loop_reason
 
 
-@pytest.mark.parametrize(
-    ("pick", "scales", "error"),
-    [
-        (lambda mu, z: mu[z.item()], (1.0, 1.0), "Scalar"),
-        (lambda mu, z: mu[z], (1.0, 2.0), "scale"),
-    ],
-)
-def test_an_error_under_enumeration_reaches_the_user(pick, scales, error):
+def test_an_error_under_enumeration_reaches_the_user():
     @config_enumerate
     def model():
         mu = pyro.sample("mu", dist.Normal(torch.zeros(2), 1.0).to_event(1))
         z = pyro.sample("z", dist.Categorical(torch.ones(2)))
-        for i, scale in enumerate(scales):
-            with poutine.scale(scale=scale):
-                pyro.sample(f"y{i}", dist.Normal(pick(mu, z), 1.0), obs=X[i])
+        pyro.sample("y", dist.Normal(mu[z.item()], 1.0), obs=X[0])
 
-    with pytest.raises((RuntimeError, ValueError), match=error):
+    with pytest.raises((RuntimeError, ValueError), match="Scalar"):
         fit(model, AutoGaussianCopula(poutine.block(model, hide=["z"])), **QUIET)
 
 

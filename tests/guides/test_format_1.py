@@ -1,5 +1,7 @@
 """Files that the first release of each guide really wrote."""
 
+import re
+
 import pyro
 import pytest
 import torch
@@ -48,7 +50,10 @@ def test_a_guide_pickled_before_its_first_call_opens():
 @pytest.mark.parametrize("stem", ["fit", "refine", "infer", "infer_rewritten"])
 def test_a_first_release_result_opens_whole(stem):
     result = torch.load(write_results.RESULTS / f"{stem}.pickle", weights_only=False)
-    assert repr(result).split() == (write_results.RESULTS / f"{stem}.txt").read_text().split()
+    # The table's effective sizes are worked out from the draws, by today's estimator.
+    printed = repr(result), (write_results.RESULTS / f"{stem}.txt").read_text()
+    now, then = (re.sub(r"\d+ +(\d\.\d{3})$", r"\1", text, flags=re.M).split() for text in printed)
+    assert now == then
     if stem.startswith("infer"):
         assert result.predict(torch.ones(2))["hours"].shape == (64, 2)
         assert result.guide.sample_posterior(3).keys() & {"rate", "rate_unit"}
