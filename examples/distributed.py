@@ -22,14 +22,16 @@ def main(folder: Path | None) -> None:
     shard = FAHRENHEIT[rank::size], DAMAGE[rank::size], size
 
     guide = AutoGaussianCopula(model)
-    loss = Trace_ELBO()(model, guide)
+    loss = Trace_ELBO(num_particles=4)(model, guide)
     loss(*shard)  # creates the parameters, which must exist before they are wrapped
     loss = DistributedDataParallel(loss)
     optimizer = torch.optim.Adam(loss.parameters(), lr=0.01)
+    decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.02, total_iters=1500)
     for _ in range(1500):
         optimizer.zero_grad()
         loss(*shard).backward()
         optimizer.step()
+        decay.step()
 
     print(f"process {rank}: {guide.quantiles([0.05, 0.5, 0.95])}")
     if folder:
