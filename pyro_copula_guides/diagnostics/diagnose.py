@@ -1,7 +1,7 @@
 """The public entry point and its report."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from ..arguments import (
 )
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
+from ..fitting.loader import BatchElbo, Loader
 from ..fitting.parts import Sampler, prepare
 from ..model.sites import is_latent, unwrap
 from ..modes.missing import check_for_missing_mass
@@ -26,11 +27,13 @@ from ..numerics import chunk_sizes
 from ..sampling.evidence import Evidence
 from .advice import suggestions
 from .findings import cut_off_by_dtype
+from .loader import weigh_loader
 from .margins import margin_distances, worst_margins
 from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
 from .weights import Weighing, effective_sample_size, pareto_k, weigh, weigh_minibatches
 
 _LIMIT_DRAWS = 1000
+_NO_SEARCH = "There was no search for other modes."
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +77,7 @@ class Diagnosis:
         return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
-@shares_keywords("num_starts", "record")
+@shares_keywords("num_starts", "record", "batches")
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],
@@ -83,6 +86,7 @@ def diagnose(
     num_samples: int = 4000,
     num_starts: int | None = None,
     record: bool = True,
+    batches: Iterable[Any] | None = None,
     **kwargs: Any,
 ) -> Diagnosis:
     """Judge a trained guide by importance sampling, and search for modes that it has missed.
@@ -92,11 +96,14 @@ def diagnose(
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, at least 100. They are made in bounded chunks.
     :param num_starts: As in :func:`fit`, as is ``record``.
+    :param batches: A loader, as in :func:`fit`. There is then no search for other modes.
     """
     kwargs = model_keywords(kwargs)
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     check_memory(num_samples, 0)
+    if batches is not None:
+        return _diagnose_loader(model, guide, Loader(batches, args), kwargs, num_samples)
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
     if sampler.subsampled:
@@ -105,7 +112,25 @@ def diagnose(
         weighing = weigh(target.log_joint, sampler, num_samples)
         if weighing.noise:
             return _no_verdict(weighing)
-        return _verdict(target, sampler, weighing, num_starts)
+        modes = check_for_missing_mass(
+            target, partial(_points, target, sampler, weighing), num_starts
+        )
+        advise = partial(suggestions, sampler, target.survey)
+        return _verdict(sampler, weighing, advise, modes.problems, modes.notes)
+
+
+def _diagnose_loader(
+    model: Any, guide: Any, loader: Loader, kwargs: Any, num_samples: int
+) -> Diagnosis:
+    with loader.processes.together():
+        first = next(iter(loader))
+        sampler = Sampler(guide, *first, **kwargs)
+        _check_has_density(sampler)
+        elbo = BatchElbo(model, guide, loader, kwargs)
+        weighing = weigh_loader(elbo, sampler, first, num_samples)
+    if weighing.noise:
+        return _no_verdict(weighing)
+    return _verdict(sampler, weighing, list, (), (_NO_SEARCH,))
 
 
 def _elbo(weights: Tensor) -> tuple[float, float]:
@@ -121,25 +146,33 @@ def _no_verdict(weighing: Weighing) -> Diagnosis:
         math.nan,
         len(weighing.log_weights),
     )
-    return Diagnosis(*figures, None, (reason,), notes=("There was no search for other modes.",))
+    return Diagnosis(*figures, None, (reason,), notes=(_NO_SEARCH,))
+
+
+def _log_evidence(weights: Tensor) -> float:
+    return float(weights.logsumexp(0)) - math.log(len(weights))
+
+
+def _points(target: ModelTarget, sampler: Sampler, weighing: Weighing) -> tuple[Tensor, Evidence]:
+    """Some of the guide's draws as points of the target, and the evidence around them."""
+    weights, some = weighing.log_weights, weighing[1]
+    if some.keys() != sampler.example.keys():
+        some = next(sampler.chunks(len(weights)))[0]
+    points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
+    evidence = Evidence(_log_evidence(weights), effective_sample_size(weights) ** -0.5)
+    return points.nan_to_num(0.0, 0.0, 0.0), evidence
 
 
 def _verdict(
-    target: ModelTarget, sampler: Sampler, weighing: Weighing, num_starts: int | None
+    sampler: Sampler,
+    weighing: Weighing,
+    advise: Callable[[], list[str]],
+    missed_modes: Iterable[str],
+    notes: tuple[str, ...],
 ) -> Diagnosis:
     weights, kept, _, fault = weighing
     (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
-    log_evidence = float(weights.logsumexp(0)) - math.log(num_samples)
-    k, ess = pareto_k(weights), effective_sample_size(weights)
-
-    def with_evidence() -> tuple[Tensor, Evidence]:
-        some = (
-            kept if kept.keys() == sampler.example.keys() else next(sampler.chunks(num_samples))[0]
-        )
-        points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
-        return points.nan_to_num(0.0, 0.0, 0.0), Evidence(log_evidence, ess**-0.5)
-
-    other_modes = check_for_missing_mass(target, with_evidence, num_starts)
+    log_evidence, k, ess = _log_evidence(weights), pareto_k(weights), effective_sample_size(weights)
     shifts = {}
     if ess >= MIN_EFFECTIVE_TO_TELL:
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
@@ -150,13 +183,13 @@ def _verdict(
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
-        advice = [doubt, *suggestions(sampler, target.survey)] if doubt else []
-        advice = [*other_modes.problems, *advice]
+        advice = [doubt, *advise()] if doubt else []
+        advice = [*missed_modes, *advice]
     reliable = not advice
     if reliable and k > MAX_PARETO_K:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
-    return Diagnosis(*figures, reliable, tuple(advice), shifts, other_modes.notes)
+    return Diagnosis(*figures, reliable, tuple(advice), shifts, notes)
 
 
 def _cut_off(sampler: Sampler) -> str:

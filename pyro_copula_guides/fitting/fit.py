@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,11 +12,13 @@ from tqdm.auto import tqdm
 from ..arguments import check_optional_counts, model_keywords, shares_keywords
 from ..density.validity import MovingSupportError
 from ..modes.search import search_bar
+from .loader import Loader
+from .loader_trainer import LoaderTrainer
 from .objective import Objective
 from .parts import is_plain_copula, members
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
-from .set_up import checked_objective
+from .set_up import check_trainable, checked_objective
 from .settings import STEPS
 from .start import start_in_best_mode
 from .trainer import Trainer
@@ -46,7 +48,7 @@ class FitResult:
     unrecorded_reason: str = field(default="", repr=False)
 
 
-@shares_keywords("num_starts", "record")
+@shares_keywords("num_starts", "record", "batches")
 def fit(
     model: Callable[..., Any],
     guide: Any,
@@ -55,6 +57,7 @@ def fit(
     progress_bar: bool = True,
     num_starts: int | None = None,
     record: bool = True,
+    batches: Iterable[Any] | None = None,
     **kwargs: Any,
 ) -> FitResult:
     """Train a copula guide in place, with the model's own parameters, until the ELBO settles.
@@ -74,9 +77,16 @@ def fit(
     :param num_starts: The number of starts from which to search for the posterior's modes. By
         default it is 32, or fewer on a large model, and 1 switches the search off.
     :param record: Whether to record the tensor operations of a step and replay them, which is
-        several times quicker. A model that declares this or ``num_starts`` gets it instead.
+        several times quicker.
+    :param batches: A loader, in place of ``args``: any iterable that can be read again, whose
+        items are the model's positional arguments. The model must scale each batch up to all of
+        the data. With a ``DistributedSampler``, all processes train one guide. A model that
+        declares this, ``record`` or ``num_starts`` gets it instead.
     """
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
+    if batches is not None:
+        loader = Loader(batches, args)
+        return _fit_to_loader(model, guide, loader, model_keywords(kwargs), max_steps, progress_bar)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
     try:
         with objective.target:
@@ -92,28 +102,58 @@ def _fit(
     progress_bar: bool,
     num_starts: int | None,
 ) -> FitResult:
-    vectorized, history = objective.log_joint.vectorized, []
-    with torch.no_grad(), search_bar(progress_bar) as bar:
-        start_in_best_mode(objective, guide, num_starts, bar.update)
-    with torch.no_grad(), tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
+    vectorized = objective.log_joint.vectorized
+    with torch.no_grad():
+        with search_bar(progress_bar) as bar:
+            start_in_best_mode(objective, guide, num_starts, bar.update)
         trainer = Trainer(objective, max_steps)
-        try:
-            for elbo in trainer.run():
-                history.append(elbo)
-                note = ", draw by draw" if vectorized.loop_reason else ""
-                bar.set_postfix_str(f"ELBO {elbo:.6g}{note}", refresh=False)
-                bar.update()
-        finally:
-            trainer.restore()
+        history = _follow(trainer, progress_bar, ", draw by draw" * bool(vectorized.loop_reason))
         elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
-    if stop is not StopReason.CONVERGED:
-        message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    _warn_unless_converged(stop, history, detail)
     converged = stop is StopReason.CONVERGED
     for part in filter(is_plain_copula, members(guide) if converged else []):
         part.mark_settled()
     looped, unrecorded = vectorized.loop_reason, objective.log_joint.why_unrecorded()
     return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
+
+
+def _fit_to_loader(
+    model: Any, guide: Any, loader: Loader, kwargs: Any, max_steps: int | None, progress_bar: bool
+) -> FitResult:
+    check_trainable(guide)
+    with loader.processes.together():
+        trainer = LoaderTrainer(model, guide, loader, kwargs, max_steps)
+        history = _follow(trainer, progress_bar and loader.processes.rank == 0)
+        elbo = float(trainer.estimates(trainer.good, 0).mean())
+    stop = StopReason.ERRATIC if _is_erratic(elbo, history) else trainer.stop
+    _warn_unless_converged(stop, history)
+    why = "the batches of a loader vary"
+    return FitResult(elbo, stop is StopReason.CONVERGED, history, stop, False, why, False, why)
+
+
+def _follow(trainer: Trainer | LoaderTrainer, progress_bar: bool, note: str = "") -> list[float]:
+    history = []
+    with tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
+        try:
+            for elbo in trainer.run():
+                history.append(elbo)
+                bar.set_postfix_str(f"ELBO {elbo:.6g}{note}", refresh=False)
+                bar.update()
+        finally:
+            trainer.restore()
+    return history
+
+
+def _warn_unless_converged(stop: StopReason, history: list[float], detail: str = "") -> None:
+    if stop is not StopReason.CONVERGED:
+        message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+def _is_erratic(elbo: float, history: list[float]) -> bool:
+    # Skipped steps bias the fit towards the region in which the model can be evaluated.
+    failures = sum(map(math.isnan, history[-2 * STEPS.first_window :]))
+    return failures > STEPS.comparisons or not math.isfinite(elbo)
 
 
 def final_verdict(
@@ -122,9 +162,7 @@ def final_verdict(
     """The ELBO and the reason to stop, once the fit has been checked, and any detail."""
     elbo, runaway = objective.final_estimate(), find_runaway(objective, members(guide))
     fault = objective.find_fault()
-    # Skipped steps bias the fit towards the region in which the model can be evaluated.
-    failures = sum(map(math.isnan, history[-2 * STEPS.first_window :]))
-    if fault or failures > STEPS.comparisons or not math.isfinite(elbo):
+    if fault or _is_erratic(elbo, history):
         stop = StopReason.ERRATIC
     if stop is StopReason.ERRATIC:
         fault = fault or objective.find_fault(at_last_failure=True)

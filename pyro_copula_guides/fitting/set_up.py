@@ -19,17 +19,21 @@ from .traced import TracedTrainable
 from .trainable import Trainable
 
 
-def checked_objective(
-    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True
-) -> Objective:
-    parts = members(guide)
-    for part in parts:
+def check_trainable(guide: Any) -> None:
+    for part in members(guide):
         in_list = part is not guide and not isinstance(part, VectorGuide | AutoGuideList)
         if not (in_list or is_plain_copula(part)):
             raise TypeError(
                 "guide must be a copula guide that does not override how it draws, or an "
                 f"AutoGuideList, but got {type(part).__name__}. Train other guides with SVI."
             )
+
+
+def checked_objective(
+    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True, is_one_batch: bool = False
+) -> Objective:
+    check_trainable(guide)
+    parts = members(guide)
     with poutine.block(), torch.no_grad(), poutine.trace() as tracer:
         guide(*args, **kwargs)
     if not all(parameter.requires_grad for parameter in guide.parameters()):
@@ -41,7 +45,8 @@ def checked_objective(
     plates = {} if follows else _subsampled_plates(tracer.trace)
     target = prepare(model, args, kwargs, guide, start, record=record, guide_plates=plates)
     survey = target.survey
-    survey.check_usable()
+    if not is_one_batch:
+        survey.check_usable()
     plates = {name: survey.minibatched[name] for name in survey.latent_plates}
 
     def maker(part: Any) -> Callable[[int], Trainable]:

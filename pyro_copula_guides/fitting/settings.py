@@ -174,5 +174,29 @@ class WarmStart:
     same_data: float = 0.5
 
 
+@dataclass(frozen=True)
+class LoaderSteps:
+    """Training on the batches of a loader."""
+
+    #: Averaging removes the jitter of a high rate, and the schedule lowers it.
+    first_rate: float = 0.04
+    #: Parameters outside our guides have no units of their own, so they move more warily.
+    others_rate: float = 0.5
+    #: A short memory, as the gradients shrink by orders of magnitude from a cold start.
+    betas: tuple[float, float] = (0.9, 0.99)
+    #: Enough steps for a gain to show above the noise.
+    first_window: int = 150
+    compared_batches: int = 16
+    #: Adam's momentum makes neighbouring steps alike, so the average can skip some.
+    steps_per_copy: int = 3
+    #: The default limit, for loaders too long for the usual limit on steps.
+    max_passes: int = 300
+    #: Beyond what a dropped last batch can explain.
+    max_miscount: float = 1.5
+    #: With fewer numbers than this for each latent, a fit to one batch would be an overfit.
+    data_per_latent: int = 5
+
+
+LOADER = LoaderSteps()
 EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()
 UNITS, WARM_START = OwnLoop(), WarmStart()

@@ -21,7 +21,7 @@ from ..numerics import own_random_state, seeded
 from .objective import Objective
 from .schedule import StopReason
 from .set_up import checked_objective
-from .settings import WARM_START
+from .settings import LOADER, WARM_START
 from .start import start_in_best_mode
 from .trainer import Trainer
 
@@ -48,6 +48,20 @@ def warm_start(guide: Any, args: Any, kwargs: Any, scale: float, shards: int) ->
         except Exception as error:  # training meets any fault of the model's by itself
             return f"it failed: {error}"
     return ""
+
+
+def start_on_one_batch(model: Any, guide: Any, args: Any, kwargs: Any) -> bool:
+    """Fit a guide briefly to a batch that the model scales up. Says whether that was done.
+
+    The location is then only rough, but the spread, which sets the units of later steps, is right.
+    """
+    with _apart_from_the_loss(), suppress(Exception):  # training meets any fault by itself
+        objective = checked_objective(model, guide, args, kwargs, is_one_batch=True)
+        if objective.survey.size > LOADER.data_per_latent * objective.latent_dim:
+            with objective.target:
+                _train(objective, guide)
+            return True
+    return False
 
 
 def log_density_at(guide: Any, values: Values, args: Any, kwargs: Any) -> float:

@@ -1,0 +1,72 @@
+"""What the processes that share a loader's data say to each other."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+from torch.utils.data import DistributedSampler
+
+
+class OtherProcessError(RuntimeError):
+    """Another process failed, and has its own error to show."""
+
+
+class OneProcess:
+    rank, count = 0, 1
+
+    def mean(self, values: Tensor) -> Tensor:
+        return values
+
+    def from_first(self, value: Any) -> Any:
+        return value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If one process raises in this block, they all do."""
+        yield
+
+
+class ManyProcesses(OneProcess):
+    """Each exchange begins with a roll call, at which a process that has failed can say so."""
+
+    def __init__(self) -> None:
+        self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
+
+    def mean(self, values: Tensor) -> Tensor:
+        self._roll_call()
+        distributed.all_reduce(values)
+        return values / self.count
+
+    def from_first(self, value: Any) -> Any:
+        self._roll_call()
+        message = [value]
+        distributed.broadcast_object_list(message)
+        return message[0]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except OtherProcessError:
+            raise
+        except Exception:
+            self._any_failed(has_failed=True)
+            raise
+        self._roll_call()
+
+    def _roll_call(self) -> None:
+        if self._any_failed(has_failed=False):
+            raise OtherProcessError("Another process failed. See its error for the cause.")
+
+    def _any_failed(self, *, has_failed: bool) -> bool:
+        device = "cuda" if distributed.get_backend() == "nccl" else "cpu"
+        failures = torch.tensor(int(has_failed), device=device)
+        distributed.all_reduce(failures)
+        return bool(failures)
+
+
+def processes_of(sampler: DistributedSampler | None) -> OneProcess:
+    is_shared = sampler is not None and sampler.num_replicas > 1 and distributed.is_initialized()
+    return ManyProcesses() if is_shared else OneProcess()
