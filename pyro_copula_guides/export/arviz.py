@@ -7,7 +7,7 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
-from ..arguments import check_count, check_memory, shares_keywords
+from ..arguments import check_count, check_memory, model_keywords, shares_keywords
 from ..context import inside_handlers
 from ..density.records import check_all_rows
 from ..density.survey import Survey
@@ -17,8 +17,9 @@ from ..fitting.parts import Sampler, prepare
 from ..inferring import InferResult
 from ..model.fixed_bounds import FixedBounds
 from ..model.parameters import with_parameters
-from ..model.sites import Values, unwrap
+from ..model.sites import Site, Values, unwrap
 from ..refining import RefineResult
+from ..sampling.chains import group_size
 from .groups import (
     READERS,
     counted_entries,
@@ -30,9 +31,10 @@ from .groups import (
     without_discrete_latents,
 )
 from .names import SAMPLE_DIMS, Names
+from .prior import prior_groups
 
 
-@shares_keywords()
+@shares_keywords("prior", "dims")
 @torch.no_grad()
 def to_arviz(
     model: Callable[..., Any],
@@ -42,6 +44,8 @@ def to_arviz(
     coords: dict[str, Any] | None = None,
     log_likelihood: bool | None = None,
     posterior_predictive: bool | None = None,
+    prior: bool = False,
+    dims: dict[str, list[str]] | None = None,
     **kwargs: Any,
 ) -> Any:
     """An ArviZ ``DataTree`` of draws from a guide or from chains. Needs the ``arviz`` extra.
@@ -51,14 +55,19 @@ def to_arviz(
 
     :param model: A Pyro model.
     :param guide: A trained guide, Pyro's own too, which gives one chain of independent draws. Or
-        the result of ``refine`` or ``infer``, which gives its chains and ``sample_stats``.
+        the result of ``refine`` or ``infer``, which gives its chains and ``sample_stats``. The
+        coordinate ``superchain`` then says which chains started together, for nested R-hat.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws from a guide.
     :param coords: Labels for the dimensions, by plate name.
     :param log_likelihood: Whether to add that group, for ``loo`` and ``compare``. By default it is
         added unless it would be huge or cannot be made, and then you get a warning.
     :param posterior_predictive: The same for replicated observations.
+    :param prior: Whether to add the groups ``prior`` and ``prior_predictive``.
+    :param dims: For each site, names for its last dimensions. A model that declares this or
+        ``prior`` gets it instead.
     """
+    kwargs = model_keywords(kwargs)
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
     check_memory(num_samples, 0)
@@ -73,22 +82,29 @@ def to_arviz(
         prepare(handled, args, kwargs, guide, pick(posterior, 0)) as target,
     ):
         wanted = dict(zip(READERS, [log_likelihood, posterior_predictive], strict=True))
-        tree = _tree(arviz, target.survey, posterior, chains, wanted, coords or {}, is_inferred)
+        survey = target.survey
+        sites = [site for site in survey.sites if not isinstance(site["fn"], Unit)]
+        names = Names(sites, dims or {})
+        groups, counted = _groups(survey, sites, posterior, wanted, is_inferred)
+        groups |= prior_groups(survey, posterior) if prior else {}
+        tree = _tree(arviz, groups, counted, sites, names, chains, coords or {})
+    if isinstance(guide, RefineResult):
+        together = torch.arange(chains, device="cpu") // group_size(guide.num_chains)
+        tree["posterior"].coords["superchain"] = ("chain", together.numpy())
     if stats:
         tree["sample_stats"] = _dataset(arviz, {n: _by_chain(s, chains) for n, s in stats.items()})
     return tree
 
 
-def _tree(
-    arviz: Any,
+def _groups(
     survey: Survey,
+    exported: list[Site],
     posterior: Values,
-    chains: int,
     wanted: dict[str, bool | None],
-    coords: dict[str, Any],
     is_inferred: bool,
-) -> Any:
-    sites = {site["name"]: site for site in survey.sites if not isinstance(site["fn"], Unit)}
+) -> tuple[dict[str, Values], Values]:
+    """Also gives the entries of each log likelihood that count, where some do not."""
+    sites = {site["name"]: site for site in exported}
     data = [s for name, s in sites.items() if s["is_observed"] and name not in survey.derived]
     # With enumerated sites, a derived one may depend on a value that has no posterior draws.
     derived = [] if survey.enumerated else [sites[name] for name in survey.derived]
@@ -107,11 +123,21 @@ def _tree(
     if wanted["log_likelihood"] is not False:
         warn_unless_pointwise(survey, groups["log_likelihood"], scored)
     counted = counted_entries(survey, posterior, scored if groups["log_likelihood"] else [])
+    return groups | {"observed_data": observed}, counted
 
-    tree = arviz.from_dict({})
-    names = Names(list(sites.values()))
+
+def _tree(
+    arviz: Any,
+    groups: dict[str, Values],
+    counted: Values,
+    exported: list[Site],
+    names: Names,
+    chains: int,
+    coords: dict[str, Any],
+) -> Any:
+    tree, sites = arviz.from_dict({}), {site["name"]: site for site in exported}
     coords = {names.plates.get(name, name): labels for name, labels in coords.items()}
-    for group, values in [*groups.items(), ("observed_data", observed)]:
+    for group, values in groups.items():
         is_data, arrays, dims = group == "observed_data", {}, {}
         for site, value in values.items():
             name = names.sites[site]

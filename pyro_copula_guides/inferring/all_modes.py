@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..density.rounding import Rounding
 from ..guides import AutoStructuredCopula
@@ -19,8 +18,11 @@ from ..sampling.evidence import Evidence
 from .guide_fit import GuideFit
 from .population import Tempered, tempered_draws
 from .prepared import Prepared
+from .progress import OutOfTime, Progress
+from .saving import Start
 from .settings import INFER
 
+_NO_TIME_TO_SEARCH = "max_seconds left too little time to search for other modes."
 _TEMPERED = (
     "The chains could not reach all of the posterior. These draws come from a tempered population, "
     "whose independent runs agree and stand in the place of chains."
@@ -51,10 +53,17 @@ class Answer(NamedTuple):
 class AllModes:
     """Keeps what it has found so far, so that a caller can use it after Ctrl-C."""
 
-    def __init__(self, prepared: Prepared, plan: Plan, bar: tqdm, num_starts: int | None) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        plan: Plan,
+        bar: Progress,
+        num_starts: int | None,
+        start: Start | None = None,
+    ) -> None:
         self.prepared, self.target, self.plan, self.bar = prepared, prepared.target, plan, bar
         self.pairs, self.num_starts = max(2, plan.num_chains // 2), num_starts
-        self.first = GuideFit(prepared, self.pairs, bar)
+        self.first, self._start = GuideFit(prepared, self.pairs, bar, start), start
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
         self.notes: list[str] = []
@@ -64,15 +73,25 @@ class AllModes:
 
     def locate(self) -> Rounding:
         """Place the first guide in the heaviest mode, and see how the density is rounded there."""
+        if self._start and self._start.has_one_mode and self.first.is_resumed:
+            self.notes += self._start.search_notes
+        else:
+            self._search_for_start()
+        return self.first.locate()
+
+    def _search_for_start(self) -> None:
         effort = plan_search(self.target, self.num_starts)
         self.notes += [effort.note] if effort.note else []
         if effort.starts and not (self.num_starts or effort.note):
             effort = effort._replace(starts=max(effort.starts, self.pairs))  # shares a recording
         self.bar.set_description("search for modes", refresh=False)
-        self._search = run_search(self.target, effort, self.bar.update)
-        if start := self._search and self._search.best_start():
+        try:
+            with self.bar.within(INFER.search_share):
+                self._search = run_search(self.target, effort, self.bar.update)
+        except OutOfTime:
+            self.problems.append(_NO_TIME_TO_SEARCH)
+        if self._search and not self.first.is_resumed and (start := self._search.best_start()):
             self.first.place(start)
-        return self.first.locate()
 
     def sample(self) -> None:
         first = self._sample(self.first)

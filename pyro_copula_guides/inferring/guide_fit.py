@@ -6,8 +6,6 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from tqdm.auto import tqdm
-
 from ..density.rounding import Rounding, measure_rounding
 from ..density.validity import MovingSupportError
 from ..fitting.fit import final_verdict
@@ -19,8 +17,10 @@ from ..modes.mean_field import Normals
 from ..refining.ladder import Run, out_of_funnels, priced, quickest
 from ..refining.plan import Plan
 from ..sampling.adaptation import Pilot
-from ..sampling.chains import OutOfSteps, Tuning
+from ..sampling.chains import Budget, OutOfSteps, Tuning
 from .prepared import Prepared
+from .progress import Progress
+from .saving import Start
 from .settings import INFER
 
 
@@ -61,10 +61,15 @@ class GuideFit:
     """A guide of its own, and a fit that can be paused.
 
     :param pairs: The most pairs of draws in a step. As many draws as chains share one recording.
+    :param start: What an earlier result has left.
     """
 
-    def __init__(self, prepared: Prepared, pairs: int, bar: tqdm) -> None:
+    def __init__(
+        self, prepared: Prepared, pairs: int, bar: Progress, start: Start | None = None
+    ) -> None:
         self.guide, self.target, self.bar = prepared.fresh_guide(), prepared.target, bar
+        self.is_resumed = start is not None and start.load_into(self.guide)
+        self._is_fitted = start is not None and self.is_resumed and start.is_fitted
         survey = prepared.survey
         sizes = {name: survey.minibatched[name].batch_size for name in survey.latent_plates}
         make = partial(self.guide.coordinates, batch_sizes=sizes)
@@ -79,7 +84,8 @@ class GuideFit:
 
     def locate(self) -> Rounding:
         """Run the first stage of the fit, and measure the rounding where that ends."""
-        self._train(0)
+        if not self._is_fitted:
+            self._train(0)
         (part,) = self.objective.parts.values()
         point = self.target.layout.pack(self.guide.centre())
         if self.target.log_joint.why_inexact():  # its own noise would be taken for rounding
@@ -101,9 +107,11 @@ class GuideFit:
 
     def until_it_pays(self, plan: Plan) -> Run:
         """Chains that have begun their tuning, once more fitting would no longer pay."""
-        budget = plan.budget(self.bar.update)
+        budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
         if self.target.survey.parameters:  # the chains take these as they are
             self.fit_fully()
+        if self.target.survey.parameters or self._is_fitted:
+            self.bar.set_description("sample", refresh=False)
             return Run(self.target, plan.pilot(self.target, [self.guide], budget))
         trainer, trials = self._training[0], dict[bool, Pilot]()
 

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from ..arguments import (
     MAX_KEPT,
@@ -20,17 +20,22 @@ from ..arguments import (
 )
 from ..context import inside_handlers
 from ..density.rounding import Rounding
+from ..density.survey import Survey
 from ..density.vectorized import count_draws
 from ..model.fixed_bounds import FixedBounds
-from ..model.sites import Values
+from ..model.sites import Values, plate_axes
+from ..modes.missing import COPIES_NOTE
 from ..numerics import seeded
 from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
 from ..refining.report import report
 from ..sampling.settings import SIZE
 from .all_modes import AllModes
+from .predict import simulate
 from .prepared import Prepared
-from .result import InferResult, PosteriorMode
+from .progress import Progress
+from .result import InferResult, PosteriorMode, is_result_of
+from .saving import Start, fingerprint, is_plain
 from .settings import INFER
 
 _USUAL_SAMPLES = 4000
@@ -39,6 +44,7 @@ _ROUNDED = (
     "spoil the draws. Give the model float64 data, and keep all of its tensors in float64."
 )
 _INTERRUPTED = "It was stopped early by Ctrl-C."
+_OUT_OF_TIME = "It was stopped early by max_seconds. To go on, pass this result as resume."
 _USELESS_EVIDENCE = "The log evidence is useless: it is too uncertain to compare models by."
 _OWN_PARAMETERS = (
     "The model's own parameters were fitted as points, and the draws take them as known."
@@ -54,6 +60,8 @@ _OWN_PARAMETERS = (
     "target_accept",
     "max_steps",
     "record",
+    "max_seconds",
+    "resume",
 )
 @torch.no_grad()
 def infer(
@@ -67,6 +75,8 @@ def infer(
     target_accept: float = 0.8,
     max_steps: int | None = None,
     record: bool = True,
+    max_seconds: float | None = None,
+    resume: InferResult | None = None,
     **kwargs: Any,
 ) -> InferResult:
     """Draw from a model's posterior, and say whether the draws can be trusted.
@@ -83,6 +93,11 @@ def infer(
     :param progress_bar: Whether to show progress.
     :param num_starts: As in :func:`fit`.
     :param num_chains: As in :func:`refine`, as are ``target_accept``, ``max_steps`` and ``record``.
+    :param max_seconds: Stop at about this time, with the best draws there are and a verdict that
+        says so. The clock is read between steps, and not while the model is first inspected.
+    :param resume: An earlier result to go on from. Its guide is used again, and its search too if
+        it converged with one mode. If the model or data have changed, the guide is only a start.
+        The draws are always new.
     """
     if not callable(model):
         raise TypeError(f"model must be callable, but got {model!r}.")
@@ -95,24 +110,64 @@ def infer(
     model, kwargs = model.fn if isinstance(model, FixedBounds) else model, model_keywords(kwargs)
     with (
         nullcontext() if seed is None else seeded(int(seed)),
-        tqdm(desc="inspect the model", unit=" steps", disable=not progress_bar) as bar,
+        Progress(progress_bar, max_seconds) as bar,
         inside_handlers(model) as handled,
     ):
+        start = None if resume is None else _start_from(resume, handled, args, kwargs)
 
         def begin(dtype: torch.dtype | None = None) -> AllModes:
             prepared = Prepared(handled, args, kwargs, record, dtype)
             if num_samples > _USUAL_SAMPLES:
                 check_memory(num_samples, _numbers_in_a_draw(prepared))
             options = num_samples, num_chains, max_steps, target_accept
-            return AllModes(prepared, Plan.for_model(prepared.log_joint, *options), bar, num_starts)
+            plan = Plan.for_model(prepared.log_joint, *options)
+            return AllModes(prepared, plan, bar, num_starts, start)
 
-        result = _infer(begin, model, num_samples)
+        result, survey = _infer(begin, model, num_samples)
+        result = _described(result, survey, partial(handled, *args, **kwargs))
+        if is_plain((args, kwargs)):
+            result = replace(result, arguments=(args, kwargs))
         bar.set_description("infer")
     warn_unless_converged("infer", result)
     return result
 
 
-def _infer(begin: Callable[..., AllModes], model: Any, num_samples: int) -> InferResult:
+def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Start:
+    if not isinstance(earlier, InferResult):
+        raise TypeError(f"resume must be a result of infer, but got {type(earlier).__name__}.")
+    is_fitted = not earlier.approximate and is_result_of(earlier, model, args, kwargs)
+    # A tempered answer, or one that had no search, leaves the modes an open question.
+    notes = [note for note in earlier.notes if note == COPIES_NOTE]
+    is_plain_run = not any("search" in note or "tempered" in note for note in earlier.notes)
+    has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
+    has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
+    return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes)
+
+
+def _described(result: InferResult, survey: Survey, run_model: Callable[[], Any]) -> InferResult:
+    """With what tables and files need besides the draws."""
+    samples, found = result.samples, {}
+    sites = {site["name"]: site for site in survey.sites}
+    room = INFER.max_derived // count_draws(samples) // max(1, len(survey.derived))
+    wanted = [
+        name
+        for name in survey.derived
+        if name not in samples
+        and sites[name]["value"].numel() <= room
+        and f"{name}_observed" not in sites  # with an obs_mask, it is the data
+    ]
+    if wanted and not survey.minibatched:
+        with suppress(Exception), seeded(0):  # the draws must not be lost for a table's sake
+            found = simulate(run_model, samples, samples, wanted)
+    plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}
+    return replace(
+        result, deterministic=found, plates=plates, fingerprint=fingerprint(run_model, samples)
+    )
+
+
+def _infer(
+    begin: Callable[..., AllModes], model: Any, num_samples: int
+) -> tuple[InferResult, Survey]:
     run, elbo, rounding = begin(), math.nan, Rounding(0.0, 0.0)
     dtype = run.target.centre().dtype
     try:
@@ -125,7 +180,7 @@ def _infer(begin: Callable[..., AllModes], model: Any, num_samples: int) -> Infe
         else:
             run.sample()
     except KeyboardInterrupt:
-        run.problems.append(_INTERRUPTED)
+        run.problems.append(_OUT_OF_TIME if run.bar.is_out_of_time else _INTERRUPTED)
     run.bar.set_description("summarise", refresh=False)
     with run.target:
         fields = (
@@ -137,7 +192,9 @@ def _infer(begin: Callable[..., AllModes], model: Any, num_samples: int) -> Infe
         result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))
         notes.append(_ROUNDED.format(max(rounding)))
     notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
-    return _in_dtype(result, dtype).with_findings(tuple(run.problems), tuple(notes))
+    return _in_dtype(result, dtype).with_findings(
+        tuple(run.problems), tuple(notes)
+    ), run.target.survey
 
 
 def _widened(
@@ -215,6 +272,7 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     centre = prepared.completed(
         {name: x[None] for name, x in guide.centre().items()}, discrete=False
     )
+    elbo = run.first.objective(run.first.objective.batch()) if math.isnan(elbo) else elbo
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
     return {
         "samples": samples,

@@ -36,6 +36,25 @@ def _with_placeholder(model: Callable[..., Any], *args: Any, **kwargs: Any) -> A
     return model(*args, **kwargs)
 
 
+def _marked(rewritten: FixedBounds, *, is_all_discrete: bool) -> Callable[..., Any]:
+    marked = MarkDiscrete()(rewritten)
+    return partial(_with_placeholder, marked) if is_all_discrete else marked
+
+
+def _guide_for(marked: Callable[..., Any], discrete: list[str]) -> AutoStructuredCopula:
+    return AutoStructuredCopula(poutine.block(marked, hide=discrete) if discrete else marked)
+
+
+def blank_guide(
+    model: Callable[..., Any], latents: list[str], guided: list[str]
+) -> AutoStructuredCopula:
+    """One that has yet to meet the model, and can load the state of a guide to these sites."""
+    marked = _marked(
+        FixedBounds(model, stands_in_for_all=True), is_all_discrete=_PLACEHOLDER in guided
+    )
+    return _guide_for(marked, [name for name in latents if not {name, name + SUFFIX} & {*guided}])
+
+
 class Prepared:
     """Build it under ``torch.no_grad()``.
 
@@ -57,12 +76,8 @@ class Prepared:
         if _spans_minibatches(trace, discrete):
             model = AllRows()(model)
         self._rewritten = FixedBounds(model, stands_in_for_all=True)
-        marked = MarkDiscrete()(self._rewritten)
-        if discrete and len(discrete) == len(latents):
-            marked = partial(_with_placeholder, marked)
-        self._guide = guide = AutoStructuredCopula(
-            poutine.block(marked, hide=discrete) if discrete else marked
-        ).to(dtype)
+        marked = _marked(self._rewritten, is_all_discrete=0 < len(discrete) == len(latents))
+        self._guide = guide = _guide_for(marked, discrete).to(dtype)
         # Some values of a discrete latent may be impossible, and must not count as errors.
         with validation(False) if discrete else nullcontext():
             guide.set_up_apart(*args, **kwargs)

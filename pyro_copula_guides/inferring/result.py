@@ -2,19 +2,28 @@
 
 import html
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..arguments import declares
 from ..context import inside_handlers, tool_call
 from ..guides import AutoStructuredCopula
+from ..model.fixed_bounds import FixedBounds
 from ..model.parameters import with_parameters
+from ..model.sites import validation, without_handlers
 from ..refining import RefineResult
+from . import saving
 from .predict import predict
-from .table import as_html, as_text, summarise
+from .prepared import blank_guide
+from .table import as_frame, as_html, as_text, summarise
+
+_PREDICT_DEFAULTS = {"from_prior": False, "new_groups": False, "num_samples": None, "seed": None}
 
 
 class PosteriorMode(NamedTuple):
@@ -45,8 +54,73 @@ class InferResult(RefineResult):
     #: The values of the model's own parameters with which the draws were made.
     parameters: dict[str, Tensor] | None = None
 
+    #: Draws of the deterministic sites, unless they are huge or depend on a minibatch.
+    deterministic: dict[str, Tensor] | None = None
+    #: For each site, the axis of each of its plates.
+    plates: dict[str, dict[str, int]] | None = None
+    #: The model's arguments, if they are tensors and plain values, and its log density at a few
+    #: draws. By these, ``load`` and ``resume`` recognise the model and its data.
+    arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+    fingerprint: list[float] | None = None
+
+    def summary(self, coords: Mapping[str, Sequence[Any]] | None = None) -> Any:
+        """A pandas table with a row for each entry of each latent and deterministic site.
+
+        Its effective sample sizes and R-hats are worked out as the verdict's are.
+
+        :param coords: Labels by plate name, or by ``NAME_dim_0`` and so on for other dimensions.
+        """
+        return as_frame(self._all_draws(), self._chains(), self.plates or {}, coords or {})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file of tensors and plain values. It holds ``arguments``, and so your data."""
+        contents = {field.name: getattr(self, field.name) for field in fields(self)}
+        contents |= {
+            "model": _name_of(self.model),
+            "modes": [tuple(mode) for mode in self.modes],
+            "guide": dict(self.guide.state_dict()),
+            "guide_sites": [site.name for site in self.guide.layout.sites],
+        }
+        saving.write(contents, path)
+
+    @classmethod
+    @torch.no_grad()
+    def load(cls, path: str | os.PathLike[str], model: Callable[..., Any]) -> "InferResult":
+        """Open what :meth:`save` wrote, for the same model.
+
+        If the model's arguments were not all tensors and plain values, only its name is checked,
+        and ``guide`` needs the arguments at its first use.
+        """
+        saved = saving.read(path)
+        model = model.fn if isinstance(model, FixedBounds) else model
+        guide = blank_guide(model, list(saved["samples"]), saved.pop("guide_sites"))
+        guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
+        modes = tuple(PosteriorMode(*mode) for mode in saved["modes"])
+        result = cls(**saved | {"model": model, "guide": guide, "modes": modes})
+        is_known = result.arguments and math.isfinite(sum(result.fingerprint or [math.nan]))
+        args, kwargs = result.arguments or ((), {})
+        if not (
+            is_result_of(result, model, args, kwargs)
+            if is_known
+            else _name_of(model) == saved["model"]
+        ):
+            raise ValueError(
+                f"path {str(path)!r} holds a result for another model, named {saved['model']!r}, "
+                "or that model has changed. Pass the model that infer was given."
+            )
+        if result.arguments:
+            with with_parameters(model, result.parameters or {}), validation(False):
+                guide.set_up_apart(*args, **kwargs)
+        return result
+
     def predict(
-        self, *args: Any, from_prior: bool | Sequence[str] = False, **kwargs: Any
+        self,
+        *args: Any,
+        from_prior: bool | Sequence[str] = False,
+        new_groups: bool = False,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
     ) -> dict[str, Tensor]:
         """Run the model at each draw, on new arguments, which may be of another size.
 
@@ -57,18 +131,25 @@ class InferResult(RefineResult):
         ``poutine.do``, apply to the model.
 
         :param args: Passed to the model, as are ``kwargs``.
-        :param from_prior: The latents to draw from their prior given the rest, such as the effects
-            of new groups. ``True`` stands for all whose shape no longer fits. A model that
-            declares this keyword gets it instead.
+        :param from_prior: The latents to draw whole from their prior given the rest. ``True``
+            stands for all whose shape no longer fits.
+        :param new_groups: Whether a plate may have grown. Its first rows then keep their
+            posterior, and only the added ones are drawn from their prior.
+        :param num_samples: The number of draws; by default that of ``samples``, which are used
+            again if you ask for more.
+        :param seed: As in :func:`infer`. A model that declares any of these four gets it instead.
         """
-        if from_prior is not False and declares(self.model, "from_prior", len(args)):
-            kwargs, from_prior = kwargs | {"from_prior": from_prior}, False
+        given = from_prior, new_groups, num_samples, seed
+        options: dict[str, Any] = dict(zip(_PREDICT_DEFAULTS, given, strict=True))
+        for name, default in _PREDICT_DEFAULTS.items():
+            if options[name] is not default and declares(self.model, name, len(args)):
+                kwargs[name], options[name] = options[name], default
         with (
             tool_call(args, kwargs) as (args, kwargs),
             with_parameters(self.model, self.parameters or {}) as model,
             inside_handlers(model) as handled,
         ):
-            return predict(handled, self.samples, args, kwargs, from_prior)
+            return predict(partial(handled, *args, **kwargs), self.samples, **options)
 
     def _verdict(self) -> list[str]:
         count = len(next(iter(self.samples.values())))
@@ -90,7 +171,13 @@ class InferResult(RefineResult):
         return lines + [f"- {line}" for line in self.problems + self.notes]
 
     def _table(self) -> list[list[str]]:
-        return summarise(self.samples, None if self.approximate else self.num_chains)
+        return summarise(self._all_draws(), self._chains())
+
+    def _all_draws(self) -> dict[str, Tensor]:
+        return self.samples | (self.deterministic or {})
+
+    def _chains(self) -> int | None:
+        return None if self.approximate else self.num_chains
 
     def __repr__(self) -> str:
         return "\n".join([*self._verdict(), "", as_text(self._table())])
@@ -98,3 +185,15 @@ class InferResult(RefineResult):
     def _repr_html_(self) -> str:
         verdict = "<br>".join(map(html.escape, self._verdict()))
         return f"<p>{verdict}</p>{as_html(self._table())}"
+
+
+def is_result_of(result: InferResult, model: Callable[..., Any], args: Any, kwargs: Any) -> bool:
+    with with_parameters(model, result.parameters or {}) as fitted:
+        now = saving.fingerprint(partial(fitted, *args, **kwargs), result.samples)
+    return saving.is_same(now, result.fingerprint)
+
+
+def _name_of(model: Any) -> str:
+    model = without_handlers(model)
+    model = model.func if isinstance(model, partial) else model
+    return getattr(model, "__name__", type(model).__name__)

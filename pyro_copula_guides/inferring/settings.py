@@ -39,6 +39,11 @@ class InferSettings:
     covered_share: float = 0.8
     #: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.
     max_evidence_error: float = 0.15
+    #: Of ``max_seconds``: the search must leave time for a fit, and the summary needs the end.
+    search_share: float = 0.3
+    working_share: float = 0.85
+    #: The most numbers to keep of deterministic sites, which are 128 MB in float32.
+    max_derived: int = 2**25
 
 
 INFER = InferSettings()

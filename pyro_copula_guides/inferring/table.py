@@ -1,13 +1,17 @@
-"""A table of draws by site, as text or as HTML."""
+"""A table of draws by site, as text, as HTML or for pandas."""
 
 import html
-from itertools import islice
+from collections.abc import Mapping, Sequence
+from itertools import islice, product
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..extras import require
 from ..model.sites import Values
+from ..numerics import chunk_sizes
 from ..sampling.chains import group_size
 from ..sampling.statistics import mixing
 
@@ -24,27 +28,64 @@ def summarise(samples: Values, num_chains: int | None) -> list[list[str]]:
         size = draws[0].numel()
         shown = size if size <= _WHOLE else _CUT
         columns = draws.reshape(len(draws), size)[:, :shown].double().cpu()
-        figures = _figures(columns, num_chains) if shown else []
+        figures = map(_cells, _figures(columns, num_chains)) if shown else iter([])
         for index, cells in zip(np.ndindex(draws.shape[1:]), figures, strict=False):
             rows.append([f"{name}{list(index) if index else ''}", *cells])
         if shown < size:
             rows.append([f"... and {size - shown} more of {name}"])
     if len(samples) > _MAX_SITES:
         rows.append([f"... and {len(samples) - _MAX_SITES} more sites"])
+    if any(len(row) == 1 for row in rows):
+        rows.append(["result.summary() gives the whole table."])
     return rows
 
 
-def _figures(columns: Tensor, num_chains: int | None) -> list[list[str]]:
+def as_frame(
+    samples: Values,
+    num_chains: int | None,
+    plates: dict[str, dict[str, int]],
+    coords: Mapping[str, Sequence[Any]],
+) -> Any:
+    """:param plates: For each site, the axis of each of its plates."""
+    pandas, labels, blocks, known = require("pandas", "pandas", "pandas"), [], [], set()
+    for name, draws in samples.items():
+        by_axis = {axis: plate for plate, axis in plates.get(name, {}).items()}
+        dims = [by_axis.get(axis, f"{name}_dim_{axis}") for axis in range(draws.dim() - 1)]
+        known |= set(dims)
+        ticks = [_ticks(coords, *each) for each in zip(dims, draws.shape[1:], strict=True)]
+        labels += [f"{name}[{', '.join(own)}]" if own else name for own in product(*ticks)]
+        if size := draws[0].numel():
+            pieces = draws.reshape(len(draws), size).split(list(chunk_sizes(size, len(draws))), 1)
+            blocks += [_figures(piece.double().cpu(), num_chains) for piece in pieces]
+    if unknown := sorted(coords.keys() - known):
+        raise ValueError(f"coords has {unknown}, but the dimensions are {sorted(known)}.")
+    columns = _HEADER[1:] if num_chains else _HEADER[1:-2]
+    return pandas.DataFrame(np.concatenate(blocks), index=labels, columns=columns)
+
+
+def _ticks(coords: Mapping[str, Sequence[Any]], dim: str, size: int) -> list[str]:
+    ticks = coords.get(dim, range(size))
+    if len(ticks) != size:
+        raise ValueError(f"coords has {len(ticks)} labels for {dim!r}, whose size is {size}.")
+    return [str(tick) for tick in ticks]
+
+
+def _figures(columns: Tensor, num_chains: int | None) -> np.ndarray:
+    """A row for each column of draws, in the order of the header."""
     sd = columns.std(0, correction=int(len(columns) > 1))
-    quantiles = np.quantile(columns.numpy(), [0.05, 0.5, 0.95], axis=0)
-    table = zip(columns.mean(0).tolist(), sd.tolist(), *quantiles, strict=True)
-    cells = [[_rounded(value, row[1]) for value in row] for row in table]
+    figures = [columns.mean(0), sd, *np.quantile(columns.numpy(), [0.05, 0.5, 0.95], axis=0)]
     if num_chains:
-        for own, r_hat, size in zip(cells, *_mixing(columns, num_chains), strict=True):
-            own += (
-                ["-", "-"] if size.isnan() else [f"{min(size, len(columns)):.0f}", f"{r_hat:.3f}"]
-            )
-    return cells
+        r_hat, size = _mixing(columns, num_chains)
+        figures += [size.clamp(max=len(columns)), r_hat]
+    return np.stack(figures, axis=-1)
+
+
+def _cells(row: np.ndarray) -> list[str]:
+    cells = [_rounded(value, row[1]) for value in row[:5]]
+    if len(row) == len(cells):
+        return cells
+    size, r_hat = row[5:]
+    return cells + (["-", "-"] if np.isnan(size) else [f"{size:.0f}", f"{r_hat:.3f}"])
 
 
 def _mixing(columns: Tensor, num_chains: int) -> tuple[Tensor, Tensor]:

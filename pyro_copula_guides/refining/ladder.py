@@ -107,6 +107,7 @@ def _collect(run: Run, goal: int) -> tuple[Round, int]:
     pilot = run.pilot
     run.collection = collection = Collection(pilot.chains, pilot.tuning, pilot.length)
     while True:
+        pilot.chains.budget.expect((goal - collection.transitions) * pilot.tuning.mean_leaps)
         collection.extend_to(goal)
         run.finished = last = _judged(collection)
         if not is_nearly_enough(last.verdict, last.obstacle, pilot.tuning):

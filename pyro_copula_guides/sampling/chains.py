@@ -54,10 +54,16 @@ class Budget:
     """The gradient evaluations that each chain has left.
 
     :param on_steps: Told of each transition's number of them.
+    :param expect: Told how many more the draws should take, whenever that is estimated.
     """
 
-    def __init__(self, steps: int, on_steps: Callable[[int], object] = lambda count: None) -> None:
-        self.steps_left, self.on_steps = steps, on_steps
+    def __init__(
+        self,
+        steps: int,
+        on_steps: Callable[[int], object] = lambda count: None,
+        expect: Callable[[float], object] = lambda count: None,
+    ) -> None:
+        self.steps_left, self.on_steps, self.expect = steps, on_steps, expect
 
     def spend(self, steps: int) -> None:
         if steps > self.steps_left:

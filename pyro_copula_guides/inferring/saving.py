@@ -1,0 +1,105 @@
+"""Write a result as tensors and plain values, and recognise the model and data that it is for."""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from torch import Tensor
+
+from ..density.vectorized import count_draws, pick
+from ..guides import AutoStructuredCopula
+from ..model.minibatches import AllRows
+from ..model.sites import Values, is_latent, validation
+from ..numerics import seeded
+
+_KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
+#: A change to the model or data can leave the density at one draw as it was, but hardly at three.
+_DRAWS_COMPARED = 3
+
+
+class Start(NamedTuple):
+    """What ``infer`` takes from an earlier result."""
+
+    guide_state: dict[str, Any]
+    #: Whether chains have run with this guide, on the same model and data.
+    is_fitted: bool
+    #: Whether they passed, and the search found no other mode.
+    has_one_mode: bool
+    search_notes: list[str]
+
+    def load_into(self, guide: AutoStructuredCopula) -> bool:
+        """Whether the state fits the guide's sites."""
+        try:
+            guide.load_state_dict(self.guide_state)
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+
+@torch.no_grad()
+def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
+    """The log density at a few draws, which is NaN if they do not fit the model's sites."""
+    found = [math.nan] * min(_DRAWS_COMPARED, count_draws(samples))
+    with suppress(Exception), poutine.block(), seeded(0), validation(False):
+        for index in range(len(found)):
+            model = poutine.condition(AllRows()(run_model), pick(samples, index))
+            nodes = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace()).nodes
+            sites = [site for site in nodes.values() if site["type"] == "sample"]
+            if samples.keys() <= nodes.keys() and not any(map(is_latent, sites)):
+                terms = (
+                    scale_and_mask(s["fn"].log_prob(s["value"]), s["scale"], s["mask"])
+                    for s in sites
+                )
+                found[index] = sum(float(x.sum(dtype=torch.float64)) for x in terms)
+    return found
+
+
+def is_same(now: list[float], then: list[float] | None) -> bool:
+    """Up to the rounding of float32, which differs between machines."""
+    return then is not None and all(
+        math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-4) for a, b in zip(now, then, strict=True)
+    )
+
+
+def is_plain(value: Any) -> bool:
+    """Whether ``torch.load`` opens it with ``weights_only=True``."""
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    if type(value) is dict:
+        return is_plain(list(value.items()))
+    if type(value) is Tensor:
+        return value.grad_fn is None
+    return type(value) in (bool, int, float, str, type(None))
+
+
+def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """An older file is replaced only once the new one is whole."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path lies in {str(path.parent)!r}, which is not a folder.")
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, "result.pt")
+        torch.save(contents | {"kind": _KIND, "format": _FORMAT}, draft)
+        draft.replace(path)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            contents = torch.load(file, weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"path {str(path)!r} is cut off or damaged, or InferResult.save did not write it."
+            ) from error
+    if not (isinstance(contents, dict) and contents.pop("kind", None) == _KIND):
+        raise ValueError(f"path {str(path)!r} was not written by InferResult.save.")
+    if (number := contents.pop("format")) > _FORMAT:
+        raise ValueError(f"path {str(path)!r} has format {number}. Upgrade pyro-copula-guides.")
+    return contents
