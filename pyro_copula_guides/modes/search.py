@@ -119,7 +119,7 @@ class TemperedSearch(Search):
         small = units * SEARCH.first_scale
         loc = ascend(self._counted, Normals(loc, small), SEARCH.uphill_steps).loc
         order = self.target.log_density(loc).argsort(descending=True)
-        ends, kept = Normals(loc, small).rows(order), []
+        ends, kept = Normals(loc, small).rows(order), list[Normals]()
         while len(ends.loc) and len(kept) < SEARCH.starts:
             kept.append(ends.rows([0]))
             is_apart = ((ends.loc - kept[-1].loc).abs() > SEARCH.apart * ends.scale).any(-1)
