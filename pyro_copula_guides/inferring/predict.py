@@ -50,7 +50,7 @@ def predict(
             "are the known groups, pass new_groups=True instead.",
             stacklevel=4,
         )
-    kept, extended = {name: samples[name] for name in fitting}, {}
+    kept, extended = {name: samples[name] for name in fitting}, dict[str, Tensor]()
     with nullcontext() if seed is None else seeded(int(seed)):
         # One at a time, as the prior of a new group may depend on the grown sites before it.
         for name in grown if new_groups else []:

@@ -96,7 +96,8 @@ class InferResult(RefineResult):
         guide = blank_guide(model, list(saved["samples"]), saved.pop("guide_sites"))
         guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
         modes = tuple(PosteriorMode(*mode) for mode in saved["modes"])
-        result = cls(**saved | {"model": model, "guide": guide, "modes": modes})
+        opened: dict[str, Any] = {"model": model, "guide": guide, "modes": modes}
+        result = cls(**saved | opened)
         is_known = result.arguments and math.isfinite(sum(result.fingerprint or [math.nan]))
         args, kwargs = result.arguments or ((), {})
         if not (
