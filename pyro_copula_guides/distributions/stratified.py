@@ -37,7 +37,7 @@ def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
     """Linear in the normal score, which also carries the tails past the last draw."""
     count, size = draws.shape
     scores, wanted = _scores(count, draws), ndtri(probability.double())
-    wanted = wanted.expand(torch.broadcast_shapes(wanted.shape, (size,)))
+    wanted = wanted.expand(*wanted.shape[:-1], size)
     pieces, sizes = [], list(chunk_sizes(size, count))
     for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):
         ordered, z = columns.sort(0).values, z.reshape(-1, z.shape[-1]).contiguous()

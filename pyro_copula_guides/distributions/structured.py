@@ -167,9 +167,7 @@ class StructuredDistribution(VectorDistribution):
 
     def marginal_icdf(self, probability: Tensor) -> Tensor:
         """Each margin's quantile: exact for the globals, and from fixed draws for the others."""
-        probability = probability.expand(
-            torch.broadcast_shapes(probability.shape, self.event_shape)
-        )
+        probability = probability.expand(*probability.shape[:-1], *self.event_shape)
         e = self.copula.marginal_icdf(self.frame.in_order(probability))
         ends = torch.special.ndtri(probability).to(e)
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
