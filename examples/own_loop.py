@@ -12,28 +12,33 @@ import torch
 from pyro import poutine
 from pyro.nn import PyroModule, PyroSample
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
 
 Case = tuple[Callable[..., None], Callable[[int], tuple[Any, ...]]]
 
 
-def counts() -> Case:
+def _counts(num_rows: int) -> tuple[Callable[..., None], Tensor]:
     """Counts that mix known profiles, as in single-cell biology."""
     profiles = dist.Gamma(0.5, 0.5).sample([5, 60])
-    mean = dist.Gamma(5.0, 5.0).sample([200, 5]) @ profiles + 0.05
-    table = dist.GammaPoisson(10.0, 10 / mean).sample()
+    mean = dist.Gamma(5.0, 5.0).sample([num_rows, 5]) @ profiles + 0.05
 
-    def model(table: Tensor) -> None:
+    def model(table: Tensor, index: Tensor | None = None) -> None:
         noise = pyro.sample("noise", dist.Gamma(9.0, 3.0))
         gain = pyro.sample("gain", dist.Gamma(2.0, 2.0).expand([60]).to_event(1))
         wobble = pyro.sample("wobble", dist.Exponential(noise).expand([60]).to_event(1))
         recipe = pyro.sample("recipe", dist.Gamma(1.0, 5.0).expand([10, 5]).to_event(2))
-        with pyro.plate("rows", len(table)):
+        with pyro.plate("rows", num_rows, subsample=index):
             size = pyro.sample("size", dist.Gamma(8.0, 2.0)).unsqueeze(-1)
-            share = pyro.sample("share", dist.Gamma(0.7, 7 / size).expand([200, 10]).to_event(1))
-            amount = pyro.sample("amount", dist.Gamma(5 * share @ recipe, 5.0).to_event(1))
-            rate = wobble**-2 / (amount @ profiles * gain + 0.05)
+            share = dist.Gamma(0.7, 7 / size).expand([len(table), 10]).to_event(1)
+            amount = dist.Gamma(5 * pyro.sample("share", share) @ recipe, 5.0).to_event(1)
+            rate = wobble**-2 / (pyro.sample("amount", amount) @ profiles * gain + 0.05)
             pyro.sample("counts", dist.GammaPoisson(wobble**-2, rate).to_event(1), obs=table)
 
+    return model, dist.GammaPoisson(10.0, 10 / mean).sample()
+
+
+def counts() -> Case:
+    model, table = _counts(200)
     return model, lambda step: (table,)
 
 
@@ -53,11 +58,15 @@ class Network(PyroModule):
             pyro.sample("y", dist.Normal(mean, noise), obs=y)
 
 
-def network() -> Case:
+def network_data() -> tuple[Tensor, Tensor]:
     x = torch.randn(506, 13)
     y = x[:, 0].tanh() + x[:, 1] * x[:, 2] / 2 + x[:, 3] / 2 + 0.3 * torch.randn(506)
+    return x, (y - y.mean()) / y.std()
+
+
+def network() -> Case:
+    x, y = network_data()
     batches = [rows for _ in range(20) for rows in torch.randperm(506).split(64)]
-    y = (y - y.mean()) / y.std()
     return Network(506), lambda step: (x[batches[step % 160]], y[batches[step % 160]])
 
 
@@ -134,3 +143,17 @@ CASES: dict[str, Callable[[], Case]] = {
     case.__name__: case
     for case in (counts, network, small_gp, sorted_batches, annealed, shifted, late_shift, grown)
 }
+
+
+def network_loader() -> tuple[Any, DataLoader, None]:
+    return Network(506), DataLoader(TensorDataset(*network_data()), 64, shuffle=True), None
+
+
+def counts_loader() -> tuple[Any, DataLoader, Callable[..., Any]]:
+    model, table = _counts(2000)
+    batches = DataLoader(TensorDataset(table, torch.arange(2000)), 256, shuffle=True)
+    return model, batches, lambda table, index: pyro.plate("rows", 2000, subsample=index)
+
+
+#: Each gives a model, a loader, and the guide's ``create_plates``.
+LOADERS: dict[str, Callable[[], Any]] = {"network": network_loader, "counts": counts_loader}

@@ -1,0 +1,167 @@
+"""Where time or memory could jump: many rows, loaders, threads, and models that vmap rejects.
+
+Run ``processes`` alone, and then under ``torchrun --standalone --nproc-per-node 2``.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+from pyro.optim import Adam
+from torch import Tensor, distributed
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from examples import own_loop
+from examples.simulated import one_way, one_way_data
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, infer
+from pyro_copula_guides.sampling.statistics import mixing
+
+from .common import header, row, start
+from .scaling import peak_megabytes
+
+
+def timed(call: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return call(*args, **kwargs), time.perf_counter() - began
+
+
+def line(x: Tensor, y: Tensor) -> None:
+    level, slope = (pyro.sample(name, dist.Normal(0.0, 10.0)) for name in ["level", "slope"])
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(level + slope * x, 1.0), obs=y)
+
+
+def many_rows() -> None:
+    header("infer on a line", ["rows", "seconds", "peak MB", "converged", "slope's sd / exact"])
+    for rows in [10**5, 10**6]:
+        x = torch.randn(rows)
+        result, seconds = timed(infer, line, x, 1 + 2 * x + torch.randn(rows), progress_bar=False)
+        width = float(result.samples["slope"].std() * rows**0.5)
+        row(rows, seconds, peak_megabytes(), result.converged, width)
+
+
+def hierarchy(group: Tensor, x: Tensor, y: Tensor) -> None:
+    spread, slope = pyro.sample("spread", dist.HalfNormal(1.0)), pyro.sample("b", dist.Normal(0, 5))
+    with pyro.plate("groups", 200):
+        effect = pyro.sample("effect", dist.Normal(0.0, spread))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Bernoulli(logits=effect[group] + slope * x), obs=y)
+
+
+def threads() -> None:
+    group, x = torch.randint(200, [12_000]), torch.randn(12_000)
+    y = dist.Bernoulli(logits=torch.randn(200)[group] + x).sample()
+    header("infer on a hierarchy of 12,000 rows", ["threads", "seconds"])
+    for count in [1, 2]:
+        torch.set_num_threads(count)
+        row(count, timed(infer, hierarchy, group, x, y, seed=0, progress_bar=False)[1])
+
+
+def summaries() -> None:
+    y = one_way_data(40_000)
+    header("Seconds for 40,000 latents", ["guide", "median", "again", "quantiles"])
+    ours, peer = AutoStructuredCopula(one_way), AutoNormal(one_way)
+    fit(one_way, ours, y, 1000, max_steps=600, progress_bar=False)
+    peer(y, 1000)
+    for guide in [ours, peer]:
+        calls = [guide.median, guide.median, partial(guide.quantiles, [0.05, 0.5, 0.95])]
+        row(type(guide).__name__, *(timed(call)[1] for call in calls))
+
+
+class _LogDensity(torch.autograd.Function):
+    """Of a normal vector, in the older style that ``vmap`` rejects, as GPyTorch's are."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, y: Tensor) -> Tensor:
+        root = torch.linalg.cholesky(covariance)
+        weights = torch.cholesky_solve(y[:, None], root)
+        ctx.save_for_backward(root, weights)
+        return -(y @ weights[:, 0]) / 2 - root.diagonal().log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        root, weights = ctx.saved_tensors
+        return gradient * (weights @ weights.mT - torch.cholesky_inverse(root)) / 2, None
+
+
+def process(x: Tensor, y: Tensor) -> None:
+    length, noise = (pyro.sample(name, dist.LogNormal(-1.0, 1.0)) for name in ["length", "noise"])
+    kernel = (-((x[:, None] - x) / length).square() / 2).exp()
+    pyro.factor("y", _LogDensity.apply(kernel + (noise**2 + 1e-3) * torch.eye(len(x)), y))
+
+
+def unmappable() -> None:
+    x = torch.linspace(0, 1, 100)
+    y = (6 * x).sin() + 0.2 * torch.randn(100)
+    header("A Gaussian process that vmap rejects", ["method", "seconds", "effective size"])
+    result, seconds = timed(infer, process, x, y, progress_bar=False)
+    row(f"infer, converged {result.converged}", seconds, result.effective_sample_size)
+    chain = MCMC(NUTS(process), 1000, 500, disable_progbar=True)
+    seconds = timed(chain.run, x, y)[1]
+    draws = torch.stack(list(chain.get_samples().values()), -1).reshape(4, 250, 2).transpose(0, 1)
+    row("Pyro's NUTS", seconds, float(mixing(draws, 1)[1].min()))
+
+
+def loaders() -> None:
+    header("ELBO in the same time", ["model", "seconds", "fit", "AutoNormal at .003, .01, .03"])
+    for name, kind in [("network", AutoGaussianCopula), ("counts", AutoStructuredCopula)]:
+        model, batches, plates = own_loop.LOADERS[name]()
+
+        def elbo(guide: Any, model: Any = model, batches: Any = batches) -> float:
+            items = (item for _ in range(20) for item in batches)
+            losses = [Trace_ELBO().loss(model, guide, *item) for item in items]
+            return -sum(losses) / len(losses)
+
+        start()
+        ours, peers = kind(model, create_plates=plates), []
+        seconds = timed(fit, model, ours, batches=batches, progress_bar=False)[1]
+        own = elbo(ours)
+        for rate in [0.003, 0.01, 0.03]:
+            start()
+            peer, end = AutoNormal(model, create_plates=plates), time.perf_counter() + seconds
+            svi = SVI(model, peer, Adam({"lr": rate}), Trace_ELBO())
+            while time.perf_counter() < end:
+                for item in batches:
+                    svi.step(*item)
+            peers.append(f"{elbo(peer):.1f}")
+        row(name, seconds, own, ", ".join(peers))
+
+
+def wide(x: Tensor, y: Tensor) -> None:
+    weight = pyro.sample("weight", dist.Normal(torch.zeros(3), 10.0).to_event(1))
+    with pyro.plate("rows", 4000, subsample=y):
+        pyro.sample("y", dist.Normal(x @ weight, 1.0).to_event(1), obs=y)
+
+
+def processes() -> None:
+    """Each row holds 500 readings, so that the time goes into the data."""
+    x = torch.randn(4000, 500, 3)
+    data, sampler = TensorDataset(x, x.sum(-1) + torch.randn(4000, 500)), None
+    if distributed.is_torchelastic_launched():
+        distributed.init_process_group("gloo")
+        sampler = DistributedSampler(data)  # type: ignore[var-annotated]
+    size = 400 // (sampler.num_replicas if sampler else 1)
+    batches = DataLoader(data, size, shuffle=not sampler, sampler=sampler)
+    result, seconds = timed(
+        fit, wide, AutoGaussianCopula(wide), batches=batches, progress_bar=False
+    )
+    row(f"{len(result.history)} steps", seconds, result.elbo)
+
+
+if __name__ == "__main__":
+    studies = {
+        f.__name__: f for f in (many_rows, threads, summaries, unmappable, loaders, processes)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    warnings.simplefilter("ignore")
+    start()
+    studies[parser.parse_args().study]()
