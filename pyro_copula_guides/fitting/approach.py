@@ -116,12 +116,14 @@ def newton(objective: Objective) -> bool:
         return False
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):
-        curvature, gradient = curvature_along(objective.target, loc, root.mT)[:2]
+        curvature, gradient, change = curvature_along(objective.target, loc, root.mT)
+        lean = torch.linalg.solve_ex(root.mT.double(), change.sum(0)).result
         precisions, axes = torch.linalg.eigh(curvature)
         # If some are negative, by rounding or beside a bent ridge, none is known more closely.
         floor = max(APPROACH.max_widening**-2, -float(precisions.min()))
-        inverse_root = axes / precisions.clamp(min=floor).sqrt()
+        # The symmetric root turns the axes least, so independent latents stay apart.
+        inverse_root = axes / precisions.clamp(min=floor).sqrt() @ axes.mT
         root = root @ inverse_root.to(root)
         loc = loc + root @ (gradient @ inverse_root).to(root)
-    part.place_jointly(loc, root)
+    part.place_jointly(loc, root, lean)
     return True

@@ -81,8 +81,11 @@ class Trainable(ABC):
         self.placement().loc.copy_(loc)
         self.placement().scales[0] = scale.log()
 
-    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
-        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``."""
+    def place_jointly(self, loc: Tensor, root: Tensor, lean: Tensor) -> None:
+        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``.
+
+        :param lean: The log density's third derivatives along the guide's axes, summed.
+        """
         raise NotImplementedError
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
@@ -124,12 +127,17 @@ class FlatTrainable(Trainable):
         posterior.gradient = gradient
         return Draws(*self.layout.score(posterior, posterior.draw(noise)))
 
-    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
+    def place_jointly(self, loc: Tensor, root: Tensor, lean: Tensor) -> None:
         lower = torch.linalg.qr(root.double().mT)[1].mT
         lower = lower * lower.diagonal().sign()
         self.place(loc, lower.diagonal().to(loc))
         triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)
         self.parameters.tensors["factor"].copy_(triangle / self.parameters.factor_unit)
+        if "slant" in self.parameters.tensors:
+            # At the best Gaussian a slant of zero has no gradient, and noise would pick its side.
+            slant = (lean @ lower).nan_to_num(0.0, 0.0, 0.0)
+            slant /= slant.norm().clamp(min=1) * self.parameters.base_unit
+            self.parameters.tensors["slant"].copy_(slant)
 
     def placement(self) -> Placement:
         return Placement(self.parameters.tensors["loc"], self.parameters.tensors["margin"])
