@@ -172,6 +172,10 @@ class WarmStart:
     min_steps: int = 40
     #: In nats. A larger change of the log density between two calls shows other data.
     same_data: float = 0.5
+    #: It is given up if the mean of this many estimates of the ELBO lies this many nats below their
+    #: median, beyond their usual spread.
+    checks: int = 32
+    wild_shortfall: float = 20.0
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A bounded share of ``fit``, for a guide's first training call."""
 
 import math
+import statistics
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -125,9 +126,17 @@ def _train(objective: Objective, guide: Any) -> None:
         if trainer.is_nearly_done:
             break
     trainer.restore()
-    if trainer.stop is StopReason.ERRATIC or not math.isfinite(objective(objective.batch())):
+    if trainer.stop is StopReason.ERRATIC or _has_wild_draws(objective):
         raise NoWarmStartError("the model's log density was NaN, infinite or erratic")
     objective.finish()
+
+
+def _has_wild_draws(objective: Objective) -> bool:
+    """A short fit can end too wide beside a steep wall. SVI does better to grow towards that."""
+    estimates = [objective(objective.batch()) for _ in range(WARM_START.checks)]
+    shortfall = statistics.median(estimates) - statistics.fmean(estimates)
+    noise = statistics.median(abs(x - statistics.median(estimates)) for x in estimates)
+    return not shortfall < WARM_START.wild_shortfall + noise
 
 
 def _affordable_steps(objective: Objective) -> int:

@@ -106,7 +106,9 @@ class SelfStartingGuide(StatefulGuide):
         (scales_before, reach_before), (scales, reach) = self._reviewed, self._reading()
         self._reviewed = scales, reach
         self._is_too_narrow &= bool((scales > scales_before).float().mean() > UNITS.growing_share)
-        if self._anchors and UNITS.stale_offset < reach <= reach_before:
+        # New units would let an optimiser that has diverged go on until it overflows.
+        has_diverged = reach * UNITS.location_growth > UNITS.max_log_growth
+        if self._anchors and UNITS.stale_offset < reach <= reach_before and not has_diverged:
             self._anchor_here()
             self._use_units()
 
