@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..density.target import ModelTarget
-from ..numerics import without_subnormals
+from ..numerics import seeded, without_subnormals
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import Evidence, estimate_evidence
@@ -74,7 +74,16 @@ def run_search(
     if not effort.starts:
         return None
     with without_subnormals():
+        if effort.points and _raises_within_prior(target):
+            effort = effort._replace(starts=min(effort.starts, SEARCH.starts), points=0)
         return (TemperedSearch if effort.points else GradientSearch)(target, effort, on_step)
+
+
+def _raises_within_prior(target: ModelTarget) -> bool:
+    """One draw that raises makes its whole batch run in a loop, too slowly for a population."""
+    with seeded(0):
+        target.log_density(prior_draws(target, 2 * SEARCH.starts, runs=0))
+    return target.log_joint.vectorized.error is not None
 
 
 class Search:
