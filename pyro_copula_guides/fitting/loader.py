@@ -86,7 +86,8 @@ class BatchShare(Messenger):
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if msg["is_observed"] and not site_is_subsample(msg):
-            self.share = min(self.share, 1 / float(torch.as_tensor(msg["scale"]).max()))
+            scale = torch.as_tensor(msg["scale"], dtype=torch.float64).max()
+            self.share = min(self.share, 1 / float(scale))
         if is_latent(msg):
             self.has_discrete |= bool(msg["infer"].get("enumerate"))
             self.has_local_latents |= any(map(is_subsampled, msg["cond_indep_stack"]))

@@ -123,7 +123,7 @@ class LoaderTrainer:
         if not new.isfinite().all() or gain < -(3 * noise + self.tolerance):
             return Outcome.WORSE
         self.good = state
-        return Outcome.FLAT if gain < self.tolerance else Outcome.BETTER
+        return Outcome.FLAT if gain - noise < self.tolerance else Outcome.BETTER
 
     def _state(self) -> Nested:
         """A guide's leaves change their meaning with its units, but its ``state_dict`` does not."""

@@ -25,20 +25,20 @@ def assert_near_closed_form(guide, x, y):
 
 
 def test_a_regression_on_unscaled_data_with_a_short_last_batch():
-    x, y = example.simulate(1030)
+    x, y = example.simulate(1031)
     loader = DataLoader(TensorDataset(x, y), batch_size=128, shuffle=True)
     guide = AutoGaussianCopula(example.model)
-    assert fit(example.model, guide, batches=loader, size=1030, **QUIET).converged
+    assert fit(example.model, guide, batches=loader, size=1031, **QUIET).converged
     assert_near_closed_form(guide, x, y)
 
-    verdict = diagnose(example.model, guide, batches=loader, size=1030)
-    covariance = 100 * x.double() @ x.double().T + torch.eye(1030)
+    verdict = diagnose(example.model, guide, batches=loader, size=1031)
+    covariance = 100 * x.double() @ x.double().T + torch.eye(1031)
     evidence = dist.MultivariateNormal(0 * y.double(), covariance).log_prob(y.double())
     assert verdict.reliable
     assert verdict.log_evidence == pytest.approx(float(evidence), abs=0.1)
-    assert not diagnose(example.model, guide, batches=[(x, y + 1)], size=1030).reliable
+    assert not diagnose(example.model, guide, batches=[(x, y + 1)], size=1031).reliable
     short = DataLoader(loader.dataset, batch_size=128, drop_last=True)
-    assert diagnose(example.model, guide, batches=short, size=1030).reliable is None
+    assert diagnose(example.model, guide, batches=short, size=1031).reliable is None
 
 
 def rows_model(index, y):
