@@ -144,10 +144,11 @@ def wide(x: Tensor, y: Tensor) -> None:
 def processes() -> None:
     """Each row holds 500 readings, so that the time goes into the data."""
     x = torch.randn(4000, 500, 3)
-    data, sampler = TensorDataset(x, x.sum(-1) + torch.randn(4000, 500)), None
+    data = TensorDataset(x, x.sum(-1) + torch.randn(4000, 500))
+    sampler: DistributedSampler | None = None
     if distributed.is_torchelastic_launched():
         distributed.init_process_group("gloo")
-        sampler = DistributedSampler(data)  # type: ignore[var-annotated]
+        sampler = DistributedSampler(data)
     size = 400 // (sampler.num_replicas if sampler else 1)
     batches = DataLoader(data, size, shuffle=not sampler, sampler=sampler)
     result, seconds = timed(
