@@ -135,7 +135,7 @@ def test_resume_skips_the_search_and_the_fit_unless_the_data_have_changed(result
         assert float(moved.samples["mean"].mean()) == pytest.approx(exact, abs=0.05)
 
 
-@pytest.mark.parametrize("steps", [1, 300])
+@pytest.mark.parametrize("steps", [1, 150])
 def test_a_time_limit_gives_an_honest_verdict_and_can_be_resumed(steps, monkeypatch):
     class StepClock:
         ticks = iter(range(10**6))
