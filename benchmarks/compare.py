@@ -1,6 +1,7 @@
 """Each way to a posterior on each model: its worst marginal, and the seconds that it takes.
 
-All of it takes about two hours. Name some methods or models to run only those.
+All of it takes about an hour. Name some methods or models to run only those. To give NumPyro two
+cores, set ``JAX_NUM_CPU_DEVICES=2``.
 """
 
 import argparse
@@ -104,10 +105,11 @@ def _from_chains(result: Any, seconds: float) -> Run:
 def by_numpyro(name: str, seed: int) -> dict[str, Run]:
     from .numpyro_nuts import CHAINS, default_nuts  # JAX is slow to import
 
-    draws, divergences, seconds = default_nuts(name, seed)
+    draws, divergences, seconds, running = default_nuts(name, seed)
     sizes = [mixing(x.unflatten(0, (-1, CHAINS)), 1)[1].flatten() for x in draws.values()]
     size = float(torch.cat(sizes).nan_to_num(DRAWS).min())
-    return {"": Run(draws, seconds, None, None, size, divergences)}
+    run = Run(draws, seconds, None, None, size, divergences)
+    return {"": run, ", without compiling": run._replace(seconds=running)}
 
 
 METHODS: dict[str, Callable[[str, int], dict[str, Run]]] = {

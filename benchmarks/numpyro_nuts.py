@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,21 +22,36 @@ class Chains(NamedTuple):
     draws: dict[str, Tensor]
     divergences: int
     seconds: float
+    #: Without tracing and compiling.
+    running_seconds: float
 
 
 def nuts(model: Callable[..., None], name: str, draws: int, seed: int, **options: Any) -> Chains:
-    """Four chains in turn, as NumPyro runs them on one device. The seconds include compiling."""
-    args = [tensor.numpy() for tensor in problem_for(name).args]
+    """Four chains, compiled once, and shared out among JAX's devices."""
+    args, running = [tensor.numpy() for tensor in problem_for(name).args], []
+
+    def compiled_once(run_chain: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def run_all(starts: Any) -> Any:
+            shares = jax.device_count(), CHAINS // jax.device_count()
+            starts = jax.tree.map(lambda x: x.reshape(*shares, *x.shape[1:]), starts)
+            compiled = jax.pmap(partial(jax.lax.map, run_chain)).lower(starts).compile()
+            began = time.perf_counter()
+            found = jax.block_until_ready(compiled(starts))
+            running.append(time.perf_counter() - began)
+            return jax.tree.map(lambda x: x.reshape(CHAINS, *x.shape[2:]), found)
+
+        return run_all
+
     jax.clear_caches()
-    began = time.process_time()
+    began = time.perf_counter()
     kernel = NUTS(lambda: model(*args), **options)
     sizes = {"num_warmup": 1000, "num_samples": draws, "num_chains": CHAINS}
-    mcmc = MCMC(kernel, **sizes, chain_method="sequential", progress_bar=False)
+    mcmc = MCMC(kernel, **sizes, chain_method=compiled_once, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(seed))
     by_chain = {site: torch.tensor(np.asarray(x)) for site, x in mcmc.get_samples(True).items()}
-    seconds = time.process_time() - began
+    seconds = time.perf_counter() - began
     in_turns = {site: x.transpose(0, 1).flatten(0, 1) for site, x in by_chain.items()}
-    return Chains(in_turns, int(mcmc.get_extra_fields()["diverging"].sum()), seconds)
+    return Chains(in_turns, int(mcmc.get_extra_fields()["diverging"].sum()), seconds, running[0])
 
 
 def default_nuts(name: str, seed: int) -> Chains:
