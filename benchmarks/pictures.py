@@ -8,13 +8,21 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, Predictive, autoguide
+from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from pyro.optim import Adam
 from torch import Tensor
 
-from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, infer, init_to_typical
+from examples import challenger
+from pyro_copula_guides import (
+    AutoGaussianCopula,
+    AutoStructuredCopula,
+    infer,
+    init_to_typical,
+    plot_margins,
+)
 
-from .common import FIGURES, header, problem_for, row, start, timed_fit, train
-from .compare import DRAWS, SVI_STEPS, Draws
+from .common import FIGURES, header, problem_for, row, start, timed_fit
+from .compare import DRAWS, Draws
 from .references import summarize, worst_margin
 
 
@@ -34,9 +42,16 @@ def exact_draws(sigma: Tensor, y: Tensor, count: int) -> dict[str, Tensor]:
     return {"mu": mu[:, 0], "tau": tau, "theta": theta}
 
 
+def plain_loop(model: Any, guide: Any, *args: Any) -> Any:
+    svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in range(1000):
+        svi.step(*args)
+    return guide
+
+
 def by_svi(make: Callable[..., Any]) -> Callable[[], Draws]:
-    model, args = problem = problem_for("schools")
-    guide = train(problem, make(model, init_loc_fn=init_to_typical), SVI_STEPS)
+    model, args = problem_for("schools")
+    guide = plain_loop(model, make(model, init_loc_fn=init_to_typical), *args)
     return partial(Predictive(model, guide=guide, num_samples=DRAWS), *args)
 
 
@@ -68,7 +83,19 @@ ROADS: dict[str, Callable[[], Callable[[], Draws]]] = {
     "AutoStructuredCopula, fit": by_fit,
     "infer": by_infer,
 }
-PICTURED = ["exact", f"{PYROS[0]}, SVI", "AutoStructuredCopula, fit", "infer"]
+PICTURED = ["exact", f"{PYROS[0]}, SVI", "AutoStructuredCopula, SVI", "infer"]
+
+
+def one_line() -> None:
+    """The README's picture."""
+    start()
+    model, data = challenger.unscaled_model, (challenger.FAHRENHEIT, challenger.DAMAGE)
+    kinds = [AutoGaussianCopula, autoguide.AutoLowRankMultivariateNormal]
+    guides = {kind.__name__: plain_loop(model, kind(model), *data) for kind in kinds}
+    exact = infer(model, *data, num_samples=20_000, progress_bar=False)
+    figure = plot_margins(guides, exact, reference_label="exact")
+    figure.set_size_inches(9, 3.2)
+    figure.savefig(FIGURES / "one_line.png", dpi=100)
 
 
 def main() -> None:
@@ -104,4 +131,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    one_line()
     main()
