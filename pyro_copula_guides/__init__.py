@@ -9,7 +9,7 @@ from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoGaussianCopula",
