@@ -82,8 +82,16 @@ def model_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(_FOR_THE_MODEL): value for name, value in kwargs.items()}
 
 
-def declares(model: Any, keyword: str, positional: int) -> bool:
-    return keyword in _unfilled(model, positional)
+def yields_keywords(method: _Tool) -> _Tool:
+    """Decorates a method of something with a ``model``, which gets any option that it declares."""
+
+    @wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        wanted = _unfilled(self.model, len(args))
+        renamed = {(_FOR_THE_MODEL + k if k in wanted else k): v for k, v in kwargs.items()}
+        return method(self, *args, **renamed)
+
+    return cast(_Tool, wrapper)
 
 
 def _unfilled(model: Any, positional: int) -> list[str]:

@@ -48,7 +48,7 @@ def predict(
         warnings.warn(
             f"from_prior=True forgets what is known of every group in {grown}. If their first rows "
             "are the known groups, pass new_groups=True instead.",
-            stacklevel=4,
+            stacklevel=5,
         )
     kept, extended = {name: samples[name] for name in fitting}, dict[str, Tensor]()
     with nullcontext() if seed is None else seeded(int(seed)):

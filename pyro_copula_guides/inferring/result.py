@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import declares
+from ..arguments import model_keywords, yields_keywords
 from ..context import inside_handlers, tool_call
 from ..guides import AutoStructuredCopula
 from ..model.fixed_bounds import FixedBounds
@@ -22,8 +22,6 @@ from . import saving
 from .predict import predict
 from .prepared import blank_guide
 from .table import as_frame, as_html, as_text, summarise
-
-_PREDICT_DEFAULTS = {"from_prior": False, "new_groups": False, "num_samples": None, "seed": None}
 
 
 class PosteriorMode(NamedTuple):
@@ -110,10 +108,11 @@ class InferResult(RefineResult):
                 "or that model has changed. Pass the model that infer was given."
             )
         if result.arguments:
-            with with_parameters(model, result.parameters or {}), validation(False):
+            with validation(False):
                 guide.set_up_apart(*args, **kwargs)
         return result
 
+    @yields_keywords
     def predict(
         self,
         *args: Any,
@@ -140,17 +139,13 @@ class InferResult(RefineResult):
             again if you ask for more.
         :param seed: As in :func:`infer`. A model that declares any of these four gets it instead.
         """
-        given = from_prior, new_groups, num_samples, seed
-        options: dict[str, Any] = dict(zip(_PREDICT_DEFAULTS, given, strict=True))
-        for name, default in _PREDICT_DEFAULTS.items():
-            if options[name] is not default and declares(self.model, name, len(args)):
-                kwargs[name], options[name] = options[name], default
+        options, kwargs = (from_prior, new_groups, num_samples, seed), model_keywords(kwargs)
         with (
             tool_call(args, kwargs) as (args, kwargs),
             with_parameters(self.model, self.parameters or {}) as model,
             inside_handlers(model) as handled,
         ):
-            return predict(partial(handled, *args, **kwargs), self.samples, **options)
+            return predict(partial(handled, *args, **kwargs), self.samples, *options)
 
     def _verdict(self) -> list[str]:
         count = len(next(iter(self.samples.values())))
