@@ -173,9 +173,9 @@ class WarmStart:
     #: In nats. A larger change of the log density between two calls shows other data.
     same_data: float = 0.5
     #: It is given up if the mean of this many estimates of the ELBO lies this many nats below their
-    #: median, beyond their usual spread.
+    #: median, beyond their usual spread. After a sound start it is a few hundredths.
     checks: int = 32
-    wild_shortfall: float = 20.0
+    wild_shortfall: float = 2.0
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from itertools import zip_longest
 
 from ..recording.named import Nested
@@ -12,6 +12,8 @@ from .schedule import Outcome, Schedule, StopReason
 from .settings import APPROACH, EFFORT, STEPS
 from .stepper import Average, Stepper
 
+Judge = Callable[[list[float], float], Outcome]
+
 
 def judge(gains: list[float], tolerance: float) -> Outcome:
     """What some noisy estimates of a gain in the ELBO amount to."""
@@ -20,6 +22,12 @@ def judge(gains: list[float], tolerance: float) -> Outcome:
     if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance:
         return Outcome.BETTER
     return Outcome.WORSE if gain < -min(3 * noise, 1.0) - 10 * tolerance else Outcome.FLAT
+
+
+def judge_a_leap(gains: list[float], tolerance: float) -> Outcome:
+    """A leap can land beside a wall that only rare draws hit, so it must gain on average too."""
+    is_better = min(statistics.fmean(gains), statistics.median(gains)) > 0
+    return Outcome.BETTER if is_better else Outcome.WORSE
 
 
 class Trainer:
@@ -70,7 +78,7 @@ class Trainer:
             self._keep_if_no_worse(self._state())
             self.restore()
         if budget and newton(objective):
-            self._keep_if_no_worse(self._state())
+            self._keep_if_no_worse(self._state(), judge_a_leap)
             self.restore()
         self.is_placed = True
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
@@ -129,7 +137,7 @@ class Trainer:
                 average.add(self._state())
         return average.state
 
-    def _keep_if_no_worse(self, state: Nested) -> Outcome:
+    def _keep_if_no_worse(self, state: Nested, judge: Judge = judge) -> Outcome:
         """Compare with the good state on the same draws, which cancels most of the noise."""
         old: list[float] = []
         new: list[float] = []
