@@ -83,7 +83,8 @@ class SelfStartingGuide(StatefulGuide):
             elif self._guard.steps >= self._next_review:
                 self._next_review = self._guard.steps + UNITS.steps_per_review
                 self._review()
-            self._guard.is_in_posterior_units = bool(self._anchors)
+            # Each shard's gradient stays large, and scaling them apart would bias their sum.
+            self._guard.is_in_posterior_units = bool(self._anchors) and not _has_other_processes()
 
     def _make_guard(self, args: Any, kwargs: Any) -> Guard:
         owner = self._owner()
