@@ -21,6 +21,7 @@ Spelling = Callable[[Tensor], AbstractContextManager[Any]]
 #: Cheapest first.
 _SPELLINGS: tuple[Spelling, ...] = (nullcontext, Respell, RespellWithBuffers)
 _DRAWS_TO_COMPARE = 3
+_SLOW_OPERATOR = "There is a performance drop"
 #: Relative. Batched kernels round differently, and a Cholesky factor in float32 magnifies that.
 _TOLERANCE = 3e-4
 
@@ -65,6 +66,8 @@ class Vectorized:
         self.fn, self.if_failed = fn, if_failed
         #: Why it runs draw by draw; empty if it does not.
         self.loop_reason = ""
+        #: Whether ``vmap`` loops over one operation, whose gradient is then slow at many draws.
+        self.has_slow_operator = False
         self.repeatability = Repeatability()
         #: The last error that ``if_failed`` stood in for.
         self.error: Exception | None = None
@@ -135,9 +138,12 @@ class Vectorized:
 
         # Random numbers that are the same on every run must be the same at every draw.
         randomness = "different" if self.repeatability.varies else "same"
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
-            return torch.func.vmap(respelled, randomness=randomness)(values, rows)
+        is_trial = self._spelling is None
+        with warnings.catch_warnings(record=is_trial) as seen:
+            warnings.filterwarnings("always" if is_trial else "ignore", _SLOW_OPERATOR)
+            found = torch.func.vmap(respelled, randomness=randomness)(values, rows)
+        self.has_slow_operator |= any(_SLOW_OPERATOR in str(each.message) for each in seen or ())
+        return found
 
     def _one(self, values: Values, rows: Rows) -> Values:
         try:

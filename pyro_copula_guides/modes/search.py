@@ -56,7 +56,8 @@ def plan_search(
     is_whole = starts == SEARCH.starts and (points >= 2 * SEARCH.min_points or not is_small)
     amount = f"{points} points" if points else f"{starts} starts"
     note = f"For its cost, the search for other modes was cut down to {amount}."
-    if points:  # on a tiny model, thousands of steps uphill cost next to nothing
+    # On a tiny model, thousands of steps uphill cost next to nothing.
+    if points and not target.log_joint.vectorized.has_slow_operator:
         starts = max(starts, min(SEARCH.uphill_per_start * starts, affordable // 8))
     return Effort(
         starts, points, "" if num_starts or is_whole else f"{note} Set num_starts for more."
