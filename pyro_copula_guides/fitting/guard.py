@@ -3,7 +3,8 @@
 import math
 import weakref
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import torch
@@ -25,6 +26,9 @@ class Guard:
     :param others: Those of the model, and of any other guides.
     """
 
+    #: While this is set, gradients pass as they are.
+    is_lifted = False
+
     def __init__(self, own: Named, others: Iterable[Tensor]) -> None:
         #: How many backward passes have reached the guide.
         self.steps = 0
@@ -43,7 +47,7 @@ class Guard:
         weakref.finalize(self, lambda: [hook.remove() for hook in hooks])
 
     def _check(self, name: str, gradient: Tensor | None) -> Tensor | None:
-        if gradient is None:
+        if gradient is None or self.is_lifted:
             return None
         size = float(torch.linalg.vector_norm(gradient.detach(), math.inf))
         if name == self._counted:
@@ -80,6 +84,16 @@ class Guard:
                 "steps were skipped, so the parameters are intact. Check the model's constraints "
                 "and priors, lower the learning rate, or try float64."
             )
+
+
+@contextmanager
+def unguarded() -> Iterator[None]:
+    """For gradients that are summed over batches, as cutting some would bias the sum."""
+    before, Guard.is_lifted = Guard.is_lifted, True
+    try:
+        yield
+    finally:
+        Guard.is_lifted = before
 
 
 def _finite_or_zero(gradient: Tensor | None) -> Tensor | None:

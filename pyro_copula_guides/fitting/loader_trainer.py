@@ -14,6 +14,7 @@ from ..density.survey import model_parameters, stored_parameters
 from ..model.sites import validation
 from ..numerics import seeded
 from ..recording.named import Nested
+from .guard import unguarded
 from .guide import VectorGuide
 from .loader import BatchElbo, Item, Loader, fresh_seed
 from .parts import members
@@ -21,6 +22,7 @@ from .schedule import Outcome, Schedule, StopReason
 from .settings import EFFORT, LOADER, STEPS
 from .start import is_fresh
 from .stepper import Average
+from .units import newton_offset
 from .warm_start import start_on_one_batch
 
 
@@ -85,6 +87,38 @@ class LoaderTrainer:
             self._load(latest)
             schedule.record(outcome)
         self.stop = schedule.stop
+        if self.stop is StopReason.CONVERGED and not self.elbo.has_local_latents:
+            self._finish_locations()
+
+    def _finish_locations(self) -> None:
+        """Newton's method on whole passes, where steps on batches would need very many."""
+        for _ in range(LOADER.newton_steps):
+            seed = fresh_seed()
+            state = self._newton_step()
+            gain = float((self.estimates(state, seed) - self.estimates(self.good, seed)).mean())
+            if gain > 0:
+                self.good = state
+            if not gain > self.tolerance:
+                return
+
+    @torch.enable_grad()
+    def _newton_step(self) -> Nested:
+        self._load(self.good)
+        leaves = []
+        for part in self.parts:
+            own, state = dict(part.named_parameters()), part.state_dict()
+            part.load_state_dict(state | {f"{name}_anchor": state[name] for name in own})
+            leaves.append(own.get("shift", own["loc"]))
+        totals = [torch.zeros_like(leaf) for leaf in leaves]
+        count = self.elbo.whole_passes(LOADER.compared_batches)
+        with poutine.block(), validation(False), unguarded():
+            for item in self.loader.take(count):
+                elbo, weight = self.elbo(item, fresh_seed() + self.processes.rank)
+                gradients = torch.autograd.grad(weight * elbo / count, leaves)
+                totals = [total + each for total, each in zip(totals, gradients, strict=True)]
+        for leaf, total in zip(leaves, totals, strict=True):
+            leaf.data.copy_(newton_offset(self.processes.mean(total).nan_to_num(0.0, 0.0, 0.0)))
+        return self._state()
 
     def _adam(self) -> torch.optim.Adam:
         own = [leaf for part in self.parts for leaf in part.parameters()]

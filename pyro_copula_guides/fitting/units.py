@@ -166,6 +166,14 @@ def structured_units(anchors: Named, family: StructuredFamily) -> dict[str, Unit
     return units
 
 
+def newton_offset(gradient: Tensor) -> Tensor:
+    """Where a location's optimum lies if the guide's covariance is right.
+
+    :param gradient: Of the ELBO in the offset, at the anchor.
+    """
+    return (UNITS.location_growth * gradient / UNITS.step**2).asinh() / UNITS.location_growth
+
+
 def _by_row(tensors: Named, of_scale: float, of_shapes: float) -> Tensor:
     """A column with one number for the marginals' log scales, and another for their shapes."""
     margin = tensors["margin"]
