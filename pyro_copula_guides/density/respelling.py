@@ -9,20 +9,54 @@ from functools import partial
 from typing import Any
 
 import torch
-from pyro.ops import special
+from pyro.distributions import DiscreteHMM
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
+
+from ..model.sites import Site, nested
 
 _BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 
 
-class _SafeLog:
-    """Pyro's own has the same value and gradient, from a kind of function that ``vmap`` rejects."""
+class _HiddenMarkov(DiscreteHMM):
+    """Pyro's has the same density and gradient, from a kind of function that ``vmap`` rejects."""
 
-    @staticmethod
-    def apply(x: Tensor) -> Tensor:
-        held = x.detach()
-        return held.log() + (x - held) / held.clamp(min=torch.finfo(x.dtype).eps)
+    def log_prob(self, value: Tensor) -> Tensor:
+        emitted = self.observation_dist.log_prob(
+            value.unsqueeze(-1 - self.observation_dist.event_dim)
+        )
+        steps = self.transition_logits + emitted.unsqueeze(-2)
+        while (count := steps.shape[-3]) > 1:
+            paired = _log_product(steps[..., : count - 1 : 2, :, :], steps[..., 1::2, :, :])
+            steps = torch.cat([paired, steps[..., count - count % 2 :, :, :]], dim=-3)
+        return (self.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+
+
+def _log_product(first: Tensor, second: Tensor) -> Tensor:
+    """``log(exp(first) @ exp(second))``, whose gradient stays finite where the product is zero."""
+    limits = torch.finfo(first.dtype)
+    row_peaks = first.detach().amax(-1, keepdim=True).clamp(min=limits.min)
+    column_peaks = second.detach().amax(-2, keepdim=True).clamp(min=limits.min)
+    product = (first - row_peaks).exp() @ (second - column_peaks).exp()
+    held = product.detach()
+    return held.log() + (product - held) / held.clamp(min=limits.eps) + row_peaks + column_peaks
+
+
+def _respelled(fn: Any) -> Any:
+    """A copy of a distribution that is, or wraps, a hidden Markov model. Others stay as they are."""
+    if not any(type(each) is DiscreteHMM for each in nested(fn)):
+        return fn
+    twin = object.__new__(_HiddenMarkov if type(fn) is DiscreteHMM else type(fn))
+    for name, held in vars(fn).items():
+        vars(twin)[name] = _respelled(held) if isinstance(held, Distribution) else held
+    return twin
+
+
+class _RespellSites(Messenger):
+    def _pyro_sample(self, msg: Site) -> None:
+        msg["fn"] = _respelled(msg["fn"])
 
 
 def _set_item(target: Tensor, index: Any, value: Any) -> None:
@@ -66,22 +100,22 @@ _SPELLINGS: dict[Any, Callable[..., Any]] = {
 
 
 class Respell(TorchFunctionMode):
-    """Covers ``x[mask] = number``, ``x.data``, ``out=``, sparse products and Pyro's HMMs.
+    """Covers ``x[mask] = number``, ``x.data``, ``out=``, sparse products and ``DiscreteHMM`` sites.
 
     :param draw: Any tensor that ``vmap`` has batched.
     """
 
     def __init__(self, draw: Tensor) -> None:
         super().__init__()
-        self.draw = draw
+        self.draw, self._sites = draw, _RespellSites()
 
     def __enter__(self) -> "Respell":
-        self._safe_log, special._SafeLog = special._SafeLog, _SafeLog
+        self._sites.__enter__()
         return super().__enter__()
 
     def __exit__(self, *args: Any) -> None:
-        special._SafeLog = self._safe_log
         super().__exit__(*args)
+        self._sites.__exit__(*args)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})

@@ -88,9 +88,14 @@ def scored(make, *data):
     return lambda z: make(z).log_prob(torch.tensor(data))
 
 
-def hidden_markov(z):
-    emission = dist.Normal(z[:2], 1.0)
-    return dist.DiscreteHMM(z[1:], z[0] * torch.eye(2), emission).log_prob(X[:20])
+def hidden_markov(z, length=21, is_masked=False):
+    """One transition is impossible. An odd length leaves a step over when steps are paired."""
+    transitions = z[0] * torch.eye(2) + torch.tensor([[0.0, 0.0], [-torch.inf, 0.0]])
+    chain = dist.DiscreteHMM(z[1:], transitions, dist.Normal(z[:2], 1.0))
+    with pyro.plate("series", 2):
+        chain = chain.mask(torch.tensor([True, False])) if is_masked else chain
+        pyro.sample("y", chain, obs=torch.stack([X[:length], -X[:length]]))
+    return z[:0]
 
 
 def gaussian_markov(z):
@@ -108,6 +113,7 @@ IDIOMS = {
     "transposed view": lambda z: z.outer(z).T.contiguous().view(-1),
     "sparse": lambda z: torch.eye(3).to_sparse() @ z.unsqueeze(-1),
     "DiscreteHMM": hidden_markov,
+    "masked DiscreteHMM": lambda z: hidden_markov(z, 8, is_masked=True),
     "GaussianHMM": gaussian_markov,
     "Categorical": scored(lambda z: dist.Categorical(logits=z), 0, 2),
     "OrderedLogistic": scored(lambda z: dist.OrderedLogistic(z[0], z[1:].exp().cumsum(0)), 0, 2),
