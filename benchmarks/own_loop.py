@@ -10,6 +10,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,7 @@ from pyro_copula_guides import (
 
 from .common import SMALL, header, row, start
 from .compare import as_written, draws_of, for_a_guide
-from .quick import override
+from .quick import overridden
 from .references import reference_for, worst_margin
 
 #: Pyro's guides get our default start, since theirs fails on improper priors.
@@ -111,6 +112,7 @@ if __name__ == "__main__":
     parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
     chosen = parser.parse_args()
     warnings.simplefilter("ignore")
-    for each in chosen.set:
-        override(each)
-    studies[chosen.study](chosen)
+    with ExitStack() as stack:
+        for each in chosen.set:
+            stack.enter_context(overridden(each))
+        studies[chosen.study](chosen)

@@ -8,7 +8,9 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
+from unittest import mock
 
 from examples import datasets
 from examples.hierarchies import HIERARCHIES
@@ -35,11 +37,17 @@ def problems() -> Iterator[tuple[Any, ...]]:
     yield "minibatched", problem, reference_for("polypharmacy"), AutoStructuredCopula
 
 
-def override(assignment: str) -> None:
-    group, field, value = assignment.replace("=", ".", 1).split(".", 2)
+@contextmanager
+def overridden(assignment: str) -> Iterator[None]:
+    """Such as ``ADAPTATION.window=20``, or ``SIZE.chains=8,8`` for a pair."""
+    group, field, text = assignment.replace("=", ".", 1).split(".", 2)
     modules = [module for name, module in sys.modules.items() if name.endswith(".settings")]
     settings = next(getattr(module, group) for module in modules if hasattr(module, group))
-    object.__setattr__(settings, field, type(getattr(settings, field))(float(value)))
+    usual = getattr(settings, field)
+    is_tuple = isinstance(usual, tuple)
+    values = tuple(type(usual[0] if is_tuple else usual)(float(x)) for x in text.split(","))
+    with mock.patch.dict(vars(settings), {field: values if is_tuple else values[0]}):
+        yield
 
 
 def by_fit(model: Any, args: Any, kind: Any) -> tuple[Any, Callable[[], Any]]:
@@ -82,6 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    for each in options.set:
-        override(each)
-    main(options.tool, options.names, options.seeds)
+    with ExitStack() as stack:
+        for each in options.set:
+            stack.enter_context(overridden(each))
+        main(options.tool, options.names, options.seeds)

@@ -29,7 +29,8 @@ from .advice import suggestions
 from .findings import cut_off_by_dtype
 from .loader import weigh_loader
 from .margins import margin_distances, worst_margins
-from .verdict import MAX_PARETO_K, MIN_EFFECTIVE_TO_TELL, find_doubt
+from .settings import VERDICT
+from .verdict import find_doubt
 from .weights import Weighing, effective_sample_size, pareto_k, weigh, weigh_minibatches
 
 _LIMIT_DRAWS = 1000
@@ -174,7 +175,7 @@ def _verdict(
     (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
     log_evidence, k, ess = _log_evidence(weights), pareto_k(weights), effective_sample_size(weights)
     shifts = {}
-    if ess >= MIN_EFFECTIVE_TO_TELL:
+    if ess >= VERDICT.min_effective_to_tell:
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
     if fault or not math.isfinite(elbo):
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
@@ -186,7 +187,7 @@ def _verdict(
         advice = [doubt, *advise()] if doubt else []
         advice = [*missed_modes, *advice]
     reliable = not advice
-    if reliable and k > MAX_PARETO_K:
+    if reliable and k > VERDICT.max_pareto_k:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
     return Diagnosis(*figures, reliable, tuple(advice), shifts, notes)

@@ -12,9 +12,8 @@ from ..model.placing import SetLatents, first_of_support
 from ..model.sites import Values
 from ..model.supports import bounds_differ, has_own_bounds
 from ..numerics import chunk_sizes
+from .settings import VERDICT
 
-#: The density falls steeply past the limit, so this share there stands for much more that is lost.
-_MAX_SHARE_AT_LIMIT = 0.004
 _MAX_PLAIN_RUNS = 64
 
 
@@ -57,7 +56,7 @@ def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
 def cut_off_by_dtype(layout: Layout, latent: Tensor) -> str:
     """Why these unconstrained draws cannot be trusted, or an empty string."""
     for name, share in layout.stopped_shares(latent).items():
-        if share > _MAX_SHARE_AT_LIMIT + 2 / len(latent):
+        if share > VERDICT.max_share_at_limit + 2 / len(latent):
             return (
                 f"Site {name!r} often reaches the end of what its dtype can hold, so part of its "
                 "posterior is cut off. Use float64, or a less extreme prior."
