@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.minibatches import Rows
 from ..model.sites import Values
 from ..recording import RecordedByName
-from ..recording.named import Nested
+from ..recording.recorded import Nested
 from .vectorized import count_draws
 
 

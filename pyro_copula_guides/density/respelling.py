@@ -45,7 +45,7 @@ def _log_product(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _respelled(fn: Any) -> Any:
-    """A copy of a distribution that is, or wraps, a hidden Markov model. Others stay as they are."""
+    """A copy of a distribution that is or wraps a hidden Markov model, or else itself."""
     if not any(type(each) is DiscreteHMM for each in nested(fn)):
         return fn
     twin = object.__new__(_HiddenMarkov if type(fn) is DiscreteHMM else type(fn))

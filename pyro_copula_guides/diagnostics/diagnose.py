@@ -25,12 +25,11 @@ from ..model.sites import is_latent, unwrap
 from ..modes.missing import check_for_missing_mass
 from ..numerics import chunk_sizes
 from ..sampling.evidence import Evidence
-from .advice import suggestions
 from .findings import cut_off_by_dtype
 from .loader import weigh_loader
 from .margins import margin_distances, worst_margins
 from .settings import VERDICT
-from .verdict import find_doubt
+from .verdict import find_doubt, suggestions
 from .weights import Weighing, effective_sample_size, pareto_k, weigh, weigh_minibatches
 
 _LIMIT_DRAWS = 1000

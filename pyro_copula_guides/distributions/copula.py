@@ -1,16 +1,21 @@
 """The distribution that stacks margins on a base."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from pyro.distributions import constraints
 from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
+from torch.distributions import Transform
 
+from ..numerics import chunk_sizes
 from ..transforms import Evaluation, MarginTransform
 from .base import CopulaBase, VectorDistribution
-from .moments import marginal_moments
+
+#: Past 36 the normal density underflows; steps of 0.04 resolve all but the sharpest skew.
+_REACH, _NODES = 36.0, 1801
 
 
 def check_gradient(gradient: str) -> None:
@@ -170,3 +175,53 @@ class CopulaDistribution(VectorDistribution):
         log_prob = self.log_prob_of(self._last_draw)
         # Some losses read log_prob and others entropy_term.
         return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
+
+
+class CopulaTransport(Transform):
+    """Maps ``copula.base.whitened()`` to ``copula``."""
+
+    domain = constraints.real_vector
+    codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, copula: CopulaDistribution, cache_size: int = 0) -> None:
+        super().__init__(cache_size=cache_size)
+        self.copula = copula
+        self.correlation = copula.base.correlation
+
+    def with_cache(self, cache_size: int = 1) -> "CopulaTransport":
+        return CopulaTransport(self.copula, cache_size)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.copula.from_base(self.correlation.root(x)).value
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        solved, _ = self.correlation.solve(self.copula.to_base(y))
+        return self.correlation.root_transposed(solved)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        log_slope = self.copula.from_base(self.correlation.root(x)).log_slope
+        return log_slope.sum(-1) + self.correlation.half_log_det()
+
+
+def marginal_moments(
+    base: CopulaBase, margins: Callable[[Tensor], Tensor], like: Tensor, tail_growth: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """The mean, which is NaN where it does not exist, and the variance, which may be infinite.
+
+    :param like: Has the shape, dtype and device of the results.
+    """
+    grid = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=like.device)
+    grid = grid.reshape(-1, *[1] * like.dim())
+    centre = margins(torch.zeros_like(grid[0]).expand(like.shape)).detach()
+    mass = first = second = torch.zeros_like(centre)
+    for x in grid.split(list(chunk_sizes(_NODES, centre.numel()))):
+        density = base.marginal_log_prob(x).exp()
+        offset = margins(x.expand(len(x), *centre.shape)) - centre
+        mass = mass + density.sum(0)
+        first = first + (density * offset).sum(0)
+        second = second + (density * offset * offset).sum(0)
+    mean, variance = centre + first / mass, second / mass - (first / mass).square()
+    growth = torch.as_tensor(tail_growth, device=like.device)
+    mean, variance = mean.where(growth < 1, math.nan), variance.where(growth < 0.5, math.inf)
+    return mean.to(like.dtype), variance.to(like.dtype)

@@ -26,12 +26,12 @@ from .groups import (
     derived_group,
     observed_group,
     pointwise_group,
+    prior_groups,
     warn,
     warn_unless_pointwise,
     without_discrete_latents,
 )
 from .names import SAMPLE_DIMS, Names
-from .prior import prior_groups
 
 
 @shares_keywords("prior", "dims")

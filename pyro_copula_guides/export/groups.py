@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 
+import pyro.distributions as dist
 import torch
 from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
@@ -13,7 +14,8 @@ from ..density.survey import Survey
 from ..density.vectorized import agree, count_draws, pick
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
-from ..model.sites import Site, Values, unwrap
+from ..inferring.predict import simulate
+from ..model.sites import Site, Values, is_latent, unwrap
 from ..numerics import seeded
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
@@ -151,3 +153,21 @@ def pointwise_group(
         reason = str(error).partition("\n")[0] or type(error).__name__
         warn(f"{group} is left out: {reason}. {group}=False silences this.")
         return {}
+
+
+def prior_groups(survey: Survey, posterior: Values) -> dict[str, Values]:
+    """As many draws as the posterior has."""
+    latents = [site for site in survey.sites if is_latent(site)]
+    for site in latents:
+        fn, used = unwrap(site)
+        if isinstance(fn, dist.ImproperUniform) or used is False:
+            raise ValueError(
+                f"Site {site['name']!r} has an improper prior, which cannot be drawn from. Give it "
+                "a proper one, or pass prior=False."
+            )
+    drawn = simulate(survey.run_model, posterior, {})
+    names = {site["name"] for site in latents} | set(survey.derived)
+    return {
+        "prior": {name: x for name, x in drawn.items() if name in names},
+        "prior_predictive": {name: x for name, x in drawn.items() if name not in names},
+    }

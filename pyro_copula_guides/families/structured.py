@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
-from ..distributions.axes import Axes
 from ..distributions.following import KNOT, Following
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
-from ..distributions.structured import Frame, StructuredDistribution
+from ..distributions.structured import Axes, Frame, StructuredDistribution
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..numerics import limit_log_scale

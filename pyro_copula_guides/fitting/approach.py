@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..density.replayed import gradients_of
 from ..density.target import curvature_along
-from ..recording.named import Nested
+from ..recording.recorded import Nested
 from . import lbfgs
 from .objective import Batch, Objective
 from .settings import APPROACH

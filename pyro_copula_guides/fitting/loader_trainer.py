@@ -13,7 +13,8 @@ from torch import Tensor
 from ..density.survey import model_parameters, stored_parameters
 from ..model.sites import validation
 from ..numerics import seeded
-from ..recording.named import Nested
+from ..recording.recorded import Nested
+from .adam import Average
 from .guard import unguarded
 from .guide import VectorGuide
 from .loader import BatchElbo, Item, Loader, fresh_seed
@@ -21,7 +22,6 @@ from .parts import members
 from .schedule import Outcome, Schedule, StopReason
 from .settings import EFFORT, LOADER, STEPS
 from .start import is_fresh
-from .stepper import Average
 from .units import newton_offset
 from .warm_start import start_on_one_batch
 

@@ -15,7 +15,7 @@ from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
 from ..numerics import seeded
 from ..recording import RecordedByName
-from ..recording.named import Nested
+from ..recording.recorded import Nested
 from .parts import join
 from .preconditioners.adaptive import AdaptivePreconditioner
 from .preconditioners.base import Named

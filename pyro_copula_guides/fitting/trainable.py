@@ -14,8 +14,7 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Values
 from .preconditioners.base import Named, Preconditioner
-from .preconditioners.copula import CopulaParameters
-from .preconditioners.kinds import PRECONDITIONERS
+from .preconditioners.copula import PRECONDITIONERS, CopulaParameters
 from .preconditioners.structured import StructuredPreconditioner
 from .selection import Selection
 from .settings import EFFORT

@@ -5,12 +5,12 @@ import statistics
 from collections.abc import Callable, Generator, Iterator
 from itertools import zip_longest
 
-from ..recording.named import Nested
+from ..recording.recorded import Nested
+from .adam import Average, Stepper
 from .approach import approach, newton
 from .objective import Objective
 from .schedule import Outcome, Schedule, StopReason
 from .settings import APPROACH, EFFORT, STEPS
-from .stepper import Average, Stepper
 
 Judge = Callable[[list[float], float], Outcome]
 

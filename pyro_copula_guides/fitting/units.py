@@ -17,7 +17,7 @@ from ..distributions.regression import LINKS, OFFSET, SHIFT
 from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
 from .preconditioners.base import Named
-from .preconditioners.following import FollowingUnits
+from .preconditioners.regression import FollowingUnits
 from .settings import EFFORT, UNITS
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..density.replayed import gradients_of
-from ..recording.named import Nested
+from ..recording.recorded import Nested
 from .settings import MOVES
 from .trainable import Cut
 

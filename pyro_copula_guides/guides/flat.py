@@ -9,7 +9,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
-from ..distributions.transport import CopulaTransport
+from ..distributions.copula import CopulaTransport
 from ..families.mixing import Mixing, Rank, mixing_for
 from ..fitting.preconditioners.base import Named
 from ..fitting.preconditioners.copula import CopulaParameters

@@ -9,8 +9,8 @@ import torch
 from pyro import poutine
 from torch.distributions import ComposeTransform, Transform
 
+from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
-from ..distributions.transport import CopulaTransport
 from ..families.mixing import Rank
 from ..families.structured import StructuredFamily
 from ..fitting.preconditioners.base import Named

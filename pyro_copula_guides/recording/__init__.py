@@ -1,6 +1,5 @@
 """Replay a function's tensor operations without the Python that issued them."""
 
-from .named import RecordedByName
-from .recorded import Recorded
+from .recorded import Recorded, RecordedByName
 
 __all__ = ["Recorded", "RecordedByName"]

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 try:
-    from .pooling import share_memory
-    from .replay import replay_of
+    from .replay import replay_of, share_memory
     from .tape import Call, Tape, memory
 except (ImportError, AttributeError):  # they rest on a private part of torch
     Tape = None  # type: ignore[assignment, misc]
@@ -21,6 +20,8 @@ _EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
 _TOLERANCE = 1e-4
 #: Calling a kernel takes about as long as handling this many numbers.
 _NUMBERS_PER_CALL = 5000
+#: Tensors by group, and then by name.
+Nested = dict[str, dict[str, Tensor]]
 
 
 class Recorded:
@@ -200,3 +201,36 @@ def _agree(replayed: Tensor, plain: Tensor) -> bool:
     replayed, plain = (t.detach().nan_to_num(0.0, 0.0, 0.0) for t in (replayed, plain))
     size = plain.abs().max() if plain.numel() else 0
     return bool(((replayed - plain).abs() <= _TOLERANCE * size).all())
+
+
+def _tensors(nested: Nested) -> list[Tensor]:
+    return [tensor for group in nested.values() for tensor in group.values()]
+
+
+def _like(outline: Nested, tensors: Sequence[Tensor]) -> Nested:
+    remaining = iter(tensors)
+    return {key: {name: next(remaining) for name in group} for key, group in outline.items()}
+
+
+class RecordedByName:
+    """:class:`Recorded`, for a function whose names come in the same order at every call."""
+
+    def __init__(
+        self,
+        fn: Callable[[Nested], Nested],
+        state: Sequence[Tensor] = (),
+        *,
+        pure: bool = True,
+        wanted: bool = True,
+    ) -> None:
+        self.fn = fn
+        self.recorded = Recorded(self._by_position, state, pure=pure, worthwhile=lambda: wanted)
+
+    def _by_position(self, *tensors: Tensor) -> list[Tensor]:
+        self._outputs = self.fn(_like(self._inputs, tensors))
+        return _tensors(self._outputs)
+
+    def __call__(self, inputs: Nested) -> Nested:
+        self._inputs = inputs
+        tensors = self.recorded(*_tensors(inputs))
+        return _like(self._outputs, tensors)

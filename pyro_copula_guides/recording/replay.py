@@ -1,6 +1,7 @@
-"""Turn a recorded call into a function that does it again, into the same memory."""
+"""Turn recorded calls into functions that do them again, in as little memory as may be."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tape import Call
+from .tape import Call, memory, tensors_in
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "rsub"}
 _COPIES = {"clone", "_to_copy"}
@@ -89,3 +90,27 @@ def _writes_alike(direct: Callable[..., Any], result: Tensor) -> bool:
         direct(out=trial)
         return trial.shape == result.shape and trial.stride() == result.stride()
     return False
+
+
+def share_memory(calls: list[Call], kept: set[int]) -> None:
+    """Point each temporary at the storage that was freed last, unless its address is ``kept``."""
+    uses = [
+        list(tensors_in([call.args, list(call.kwargs.values()), call.results])) for call in calls
+    ]
+    last_use = {address: i for i, tensors in enumerate(uses) for address in memory(tensors)}
+    # Addresses are names only while their storages live.
+    originals = [[tensor.untyped_storage() for tensor in tensors] for tensors in uses]
+    free: dict[tuple[int, torch.device], list[torch.UntypedStorage]] = defaultdict(list)
+    homes: dict[int, torch.UntypedStorage] = {}
+    for i, (call, tensors, storages) in enumerate(zip(calls, uses, originals, strict=True)):
+        for storage in (result.untyped_storage() for result in call.results if result.numel()):
+            if storage.data_ptr() not in kept:
+                pool = free[storage.nbytes(), storage.device]
+                homes[storage.data_ptr()] = pool.pop() if pool else storage
+        for tensor, storage in zip(tensors, storages, strict=True):
+            if (home := homes.get(storage.data_ptr())) is not None:
+                tensor.set_(home, tensor.storage_offset(), tensor.shape, tensor.stride())
+        for address in {storage.data_ptr() for storage in storages} & homes.keys():
+            if last_use[address] == i:
+                home = homes.pop(address)
+                free[home.nbytes(), home.device].append(home)

@@ -16,7 +16,7 @@ from pyro_copula_guides.distributions import (
     SkewNormalBase,
     factor,
 )
-from pyro_copula_guides.distributions.transport import CopulaTransport
+from pyro_copula_guides.distributions.copula import CopulaTransport
 from pyro_copula_guides.transforms import TRANSFORMS, IdentityTransform
 
 from ..helpers import assert_same

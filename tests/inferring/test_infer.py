@@ -119,7 +119,7 @@ def test_a_model_too_large_for_chains_gets_draws_that_are_called_approximate(mon
 @pytest.mark.parametrize(
     ("place", "calls", "is_approximate"),
     [
-        ("fitting.stepper.Stepper.step", 5, True),
+        ("fitting.adam.Stepper.step", 5, True),
         ("sampling.chains.Chains.advance", 5, True),
         ("sampling.collection.Collection.keep", 20, False),
     ],

@@ -1,4 +1,4 @@
-"""For a copula distribution: its parameters, whitened by its own covariance."""
+"""For a copula distribution with each kind of correlation, whitened by its own covariance."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...distributions import CopulaDistribution, Correlation
+from ...families.mixing import DenseMixing, FactorMixing, Mixing
 from ..settings import MOVES
-from .base import Named, Preconditioner, Whitened, averageable, load_averaged
+from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged
 
 #: Keeps a shape that has saturated its ``tanh`` or sigmoid from taking unbounded steps.
 _MIN_RESPONSE = 1e-3
@@ -121,3 +122,85 @@ class MixedPreconditioner(CopulaPreconditioner):
             (columns * correlation.row_norms).mT, alpha=1 / self.parameters.factor_unit
         )
         self.factor.div_(log_scale.exp().unsqueeze(-1))
+
+
+class DensePreconditioner(MixedPreconditioner):
+    """The covariance is ``B B'`` for triangular ``B = D (I + L)``; a step multiplies ``B``."""
+
+    def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
+        super().__init__(parameters, pairs)
+        self.max_rate = pairs / len(self.factor)  # with more columns than draws, noise wins
+
+    def _whiten_spread(
+        self, correlation: Correlation, columns: Tensor, gradients: Named
+    ) -> tuple[Tensor, Tensor]:
+        factor = gradients["factor"] / self.parameters.factor_unit
+        factor = factor + self._at_fixed_factor(gradients).diag()
+        columns = self._whiten_columns(correlation, columns, factor)
+        log_scale = columns[1:].diagonal().clone()
+        columns[1:].triu_(1)
+        return columns, log_scale
+
+    def _move_spread(self, correlation: Correlation, columns: Tensor, log_scale: Tensor) -> Tensor:
+        columns = correlation.root(columns)
+        self.factor.mul_(log_scale.exp())  # a column of B scales as a whole
+        self._add_to_factor(correlation, self.damping * columns[1:], log_scale)
+        return columns[0]
+
+
+class FactorPreconditioner(MixedPreconditioner):
+    """The covariance is ``D D + B B'``, with the factors ``B = D W``."""
+
+    def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
+        super().__init__(parameters, pairs)
+        self.rates = self.factor.new_zeros(self.factor.shape[1], 1)
+        self._release(max(MOVES.first_factors, int(self.factor.any(0).sum())))
+
+    def _release(self, count: int) -> None:
+        # With more factors than draws, noise outweighs signal.
+        rates = self.rates[:count]
+        rates[rates == 0] = min(self.damping, self.pairs / (3 * len(rates)))
+
+    def stages(self) -> list[Stage]:
+        stages, count = [], int(self.rates.count_nonzero())
+        while count < len(self.rates):
+            count *= 2
+            stages.append(Stage(partial(self._release, count)))
+        return stages
+
+    def tensors(self) -> list[Tensor]:
+        return [*super().tensors(), self.rates]
+
+    def pair_up(self, noise: Tensor) -> None:
+        # Draws that differ in the factors' signs alone cancel the products of the factors' noise
+        # with each latent's own, which swamp the factors' gradient on a stiff posterior.
+        (size, rank), count = self.factor.shape, len(noise)
+        copies = noise[count - count // 2 :].copy_(noise[: count // 2])
+        copies[:, size : size + rank].neg_()
+
+    def _whiten_spread(
+        self, correlation: Correlation, columns: Tensor, gradients: Named
+    ) -> tuple[Tensor, Tensor]:
+        columns = self._whiten_columns(correlation, columns, gradients["factor"])
+        return columns, self._at_fixed_factor(gradients)
+
+    def _move_spread(self, correlation: Correlation, columns: Tensor, log_scale: Tensor) -> Tensor:
+        columns = torch.cat([columns[:1], columns[1:] * self.rates])
+        own = columns / correlation.row_norms
+        # A leap along the factors grows them further. Unlike a dense matrix, factors cannot narrow
+        # a stiff direction to end that.
+        shared = correlation.root(columns) - own
+        leap = correlation.solve(shared)[1]
+        leap[1:] = leap[1:].sum()
+        columns = own.addcdiv_(shared, (leap.sqrt().unsqueeze(-1) / MOVES.max_leap).clamp(min=1))
+        self._add_to_factor(correlation, columns[1:], log_scale)
+        limit = 0.01 / torch.finfo(self.factor.dtype).eps  # or rounding swallows the own noise
+        self.factor.clamp_(-limit, limit)
+        return columns[0]
+
+
+PRECONDITIONERS: dict[type[Mixing], type[CopulaPreconditioner]] = {
+    Mixing: CopulaPreconditioner,
+    FactorMixing: FactorPreconditioner,
+    DenseMixing: DensePreconditioner,
+}

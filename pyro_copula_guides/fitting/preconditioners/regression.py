@@ -1,10 +1,12 @@
-"""For a triangular regression's weights."""
+"""For a triangular regression: its weights, its hidden units, and the spreads that follow."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from ...distributions.following import ANCHOR, HINGED, KNOT, LINEAR, Following
+from ...distributions.following import SHIFT as FOLLOWER_SHIFT
 from ...distributions.regression import LINKS, OFFSET, SHIFT, STRETCH, Regression
 from ..settings import MOVES
 
@@ -90,3 +92,58 @@ def _mix(matrices: Tensor, weights: Tensor) -> Tensor:
     if len(matrices) == 1:
         return (matrices[0] @ weights.flatten(1)).reshape(weights.shape)
     return torch.bmm(matrices, weights.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
+
+
+class HiddenUnits:
+    """Measures slopes and biases against the globals' present means and spreads."""
+
+    def __init__(self, hidden: Tensor) -> None:
+        self.hidden = hidden
+        self.moments = hidden.new_ones(2, hidden.shape[1] - 1)
+
+    def measure(self, probes: Tensor) -> None:
+        mean = probes.mean(0)
+        self.moments.copy_(torch.stack([mean, (probes - mean).square().mean(0).sqrt()]))
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        (mean, sd), bias = self.moments, gradient[:, -1:]
+        return torch.cat([(gradient[:, :-1] - bias * mean) / sd, bias], dim=-1)
+
+    def move(self, step: Tensor) -> None:
+        self.hidden.add_(self._unstandardize(step), alpha=MOVES.hidden_rate)
+
+    def place(self, log_stretch_slopes: Tensor) -> None:
+        """Bend them across the globals that the other latents' spreads follow most."""
+        pull = log_stretch_slopes.norm(dim=-1) * self.moments[1]
+        counts, units = torch.zeros_like(pull), MOVES.hidden_mixing * self.hidden.clamp(-1, 1)
+        sharpness = MOVES.knots[2]  # so that the nearest knots do not overlap
+        for unit in units:
+            chosen = int((pull / (1 + counts)).argmax())
+            unit[chosen], unit[-1] = sharpness, -sharpness * MOVES.knots[int(counts[chosen])]
+            counts[chosen] += 1
+        self.hidden.copy_(self._unstandardize(units))
+
+    def _unstandardize(self, units: Tensor) -> Tensor:
+        mean, sd = self.moments
+        slope = units[:, :-1] / sd
+        return torch.cat([slope, units[:, -1:] - (slope * mean).sum(-1, keepdim=True)], dim=-1)
+
+
+class FollowingUnits:
+    """Measures each weight against the spreads of what it multiplies and what it moves."""
+
+    def __init__(self, following: Following) -> None:
+        self.following = following
+        self.units = torch.zeros_like(following.weights)
+
+    def measure(self, probes: Tensor) -> None:
+        """:param probes: Draws of all the latents, before any of them follows its leader."""
+        followers, leaders, weights = self.following
+        own = probes[:, followers].std(0)
+        sizes = probes.square().mean(0).sqrt()
+        self.units[LINEAR] = 1 / (2 * sizes[leaders])
+        self.units[HINGED] = 1 / sizes[leaders]
+        self.units[FOLLOWER_SHIFT] = 2 * own / sizes[leaders]
+        self.units[ANCHOR], self.units[KNOT] = own, sizes[leaders]
+        self.units[KNOT + 1 :] = sizes[leaders] / sizes[: len(weights) - KNOT - 1, None] / 2
+        self.units *= MOVES.following_rate

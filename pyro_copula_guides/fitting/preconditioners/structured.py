@@ -13,11 +13,8 @@ from ...families.mixing import Mixing
 from ..selection import Selection
 from ..settings import EFFORT, MOVES
 from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged
-from .copula import CopulaParameters, CopulaPreconditioner
-from .following import FollowingUnits
-from .hidden import HiddenUnits
-from .kinds import PRECONDITIONERS
-from .regression import Whitening
+from .copula import PRECONDITIONERS, CopulaParameters, CopulaPreconditioner
+from .regression import FollowingUnits, HiddenUnits, Whitening
 
 
 class StructuredPreconditioner(Preconditioner):
