@@ -1,7 +1,7 @@
 """Numerical helpers that every layer may use."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -106,3 +106,23 @@ def find_root(
         if done.all():
             break
     return x
+
+
+def two_loop_recursion(
+    gradient: Tensor, pairs: Sequence[tuple[Tensor, Tensor]], diagonal: Tensor
+) -> Tensor:
+    """The direction of L-BFGS, along the last dimension.
+
+    :param pairs: Past moves, and the falls of the gradient over them. Each pair is scaled so that
+        its product is 1, or else is zero.
+    :param diagonal: A first guess at the inverse Hessian.
+    """
+    weights = []
+    for moved, bent in reversed(pairs):
+        weights.append((moved * gradient).sum(-1, keepdim=True))
+        gradient = torch.addcmul(gradient, weights[-1], bent, value=-1)
+    direction = gradient * diagonal
+    for moved, bent in pairs:
+        weight = weights.pop() - (bent * direction).sum(-1, keepdim=True)
+        direction = torch.addcmul(direction, weight, moved)
+    return direction

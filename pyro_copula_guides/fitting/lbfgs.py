@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from ..numerics import two_loop_recursion
+
 _MEMORY = 20
 _MAX_TRIALS = 25
 
@@ -55,14 +57,7 @@ def maximize(
 
 
 def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor]], units: Tensor) -> Tensor:
-    """The two-loop recursion, for pairs scaled so that ``moved @ bent`` is 1."""
     if not memory:
         return units.square() * gradient / (units * gradient).abs().max().clamp(min=1)
-    direction, weights = gradient, []
-    for moved, bent in reversed(memory):
-        weights.append(float(moved @ direction))
-        direction = direction.add(bent, alpha=-weights[-1])
-    direction = direction * units.square() / (units * memory[-1][1]).square().sum()
-    for moved, bent in memory:
-        direction = direction.add(moved, alpha=weights.pop() - float(bent @ direction))
-    return direction
+    diagonal = units.square() / (units * memory[-1][1]).square().sum()
+    return two_loop_recursion(gradient, memory, diagonal)

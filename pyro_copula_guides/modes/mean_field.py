@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import limit_log_scale
+from ..numerics import limit_log_scale, two_loop_recursion
 from .settings import SEARCH
 
 #: Gives a log density and its gradient at each row of a matrix.
@@ -103,7 +103,7 @@ def ascend(density: Density, normals: Normals, max_steps: int) -> Normals:
     unit, pairs, history = step, Pairs(maxlen=_MEMORY), deque([value], maxlen=_MEMORY)
     step = torch.ones_like(step)
     for _ in range(max_steps):
-        moved = step * _direction(gradient, pairs, unit)
+        moved = step * two_loop_recursion(gradient, pairs, unit).nan_to_num(0.0, 0.0, 0.0)
         trial = torch.addcmul(loc, moved, scale)
         new_value, new_gradient = evaluate(trial)
         bent = gradient - new_gradient
@@ -130,18 +130,6 @@ def _may_still_matter(value: Tensor, recent_gain: Tensor) -> Tensor:
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     return (first * second).sum(-1, keepdim=True)
-
-
-def _direction(gradient: Tensor, pairs: Pairs, unit: Tensor) -> Tensor:
-    """The two-loop recursion, for pairs whose product is 1, or that are zero."""
-    weights = []
-    for moved, bent in reversed(pairs):
-        weights.append(_dot(moved, gradient))
-        gradient = torch.addcmul(gradient, weights[-1], bent, value=-1)
-    direction = gradient * unit
-    for moved, bent in pairs:
-        direction = torch.addcmul(direction, weights.pop() - _dot(bent, direction), moved)
-    return direction.nan_to_num(0.0, 0.0, 0.0)
 
 
 def outline(points: Tensor) -> Normals:
