@@ -137,7 +137,7 @@ class Trainer:
                 average.add(self._state())
         return average.state
 
-    def _keep_if_no_worse(self, state: Nested, judge: Judge = judge) -> Outcome:
+    def _keep_if_no_worse(self, state: Nested, rule: Judge = judge) -> Outcome:
         """Compare with the good state on the same draws, which cancels most of the noise."""
         old: list[float] = []
         new: list[float] = []
@@ -150,7 +150,7 @@ class Trainer:
             return Outcome.WORSE
         gains = [after - before for after, before in zip(new, old, strict=True)]
         self._gain = statistics.median(gains)
-        outcome = judge(gains, self.tolerance) if math.isfinite(sum(old)) else Outcome.BETTER
+        outcome = rule(gains, self.tolerance) if math.isfinite(sum(old)) else Outcome.BETTER
         if outcome is not Outcome.WORSE:
             self.good = state
         return outcome

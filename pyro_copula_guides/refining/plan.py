@@ -45,9 +45,6 @@ class Plan(NamedTuple):
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)
 
-    def budget(self, on_steps: Callable[[int], object]) -> Budget:
-        return Budget(self.max_steps, on_steps)
-
     def pilot(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Pilot:
         """Untuned chains, at draws of a guide."""
         chart = GuideNoise(parts)

@@ -21,6 +21,7 @@ from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
 from ..modes.missing import Findings, check_for_missing_mass
 from ..modes.search import search_bar
+from ..sampling.chains import Budget
 from .ladder import Run, sample
 from .plan import Plan
 from .report import report
@@ -80,7 +81,8 @@ def refine(
         _check_exact(target)
         plan = Plan.for_model(target.log_joint, num_samples, num_chains, max_steps, target_accept)
         with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
-            last = sample(Run(target, plan.pilot(target, sampler.parts, plan.budget(bar.update))))
+            budget = Budget(plan.max_steps, bar.update)
+            last = sample(Run(target, plan.pilot(target, sampler.parts, budget)))
         result = report(target, sampler.parts, last, num_samples)
         remedy = _REMEDY if result.problems else ""
         if not last.was_interrupted:
