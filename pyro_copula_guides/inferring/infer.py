@@ -28,7 +28,7 @@ from ..modes.missing import COPIES_NOTE
 from ..numerics import seeded
 from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
-from ..refining.report import report
+from ..refining.report import MADE_GOOD, report
 from ..sampling.settings import SIZE
 from .all_modes import AllModes
 from .predict import simulate
@@ -136,9 +136,9 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Sta
     if not isinstance(earlier, InferResult):
         raise TypeError(f"resume must be a result of infer, but got {type(earlier).__name__}.")
     is_fitted = not earlier.approximate and is_result_of(earlier, model, args, kwargs)
-    # A tempered answer, or one that had no search, leaves the modes an open question.
+    # Any other note may mean that the search was cut short, or that the chains did not suffice.
+    is_plain_run = {COPIES_NOTE, MADE_GOOD}.issuperset(earlier.notes)
     notes = [note for note in earlier.notes if note == COPIES_NOTE]
-    is_plain_run = not any("search" in note or "tempered" in note for note in earlier.notes)
     has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
     return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes)

@@ -1,7 +1,6 @@
 """How many chains to run, and for how long at most."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch

@@ -10,7 +10,7 @@ from ..sampling.statistics import effective_share
 from .ladder import Round
 from .result import RefineResult
 
-_MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
+MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
 
 
 def report(
@@ -35,7 +35,7 @@ def report(
         num_chains=last.latent.shape[1],
         sample_stats=stats,
         problems=problems,
-        notes=(_MADE_GOOD,) if stats["diverging"].any() and not problems else (),
+        notes=(MADE_GOOD,) if stats["diverging"].any() and not problems else (),
         recorded=not unrecorded,
         unrecorded_reason=unrecorded,
     )
