@@ -44,7 +44,7 @@ class LoaderTrainer:
             EFFORT.max_steps, LOADER.max_passes * self.elbo.batches_per_pass
         )
         size = sum(part.latent_dim for part in self.parts)
-        self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * size
+        self.tolerance = STEPS.tolerance + LOADER.tolerance_per_latent * size
         self.good, self.stop = self._state(), StopReason.MAX_STEPS
 
     def _set_up(self, model: Any, guide: Any, item: Item, kwargs: Any) -> dict[str, Tensor]:
@@ -69,10 +69,11 @@ class LoaderTrainer:
     def run(self) -> Iterator[float]:
         length = self.elbo.whole_passes(LOADER.first_window)
         schedule, optimizer = Schedule(LOADER.first_rate, length, self.max_steps), self._adam()
-        while not schedule.stop:
+        steps_left = self.max_steps
+        while steps_left and not schedule.stop:
             # Over whole passes, the noise of the batches all but cancels in the average.
-            count = self.elbo.whole_passes(schedule.window)
-            count = schedule.window if schedule.window < length else count
+            count = min(self.elbo.whole_passes(schedule.window), steps_left)
+            steps_left -= count
             average = Average()
             for group in optimizer.param_groups:
                 group["lr"] = schedule.rate * group["unit"]
@@ -86,7 +87,7 @@ class LoaderTrainer:
                 latest, optimizer = self.good, self._adam()
             self._load(latest)
             schedule.record(outcome)
-        self.stop = schedule.stop
+        self.stop = schedule.stop or StopReason.MAX_STEPS
         if self.stop is StopReason.CONVERGED and not self.elbo.has_local_latents:
             self._finish_locations()
 

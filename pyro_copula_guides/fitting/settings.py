@@ -191,6 +191,8 @@ class LoaderSteps:
     #: Enough steps for a gain to show above the noise.
     first_window: int = 150
     compared_batches: int = 16
+    #: In nats. It is looser than for tensors, as a step here takes ten times as long.
+    tolerance_per_latent: float = 1e-3
     #: On a normal posterior one is exact. Each takes three passes.
     newton_steps: int = 4
     #: Adam's momentum makes neighbouring steps alike, so the average can skip some.
