@@ -157,7 +157,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("settings", nargs="*", help="such as MOVES.ridge=0; by default the usual")
+    parser.add_argument("--base", default="", help="a setting that all rows share")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     make_cases, settings = STUDIES[options.study]
-    compare(list(make_cases()), options.settings or settings)
+    with changed(options.base):
+        compare(list(make_cases()), options.settings or settings)
