@@ -35,8 +35,10 @@ class StructuredPreconditioner(Preconditioner):
         following = family.following(selection.all_rows, selection.batch)
         self._following = FollowingUnits(following) if following else None
         self._rates = torch.zeros_like(family.weight_units(weights))
-        # Where there is a matrix, fit it first: the result then cannot trail the flat guide's.
-        if self._split <= family.num_globals or weights.any():
+        # Where there is a matrix, fit it first: the result then cannot trail the flat guide's. But
+        # a few factors cannot stand in for links, and would settle the globals in the wrong place.
+        needs_links = family.structure.num_links and family.mixing.rank != "full"
+        if self._split <= family.num_globals or needs_links or weights.any():
             self._release(1 + family.num_globals)
         size = len(selection.tensors["shift"])
         count = min(MOVES.probes // 8, max(EFFORT.flat_pairs, EFFORT.numbers_per_step // size))
