@@ -9,35 +9,12 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ..numerics import max_exponent
+from .axes import Axes
 from .base import VectorDistribution
 from .copula import CopulaDistribution, CopulaDraw
 from .following import Following
 from .regression import Regression
 from .stratified import interpolated_quantiles, stratified_draws
-
-
-class Axes(NamedTuple):
-    """:param turns: In order: where a stretch starts, and a matrix with its axes as columns."""
-
-    turns: tuple[tuple[int, Tensor], ...] = ()
-
-    def forward(self, along_axes: Tensor) -> Tensor:
-        return _multiply(along_axes, [(start, matrix.mT) for start, matrix in self.turns])
-
-    def inverse(self, value: Tensor) -> Tensor:
-        return _multiply(value, list(self.turns))
-
-    def spread_along(self, spread: Tensor) -> Tensor:
-        """The standard deviations along the axes, of independent entries that have these."""
-        return _multiply(spread.square(), [(i, matrix.square()) for i, matrix in self.turns]).sqrt()
-
-
-def _multiply(vector: Tensor, blocks: list[tuple[int, Tensor]]) -> Tensor:
-    pieces, end = [], 0
-    for start, matrix in blocks:
-        pieces += [vector[..., end:start], vector[..., start : start + len(matrix)] @ matrix]
-        end = start + len(matrix)
-    return torch.cat([*pieces, vector[..., end:]], dim=-1) if pieces else vector
 
 
 class Frame(NamedTuple):
@@ -142,7 +119,7 @@ class StructuredDistribution(VectorDistribution):
     def log_det(self, log_stretch: Tensor) -> Tensor:
         """Of the regression and the frame together."""
         log_unit = self.frame.in_order(self.frame.unit).log()
-        return self._weighted(log_stretch) + self._weighted(log_unit)
+        return self._weighted(log_stretch) + self._weighted(log_unit) + self.frame.axes.log_det
 
     def log_prob(self, value: Tensor) -> Tensor:
         e, log_stretch = self.unregress(self.frame.inverse(self._checked(value)))
@@ -194,7 +171,7 @@ class StructuredDistribution(VectorDistribution):
         e = self.copula.marginal_icdf(self.frame.in_order(probability))
         ends = torch.special.ndtri(probability).to(e)
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
-        if not (self.regression.weights.any() or self.frame.axes.turns or self.following):
+        if not (self.regression.weights.any() or any(self.frame.axes) or self.following):
             return exact
         return self._with_exact_globals(exact, interpolated_quantiles(self._draws(), probability))
 

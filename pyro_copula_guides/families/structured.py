@@ -1,17 +1,18 @@
 """Build the structured guide's distribution from its tensors, for all rows or for some."""
 
 import math
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
+from ..distributions.axes import Axes, Squeeze
 from ..distributions.following import KNOT, Following
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
-from ..distributions.structured import Axes, Frame, StructuredDistribution
+from ..distributions.structured import Frame, StructuredDistribution
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..numerics import limit_log_scale
@@ -71,15 +72,15 @@ class StructuredFamily:
     @torch.inference_mode(False)  # what it keeps must serve training too
     def axes(self, like: Tensor) -> Axes:
         if (key := (like.dtype, like.device)) not in self._axes:
-            turns = []
-            for site, start in zip(
-                self.layout.sites, accumulate([0, *self.layout.sizes]), strict=False
-            ):
+            turns, squeezes, ends = [], [], pairwise(accumulate([0, *self.layout.sizes]))
+            for site, (start, stop) in zip(self.layout.sites, ends, strict=True):
+                if factor := self.structure.squeezes.get(site.name):
+                    squeezes.append(Squeeze(start, stop, factor))
                 if saved := self.structure.axes.get(site.name):
                     # The saved numbers are rounded, but the density needs an exact rotation.
                     q, r = torch.linalg.qr(torch.tensor(saved, dtype=torch.float64, device="cpu"))
                     turns.append((start, (q * r.diagonal().sign()).to(like)))
-            self._axes[key] = Axes(tuple(turns))
+            self._axes[key] = Axes(tuple(turns), tuple(squeezes))
         return self._axes[key]
 
     def initial_tensors(self, start: Tensor, scale: float) -> Tensors:

@@ -19,6 +19,30 @@ def rough_fit(target: Target, start: Tensor) -> Normals:
     return Normals(*(x[0] for x in polish(target, ends)))
 
 
+def find_squeezes(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:
+    """For each large site with a soft constraint on its sum, a factor that takes that away.
+
+    Links and factors can only widen a sum. Left as it is, the constraint would punish all positive
+    dependence within the site.
+    """
+    squeezes = {}
+    for site, places in target.layout.unpack(torch.arange(len(near.loc), device="cpu")):
+        own = places.flatten()
+        if len(own) <= STRUCTURE.max_globals or not (site.is_real and is_free[own].all()):
+            continue
+        step, count = near.scale[own].median(), len(own)
+        moves = near.loc.new_zeros(2, len(near.loc))
+        moves[0, own], moves[1, own[0]] = step / count, step
+        change = (target(near.loc - moves)[1] - target(near.loc + moves)[1])[:, own] / (2 * step)
+        # The precision of the site's mean, and the part of it that all pairs share alike.
+        whole, shared = float(change[0].sum() * count), float(change[1].median() * count**2)
+        if 0 < STRUCTURE.min_shared * whole < shared:
+            # The spread of a mean lies between that of independent and that of equal entries.
+            usual = float(step) * count**-0.25
+            squeezes[site.name] = float(f"{whole**-0.5 / usual:.3g}")
+    return {name: factor for name, factor in squeezes.items() if 0 < factor < 1}
+
+
 class Dependence(NamedTuple):
     """Square matrices on the CPU, in float64."""
 

@@ -13,7 +13,7 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Site
 from ..numerics import seeded
-from .curvature import Dependence, rough_fit
+from .curvature import Dependence, find_squeezes, rough_fit
 from .dependence import Graph, find_graph
 from .held import HeldTarget
 from .hubs import choose_globals
@@ -49,20 +49,26 @@ def find_structure(
         graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
         curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
-    strong = STRUCTURE.min_link if graph.size > STRUCTURE.max_dense else math.inf
-    if curvature is None or not is_global.any():
-        return Structure.find(graph, is_global, layout, strong)
-    leaders, is_free = curvature.leaders(is_global, layout), ~is_global
-    is_free[[*leaders, *leaders.values()]] = False
-    axes = curvature.axes(near.scale, is_global, is_free, layout)
-    is_turned = layout.for_each_latent([site.name in axes for site in layout.sites])
-    kept = ~is_turned[graph.pairs].any(0)
-    graph = graph._replace(
-        pairs=graph.pairs[:, kept], strength=graph.strength[kept], complete=False
+    is_large = graph.size > STRUCTURE.max_dense
+    leaders: dict[int, int] = {}
+    axes: dict[str, Tensor] = {}
+    is_free = ~is_global
+    if curvature is not None and is_global.any():
+        leaders = curvature.leaders(is_global, layout)
+        is_free[[*leaders, *leaders.values()]] = False
+        axes = curvature.axes(near.scale, is_global, is_free, layout)
+        is_turned = layout.for_each_latent([site.name in axes for site in layout.sites])
+        kept = ~is_turned[graph.pairs].any(0)
+        graph = graph._replace(
+            pairs=graph.pairs[:, kept], strength=graph.strength[kept], complete=False
+        )
+        is_free &= ~is_turned
+    return replace(
+        Structure.find(graph, is_global, layout, STRUCTURE.min_link if is_large else math.inf),
+        axes={name: matrix.round(decimals=4).tolist() for name, matrix in axes.items()},
+        leaders=[list(pair) for pair in leaders.items()],
+        squeezes=find_squeezes(target, near, is_free) if is_large else {},
     )
-    structure = Structure.find(graph, is_global, layout, strong)
-    rounded = {name: matrix.round(decimals=4).tolist() for name, matrix in axes.items()}
-    return replace(structure, axes=rounded, leaders=[list(pair) for pair in leaders.items()])
 
 
 def _choose(

@@ -23,6 +23,8 @@ class StructureSettings:
     min_link: float = 0.3
     #: A latent is a scale if one of its standard deviations changes others' precisions this much.
     min_precision_change: float = 0.3
+    #: A site's sum counts as constrained if this share of its precision ties all pairs alike.
+    min_shared: float = 0.8
     #: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
     #: crosses any kink between two latents.
     move: float = 0.5

@@ -18,7 +18,7 @@ from .elimination import Ordering, eliminate
 
 _SITES_SHOWN = 8
 #: Left out of a saved structure when they are empty, as they are in those of version 0.2.
-_OPTIONAL = ("other_rows", "axes", "leaders")
+_OPTIONAL = ("other_rows", "axes", "leaders", "squeezes")
 #: Two orders of elimination add different links to the same graph, but share at least half.
 _MAX_MISSING_LINKS = 0.5
 
@@ -87,6 +87,8 @@ class Structure:
     axes: dict[str, list[list[float]]] = field(default_factory=dict)
     #: The numbers of latents whose spread follows another that is no global, each with that other.
     leaders: list[list[int]] = field(default_factory=list)
+    #: For each site whose sum the model holds nearly fixed, the factor that shrinks its mean.
+    squeezes: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def find(
@@ -197,6 +199,8 @@ class Structure:
             )
         if self.axes:
             lines.append(f"drawn along principal axes: {', '.join(self.axes)}")
+        if self.squeezes:
+            lines.append(f"drawn with a nearly fixed sum: {', '.join(self.squeezes)}")
         if self.leaders:
             led, leading = (
                 _count(self.shared_sites, list(x)) for x in zip(*self.leaders, strict=True)

@@ -172,7 +172,29 @@ def horseshoe(y):
     pyro.sample("y", dist.Normal(beta + 0.3 * beta.sum(), 0.5).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize(("model", "words"), [(shocks, "axes: white"), (horseshoe, "follows own")])
+def summing_to_zero(y):
+    x = pyro.sample("x", dist.Normal(torch.zeros(270), 3.0).to_event(1))
+    pyro.factor("smooth", -x.diff().square().sum() / 2)
+    pyro.factor("total", -(x.sum() / 0.27).square() / 2)
+    pyro.sample("y", dist.Normal(x, 3.0).to_event(1), obs=y.repeat(15))
+
+
+@pytest.mark.filterwarnings("ignore:fit stopped")
+def test_a_soft_sum_to_zero_does_not_narrow_the_marginals():
+    y, steps = torch.cat([SERIES, SERIES.flip(0)]), torch.eye(270).double().diff(dim=0)
+    covariance = (steps.T @ steps + 2 / 9 * torch.eye(270) + 0.27**-2).inverse()
+    mean, sd = covariance @ y.repeat(15).double() / 9, covariance.diagonal().sqrt()
+    guide = AutoStructuredCopula(summing_to_zero)
+    fit(summing_to_zero, guide, y, max_steps=300, progress_bar=False)
+    low, middle, high = guide.quantiles([0.1587, 0.5, 0.8413])["x"]
+    assert ((middle - mean) / sd).abs().max() < 0.2
+    assert ((high - low) / (2 * sd) - 1).abs().max() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [(shocks, "axes: white"), (horseshoe, "follows own"), (summing_to_zero, "fixed sum: x")],
+)
 def test_dense_dependence_keeps_an_exact_density_and_is_saved(model, words, float64):
     y = torch.cat([SERIES, SERIES.flip(0)]).double()
     guide = scrambled(AutoStructuredCopula(model), y, size=0.1)
