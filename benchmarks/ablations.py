@@ -94,7 +94,7 @@ def chain_cases() -> Iterator[Case]:
 
 def fit_cases() -> Iterator[Case]:
     """The cost is in seconds."""
-    for name in ["schools", "radon", "batting", "nile", "pilots", "polypharmacy"] * 2:
+    for name in ["schools", "radon", "nile", "volatility", "drivers", "sparse", "motorcycle"]:
 
         def run(name: str = name) -> Result:
             problem, began = problem_for(name), time.process_time()
