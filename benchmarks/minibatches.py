@@ -49,7 +49,7 @@ def one_way_fit(size: int, batch_size: int) -> None:
     seconds, steps = time.perf_counter() - began, len(result.history)
     row(f"ours, converged {result.converged}", steps, seconds, *errors(guide, problem.args[0]))
     print(f"peak memory {peak_megabytes():.0f} MB", flush=True)
-    if size < 10**6:  # its dense update makes each step cost as much as all the rows
+    if size < 10**5:  # its dense update makes each step cost as much as all the rows
         began = time.perf_counter()
         peer = train(problem, AutoNormal(one_way), steps)
         row("AutoNormal", steps, time.perf_counter() - began, *errors(peer, problem.args[0]))

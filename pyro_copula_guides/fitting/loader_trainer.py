@@ -22,6 +22,7 @@ from .parts import members
 from .schedule import Outcome, Schedule, StopReason
 from .settings import EFFORT, LOADER, STEPS
 from .start import is_fresh
+from .trainer import judge_on_batches
 from .units import newton_offset
 from .warm_start import start_on_one_batch
 
@@ -154,11 +155,14 @@ class LoaderTrainer:
     def _keep_if_no_worse(self, state: Nested) -> Outcome:
         seed = fresh_seed()
         old, new = self.estimates(self.good, seed), self.estimates(state, seed)
-        gain, noise = float((new - old).mean()), float((new - old).std()) / math.sqrt(len(new))
-        if not new.isfinite().all() or gain < -(3 * noise + self.tolerance):
+        if not new.isfinite().all():
             return Outcome.WORSE
-        self.good = state
-        return Outcome.FLAT if gain - noise < self.tolerance else Outcome.BETTER
+        outcome = Outcome.BETTER
+        if old.isfinite().all():
+            outcome = judge_on_batches((new - old).tolist(), self.tolerance)
+        if outcome is not Outcome.WORSE:
+            self.good = state
+        return outcome
 
     def _state(self) -> Nested:
         """A guide's leaves change their meaning with its units, but its ``state_dict`` does not."""

@@ -62,8 +62,13 @@ class Steps:
     sweeps_per_window: int = 16
     #: With latents in several subsampled plates, each move sees only some of a latent's data.
     grid_window: int = 200
+    #: In nats for each latent. The guide leaves out the dependence between such plates, which costs
+    #: far more, and gains this small go on for thousands of steps.
+    grid_tolerance: float = 0.02
     #: Paired estimates behind each judgement; fewer leave its noise unknown.
     comparisons: int = 6
+    #: With more subsampled latents, half as many do, and the fit ends one window sooner.
+    many_latents: int = 10**5
     #: Measuring the whitening costs about as much as three steps.
     steps_per_refresh: int = 10
     #: In nats, and in nats for each latent. A smaller gain is not worth another window.

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
 from .approach import approach, newton
-from .objective import Objective
+from .objective import Batch, Objective
 from .schedule import Outcome, Schedule, StopReason
 from .settings import APPROACH, EFFORT, STEPS
 
@@ -22,6 +22,14 @@ def judge(gains: list[float], tolerance: float) -> Outcome:
     if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance:
         return Outcome.BETTER
     return Outcome.WORSE if gain < -min(3 * noise, 1.0) - 10 * tolerance else Outcome.FLAT
+
+
+def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:
+    """The noise of batches can be many nats, so a loss within it is no sign of trouble."""
+    gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
+    if not gain >= -(3 * noise + tolerance):
+        return Outcome.WORSE
+    return Outcome.FLAT if gain - noise < tolerance else Outcome.BETTER
 
 
 def judge_a_leap(gains: list[float], tolerance: float) -> Outcome:
@@ -42,8 +50,9 @@ class Trainer:
         self.objective, self.hurry = objective, hurry
         self.max_steps = max_steps or EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
         self.groups = objective.groups
+        per_latent = STEPS.grid_tolerance if objective.is_grid else STEPS.tolerance_per_latent
         #: A gain smaller than this many nats is not worth another step.
-        self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * objective.latent_dim
+        self.tolerance = STEPS.tolerance + per_latent * objective.latent_dim
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
@@ -68,9 +77,10 @@ class Trainer:
         sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
         budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
         length = max(STEPS.first_window, STEPS.sweeps_per_window * max(4 * sweep, epoch) // 4)
-        if len(objective.survey.latent_plates) > 1:
+        rule = judge
+        if objective.is_grid:
             # The first stage would overfit a part of the grid of minibatches, and all is too dear.
-            budget, length = 0, max(length, STEPS.grid_window)
+            budget, length, rule = 0, max(length, STEPS.grid_window), judge_on_batches
         for elbo in approach(objective, budget, 2 * APPROACH.patience * self.tolerance):
             steps_left -= sweep
             yield from [elbo] * sweep
@@ -82,12 +92,12 @@ class Trainer:
             self.restore()
         self.is_placed = True
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
-        patience = max(part.patience for part in objective.parts.values())
+        patience = max(part.patience for part in objective.parts.values()) - objective.is_vast
         schedule = Schedule(rate, length, steps_left, patience)
         while not schedule.stop:
             average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
-            outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average)
+            outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average, rule)
             if outcome is Outcome.WORSE:
                 latest = self.good
                 self._stepper.reset()
@@ -141,8 +151,7 @@ class Trainer:
         """Compare with the good state on the same draws, which cancels most of the noise."""
         old: list[float] = []
         new: list[float] = []
-        for _ in range(STEPS.comparisons):
-            batches = [self.objective.batch() for _ in range(self.objective.batches_per_epoch)]
+        for batches in self._batches_to_compare_on():
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
@@ -154,6 +163,13 @@ class Trainer:
         if outcome is not Outcome.WORSE:
             self.good = state
         return outcome
+
+    def _batches_to_compare_on(self) -> Iterator[list[Batch]]:
+        objective = self.objective
+        # All of a grid of minibatches would take longer than the steps that it judges.
+        size = objective.batches_per_sweep if objective.is_grid else objective.batches_per_epoch
+        count = STEPS.comparisons // 2 if objective.is_vast else STEPS.comparisons
+        return ([objective.batch() for _ in range(size)] for _ in range(count))
 
     def _state(self) -> Nested:
         return {name: group.state() for name, group in self.groups.items()}
