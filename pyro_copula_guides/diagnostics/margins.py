@@ -1,10 +1,9 @@
 """How far apart two sets of draws are, marginal by marginal."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import chunk_sizes
+from ..numerics import chunk_sizes, sort_rows
 
 _NUM_LEVELS = 50
 
@@ -34,10 +33,7 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
 def _quantiles(rows: Tensor, weights: Tensor | None) -> Tensor:
     levels = (torch.arange(_NUM_LEVELS, device=rows.device).double() + 0.5) / _NUM_LEVELS
     if weights is None:
-        ordered = torch.from_numpy(
-            np.sort(rows.detach().cpu().contiguous().numpy())
-        )  # ten times quicker
-        return ordered.to(rows.device)[:, (levels * rows.shape[-1]).long()]
+        return sort_rows(rows)[:, (levels * rows.shape[-1]).long()]
     ordered, order = rows.contiguous().sort(-1)
     ranks = torch.searchsorted(weights[order].cumsum(-1), levels.repeat(len(rows), 1))
     return ordered.gather(-1, ranks.clamp(max=rows.shape[-1] - 1))

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from ..numerics import chunk_sizes
+from ..numerics import chunk_sizes, sort_rows
 
 #: Primes, so that every stride visits every stratum. The largest that fits in memory is used.
 _COUNTS = (131, 509, 2003, 8009, 20011)
 _MAX_NUMBERS = 2**24
+#: Chunks this many times smaller than usual stay in the processor's cache.
+_SPARE = 8
 
 
 def _scores(count: int, like: Tensor) -> Tensor:
@@ -26,10 +28,13 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
         "device": like.device,
     }
     scores = _scores(count, like).to(like.dtype)[torch.randperm(count, **options)]
-    stride, offset = torch.randint(1, count, (2, dim), **options)
+    stride, offset = torch.randint(1, count, (2, dim), **options).int()
     draws = like.new_empty(count, len(like))
-    for rows in torch.arange(count, device=like.device).split(list(chunk_sizes(count, dim))):
-        draws[rows] = from_noise(scores[(rows.unsqueeze(-1) * stride + offset) % count])
+    for rows in torch.arange(count, device=like.device).split(
+        list(chunk_sizes(count, _SPARE * dim))
+    ):
+        strata = (rows.int().unsqueeze(-1) * stride).add_(offset).remainder_(count)
+        draws[rows] = from_noise(scores.index_select(0, strata.flatten()).view_as(strata))
     return draws
 
 
@@ -40,7 +45,7 @@ def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
     wanted = wanted.expand(*wanted.shape[:-1], size)
     pieces, sizes = [], list(chunk_sizes(size, count))
     for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):
-        ordered, z = columns.sort(0).values, z.reshape(-1, z.shape[-1]).contiguous()
+        ordered, z = sort_rows(columns.mT).mT, z.reshape(-1, z.shape[-1]).contiguous()
         upper = torch.searchsorted(scores, z).clamp(1, count - 1)
         share = ((z - scores[upper - 1]) / (scores[upper] - scores[upper - 1])).to(draws.dtype)
         found = torch.lerp(ordered.gather(0, upper - 1), ordered.gather(0, upper), share)
