@@ -109,10 +109,7 @@ def _fit(
         trainer = Trainer(objective, max_steps)
         history = _follow(trainer, progress_bar, ", draw by draw" * bool(vectorized.loop_reason))
         elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
-    _warn_unless_converged(stop, history, detail)
-    converged = stop is StopReason.CONVERGED
-    for part in filter(is_plain_copula, members(guide) if converged else []):
-        part.mark_settled()
+    converged = _conclude(guide, stop, history, detail)
     looped, unrecorded = vectorized.loop_reason, objective.log_joint.why_unrecorded()
     return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
 
@@ -126,9 +123,8 @@ def _fit_to_loader(
         history = _follow(trainer, progress_bar and loader.processes.rank == 0)
         elbo = float(trainer.estimates(trainer.good, 0).mean())
     stop = StopReason.ERRATIC if _is_erratic(elbo, history) else trainer.stop
-    _warn_unless_converged(stop, history)
-    why = "the batches of a loader vary"
-    return FitResult(elbo, stop is StopReason.CONVERGED, history, stop, False, why, False, why)
+    converged, why = _conclude(guide, stop, history), "the batches of a loader vary"
+    return FitResult(elbo, converged, history, stop, False, why, False, why)
 
 
 def _follow(trainer: Trainer | LoaderTrainer, progress_bar: bool, note: str = "") -> list[float]:
@@ -144,10 +140,15 @@ def _follow(trainer: Trainer | LoaderTrainer, progress_bar: bool, note: str = ""
     return history
 
 
-def _warn_unless_converged(stop: StopReason, history: list[float], detail: str = "") -> None:
+def _conclude(guide: Any, stop: StopReason, history: list[float], detail: str = "") -> bool:
+    """Whether the fit has converged. If so the guide is told, and if not the user."""
     if stop is not StopReason.CONVERGED:
         message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return False
+    for part in filter(is_plain_copula, members(guide)):
+        part.mark_settled()
+    return True
 
 
 def _is_erratic(elbo: float, history: list[float]) -> bool:

@@ -41,6 +41,15 @@ def test_a_regression_on_unscaled_data_with_a_short_last_batch():
     assert diagnose(example.model, guide, batches=short, size=1031).reliable is None
 
 
+@pytest.mark.slow
+def test_many_small_batches_still_place_the_guide_exactly():
+    """A batch's own optimum lies a dozen standard deviations from the whole's."""
+    guide = AutoGaussianCopula(example.model)
+    fit(example.model, guide, batches=example.make_loader(10_000, 64), size=10_000, **QUIET)
+    assert guide.is_settled
+    assert_near_closed_form(guide, *example.simulate(10_000))
+
+
 def rows_model(index, y):
     mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
     with pyro.plate("rows", 50, subsample=index):
@@ -104,6 +113,7 @@ def test_bad_loaders_and_unscaled_models_are_named():
     with pytest.warns(UserWarning, match="fit stopped|does not scale") as caught:
         run(batches=pieces, size=10)
     assert "does not scale its batches" in str(caught[0].message)
+    assert "after 2 steps" in str(caught[1].message)
 
 
 def test_a_model_that_declares_batches_gets_it():
