@@ -94,17 +94,16 @@ def factorisation() -> None:
         return f"{rmse((median['u'][:, 0] @ median['v'].mT)[held_out], y[held_out]):.4f}"
 
     header("A rank-3 factorisation of 2,000 by 1,000", ["guide", "seconds", "held-out error"])
-    held_out, ours = ~problem.args[1], AutoStructuredCopula(low_rank)
-    seconds = timed_fit(problem, ours, max_steps=1000)  # the ELBO creeps on long after that
-    row("AutoStructuredCopula, fit", seconds, error(ours))
-    steps = 200
-    for _ in range(2):  # the first run finds how many steps take the same time
+    held_out = ~problem.args[1]
+    for steps in [600, 800, None]:
+        start()
+        seconds = timed_fit(problem, ours := AutoStructuredCopula(low_rank), max_steps=steps)
+        row(f"fit, max_steps={steps}, converged {ours.is_settled}", seconds, error(ours))
+    for steps in [1000, 2000, 4000]:
         start()
         began = time.perf_counter()
         peer = train(problem, AutoNormal(low_rank), steps)
-        taken = time.perf_counter() - began
-        steps = round(steps * seconds / taken)
-    row("AutoNormal, SVI", taken, error(peer))
+        row(f"AutoNormal, {steps} steps", time.perf_counter() - began, error(peer))
 
 
 if __name__ == "__main__":

@@ -62,9 +62,9 @@ class Steps:
     sweeps_per_window: int = 16
     #: With latents in several subsampled plates, each move sees only some of a latent's data.
     grid_window: int = 200
-    #: In nats for each latent. The guide leaves out the dependence between such plates, which costs
-    #: far more, and gains this small go on for thousands of steps.
-    grid_tolerance: float = 0.02
+    #: In nats for each cell of such a grid. Smaller gains go on for thousands of steps, and do not
+    #: show in predictions.
+    tolerance_per_cell: float = 1e-4
     #: Paired estimates behind each judgement; fewer leave its noise unknown.
     comparisons: int = 6
     #: With more subsampled latents, half as many do, and the fit ends one window sooner.

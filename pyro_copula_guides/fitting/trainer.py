@@ -50,9 +50,10 @@ class Trainer:
         self.objective, self.hurry = objective, hurry
         self.max_steps = max_steps or EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
         self.groups = objective.groups
-        per_latent = STEPS.grid_tolerance if objective.is_grid else STEPS.tolerance_per_latent
         #: A gain smaller than this many nats is not worth another step.
-        self.tolerance = STEPS.tolerance + per_latent * objective.latent_dim
+        self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * objective.latent_dim
+        if objective.is_grid:
+            self.tolerance += STEPS.tolerance_per_cell * objective.survey.full_size
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS

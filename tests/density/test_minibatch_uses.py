@@ -114,7 +114,7 @@ def test_latents_in_two_subsampled_plates(way):
     exact = torch.linalg.solve(design.T @ design + torch.eye(22), design.T @ y.flatten())
     guide = AutoStructuredCopula(model)
     if way == "fit":
-        fit(model, guide, **QUIET)
+        assert fit(model, guide, **QUIET).converged
     else:
         train(model, guide, steps=6000, rate=0.03)
     median = guide.median()

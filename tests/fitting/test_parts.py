@@ -9,7 +9,7 @@ from pyro_copula_guides.fitting import lbfgs
 from pyro_copula_guides.fitting.adam import LocalAdam
 from pyro_copula_guides.fitting.preconditioners.adaptive import AdaptivePreconditioner
 from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
-from pyro_copula_guides.fitting.trainer import judge
+from pyro_copula_guides.fitting.trainer import judge, judge_on_batches
 
 from ..helpers import assert_same
 
@@ -55,6 +55,11 @@ def test_the_schedule_sets_rate_and_window(script, rate, window):
 )
 def test_gains_are_judged_against_their_noise(gains, letter):
     assert judge(gains, 0.01) is LETTERS[letter]
+
+
+@pytest.mark.parametrize(("gain", "letter"), [(100, "+"), (5, "="), (-20, "="), (-100, "-")])
+def test_a_gain_on_batches_is_judged_against_their_noise(gain, letter):
+    assert judge_on_batches([gain - 30, gain + 30] * 3, 0.01) is LETTERS[letter]
 
 
 def test_lbfgs_finds_the_top_of_a_stiff_quadratic_beside_nan(float64):
