@@ -48,7 +48,7 @@ CHAINS = [
     "CHECKS.hopeless=1e9",
     "CHECKS.stalled=0",
 ]
-FIT = ["MOVES.hidden_mixing=0", "MOVES.max_weight_spread=1e9", "MOVES.far_off=1e9", "no pool"]
+FIT = ["no pool"]
 VERDICT = [
     "VERDICT.max_shift=0.2",
     "VERDICT.noise_allowance=0",

@@ -104,17 +104,12 @@ class Moves:
     following_rate: float = 0.5
     #: Where successive hidden units on one global bend, in its standard deviations.
     knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
-    hidden_mixing: float = 0.3
     #: Enough draws of the globals to see a funnel's neck.
     probes: int = 1024
     #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
     max_own_whitenings: int = 4096
     #: Relative. Hidden units are often nearly linear.
     ridge: float = 0.03
-    #: In median deviations. Importance weights are tempered beyond it, or one draw would take all.
-    max_weight_spread: float = 3.0
-    #: Draws this far below the median keep their say, or nothing holds a tail out of a funnel.
-    far_off: float = 5.0
 
 
 @dataclass(frozen=True)

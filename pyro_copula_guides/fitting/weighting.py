@@ -8,17 +8,12 @@ from torch import Tensor
 
 from ..density.replayed import gradients_of
 from ..recording.recorded import Nested
-from .settings import MOVES
 from .trainable import Cut
 
 
 def importance_weights(log_weights: Tensor, power: Tensor) -> Tensor:
-    """Tempered weights that average about 1. They are all 1 at a ``power`` of 0."""
-    centred = log_weights - log_weights.median()
-    spread = centred.abs().median()
-    power = power * (MOVES.max_weight_spread / spread).clamp(max=1)
-    weights = (power * centred).softmax(0) * len(centred)
-    return weights.masked_fill(centred < -MOVES.far_off * spread, 1.0)
+    """They average 1, and are all 1 at a ``power`` of 0."""
+    return (power * (log_weights - log_weights.median())).softmax(0) * len(log_weights)
 
 
 def gradients_across(cuts: list[Cut], weights: Tensor, value: Tensor, leaves: Nested) -> Nested:

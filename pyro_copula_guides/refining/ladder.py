@@ -112,7 +112,7 @@ def _collect(run: Run, goal: int) -> tuple[Round, int]:
         run.finished = last = _judged(collection)
         if not is_nearly_enough(last.verdict, last.obstacle, pilot.tuning):
             return last, collection.transitions
-        goal = math.ceil(goal * max(CHECKS.min_extension, CHECKS.margin * last.verdict.shortfall))
+        goal = math.ceil(goal * CHECKS.margin * last.verdict.shortfall)
 
 
 def _judged(collection: Collection) -> Round:

@@ -28,7 +28,7 @@ class Window(NamedTuple):
 
 def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
     """Adapt the step size by dual averaging, and keep what the later transitions saw."""
-    count = max(ADAPTATION.window, ADAPTATION.draws_per_window // max(4, chains.count))
+    count = ADAPTATION.window
     # The mean over many chains is far less noisy than one chain's rate, so it needs less damping.
     averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=1.5)
     states, moves, average = [], [], tuning.step_size
@@ -82,7 +82,7 @@ def better_length(num_leaps: int, whole: float, half: float) -> int:
     """Climb towards the most effective draws for each gradient, from what ``slowest_jumps`` saw."""
     cost = transitions_per_effective_draw
     gain = num_leaps // 2 * cost(half) / (num_leaps * cost(whole))
-    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain / ADAPTATION.worthwhile_gain)
+    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain)
     # Rounding up lets the shortest trajectories grow too.
     return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
 

@@ -23,9 +23,8 @@ class Adaptation:
     max_leaps: int = 1024
     #: Each chain's step is drawn from this range of multiples, so some get through tight spots.
     jitter: tuple[float, float] = (0.4, 1.3)
-    #: A window has this many transitions, or more if that is needed for this many draws.
+    #: The transitions between two changes of the tuning. Twice as many gain nothing.
     window: int = 10
-    draws_per_window: int = 256
     #: The metric is fitted to the later windows, and to no more than this many.
     pooled_windows: int = 4
     #: Up to this size the metric may stretch any direction. Beyond, it looks at this many.
@@ -34,9 +33,8 @@ class Adaptation:
     #: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
     min_stretch: float = 1.6
     #: A trajectory is long enough once it takes the slowest marginal this share of the way to an
-    #: independent draw. Until then it grows while it is this much better than its first half.
+    #: independent draw. Until then it grows while it is better than its first half.
     enough_jump: float = 0.65
-    worthwhile_gain: float = 1.1
     #: Tuning goes on until it has cost this share of what the draws are expected to cost.
     warm_up_share: float = 0.25
     #: The guide's noise gets this many windows. If an effective draw still costs more of the
@@ -66,9 +64,7 @@ class Checks:
     blocked: tuple[float, float] = (0.005, 0.015)
     #: A round that falls short by more than this factor counts as more tuning.
     max_shortfall: float = 3.0
-    #: A round that falls short by less is extended by at least the first factor, and by the
-    #: second beyond what seems to be missing, so that one extension is usually enough.
-    min_extension: float = 1.25
+    #: Any other is extended by this factor beyond what seems to be missing, so that once is enough.
     margin: float = 1.15
     #: Chains are given up if R-hat less 1 is over the first, and kept the second share of its
     #: value in the round before.
