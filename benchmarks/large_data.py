@@ -60,7 +60,7 @@ def threads() -> None:
     group, x = torch.randint(200, [12_000]), torch.randn(12_000)
     y = dist.Bernoulli(logits=torch.randn(200)[group] + x).sample()
     header("infer on a hierarchy of 12,000 rows", ["threads", "seconds"])
-    for count in [1, 2]:
+    for count in [1, 2, 1, 2]:
         torch.set_num_threads(count)
         row(count, timed(infer, hierarchy, group, x, y, seed=0, progress_bar=False)[1])
 
@@ -142,19 +142,21 @@ def wide(x: Tensor, y: Tensor) -> None:
 
 
 def processes() -> None:
-    """Each row holds 500 readings, so that the time goes into the data."""
-    x = torch.randn(4000, 500, 3)
-    data = TensorDataset(x, x.sum(-1) + torch.randn(4000, 500))
-    sampler: DistributedSampler | None = None
+    """With 3,000 readings in a row the time goes into the data, and with 500 half of it does."""
     if distributed.is_torchelastic_launched():
         distributed.init_process_group("gloo")
-        sampler = DistributedSampler(data)
-    size = 400 // (sampler.num_replicas if sampler else 1)
-    batches = DataLoader(data, size, shuffle=not sampler, sampler=sampler)
-    result, seconds = timed(
-        fit, wide, AutoGaussianCopula(wide), batches=batches, progress_bar=False
-    )
-    row(f"{len(result.history)} steps", seconds, result.elbo)
+    header("fit on a loader", ["readings in a row", "steps", "seconds", "ELBO"])
+    for readings in [500, 3000]:
+        start()
+        x = torch.randn(4000, readings, 3)
+        data = TensorDataset(x, x.sum(-1) + torch.randn(4000, readings))
+        sampler: DistributedSampler | None
+        sampler = DistributedSampler(data) if distributed.is_initialized() else None
+        size = 400 // (sampler.num_replicas if sampler else 1)
+        batches = DataLoader(data, size, shuffle=not sampler, sampler=sampler)
+        guide = AutoGaussianCopula(wide)
+        result, seconds = timed(fit, wide, guide, batches=batches, progress_bar=False)
+        row(readings, len(result.history), seconds, result.elbo)
 
 
 if __name__ == "__main__":
