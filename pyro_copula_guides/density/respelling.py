@@ -50,7 +50,7 @@ def _respelled(fn: Any) -> Any:
         return fn
     twin = object.__new__(_HiddenMarkov if type(fn) is DiscreteHMM else type(fn))
     for name, held in vars(fn).items():
-        vars(twin)[name] = _respelled(held) if isinstance(held, Distribution) else held
+        setattr(twin, name, _respelled(held) if isinstance(held, Distribution) else held)
     return twin
 
 
