@@ -143,7 +143,8 @@ class AllModes:
         if not (missing or has_failed or is_vague):
             return False
         self.bar.set_description("temper", refresh=False)
-        tempered = tempered_draws(search, len(first.draws), first.draws, first.evidence)
+        wanted = self.plan.length * self.plan.num_chains  # chains that were cut short have fewer
+        tempered = tempered_draws(search, wanted, first.draws, first.evidence)
         if tempered and (missing or has_failed):
             self._tempered = tempered
             self.notes.append(_TEMPERED)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pyro import poutine
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, infer
+from pyro_copula_guides.sampling.settings import SIZE
 
 quiet_infer = functools.partial(infer, progress_bar=False)
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 3))]
@@ -172,3 +173,11 @@ def assert_no_wrong_share_passes(count, size, is_prior, seed, narrowest):
     terms = target.component_distribution.log_prob(result.samples["x"].unsqueeze(-2))
     errors = (terms + weights.logits).softmax(-1).mean(0) - weights.probs
     assert not result.converged or errors.abs().max() < 0.06
+
+
+def test_the_population_stands_in_for_chains_that_ran_out_while_tuning(monkeypatch):
+    monkeypatch.setitem(vars(SIZE), "max_gradients", 80 * 30)
+    result = quiet_infer(lambda: pyro.sample("x", dist.Normal(2.0, 3.0)), seed=0)
+    assert result.converged and "tempered" in str(result)
+    assert result.samples["x"].shape == (4000,)
+    assert float(result.samples["x"].std()) == pytest.approx(3, abs=0.2)
