@@ -28,7 +28,7 @@ class Window(NamedTuple):
 
 def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
     """Adapt the step size by dual averaging, and keep what the later transitions saw."""
-    count = ADAPTATION.window
+    count = max(ADAPTATION.window, ADAPTATION.min_draws_per_window // chains.count)
     # The mean over many chains is far less noisy than one chain's rate, so it needs less damping.
     averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=1.5)
     states, moves, average = [], [], tuning.step_size

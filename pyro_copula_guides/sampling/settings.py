@@ -25,6 +25,8 @@ class Adaptation:
     jitter: tuple[float, float] = (0.4, 1.3)
     #: The transitions between two changes of the tuning. Twice as many gain nothing.
     window: int = 10
+    #: A user's few chains take more, or the window could not show a variance.
+    min_draws_per_window: int = 64
     #: The metric is fitted to the later windows, and to no more than this many.
     pooled_windows: int = 4
     #: Up to this size the metric may stretch any direction. Beyond, it looks at this many.
