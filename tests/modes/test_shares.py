@@ -113,10 +113,13 @@ CASES = {
 }
 
 
+SLOW_CASES = (change_point, ring, spike_and_slab)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     "model",
-    [pytest.param(m, marks=[pytest.mark.slow] * (m in (change_point, ring))) for m in CASES],
+    [pytest.param(m, marks=[pytest.mark.slow] * (m in SLOW_CASES)) for m in CASES],
     ids=lambda model: model.__name__,
 )
 def test_infer_gives_each_mode_its_share(model, seed):
