@@ -110,6 +110,9 @@ class Moves:
     max_own_whitenings: int = 4096
     #: Relative. Hidden units are often nearly linear.
     ridge: float = 0.03
+    #: In median deviations. Draws this far below the median keep their importance weight of 1, or
+    #: nothing holds a tail out of a funnel, and a warm start there is given up for its wild draws.
+    far_off: float = 5.0
 
 
 @dataclass(frozen=True)

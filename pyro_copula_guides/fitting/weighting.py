@@ -8,12 +8,15 @@ from torch import Tensor
 
 from ..density.replayed import gradients_of
 from ..recording.recorded import Nested
+from .settings import MOVES
 from .trainable import Cut
 
 
 def importance_weights(log_weights: Tensor, power: Tensor) -> Tensor:
-    """They average 1, and are all 1 at a ``power`` of 0."""
-    return (power * (log_weights - log_weights.median())).softmax(0) * len(log_weights)
+    """They average about 1, and are all 1 at a ``power`` of 0."""
+    centred = log_weights - log_weights.median()
+    weights = (power * centred).softmax(0) * len(centred)
+    return weights.masked_fill(centred < -MOVES.far_off * centred.abs().median(), 1.0)
 
 
 def gradients_across(cuts: list[Cut], weights: Tensor, value: Tensor, leaves: Nested) -> Nested:
