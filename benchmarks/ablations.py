@@ -31,6 +31,7 @@ CHAINS = [
     "ADAPTATION.min_stretch=1",
     "ADAPTATION.min_stretch=1e9",
     "ADAPTATION.enough_jump=2",
+    "ADAPTATION.worthwhile_gain=1",
     "ADAPTATION.warm_up_share=0",
     "ADAPTATION.trial_windows=4",
     "ADAPTATION.costly=1e9",

@@ -82,7 +82,7 @@ def better_length(num_leaps: int, whole: float, half: float) -> int:
     """Climb towards the most effective draws for each gradient, from what ``slowest_jumps`` saw."""
     cost = transitions_per_effective_draw
     gain = num_leaps // 2 * cost(half) / (num_leaps * cost(whole))
-    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain)
+    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain / ADAPTATION.worthwhile_gain)
     # Rounding up lets the shortest trajectories grow too.
     return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
 

@@ -35,8 +35,9 @@ class Adaptation:
     #: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
     min_stretch: float = 1.6
     #: A trajectory is long enough once it takes the slowest marginal this share of the way to an
-    #: independent draw. Until then it grows while it is better than its first half.
+    #: independent draw. Until then it grows while it is this much better than its first half.
     enough_jump: float = 0.65
+    worthwhile_gain: float = 1.1
     #: Tuning goes on until it has cost this share of what the draws are expected to cost.
     warm_up_share: float = 0.25
     #: The guide's noise gets this many windows. If an effective draw still costs more of the
