@@ -46,7 +46,7 @@ CHAINS = [
     "CHECKS.hopeless=1e9",
     "CHECKS.stalled=0",
 ]
-FIT = ["MOVES.far_off=1e9", "no pool"]
+FIT = ["MOVES.hidden_mixing=0", "MOVES.far_off=1e9", "no pool"]
 VERDICT = [
     "VERDICT.max_shift=0.2",
     "VERDICT.noise_allowance=0",

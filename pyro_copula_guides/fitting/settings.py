@@ -104,6 +104,8 @@ class Moves:
     following_rate: float = 0.5
     #: Where successive hidden units on one global bend, in its standard deviations.
     knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
+    #: Each unit also leans this much on the other globals, or a long walk's step ends too narrow.
+    hidden_mixing: float = 0.3
     #: Enough draws of the globals to see a funnel's neck.
     probes: int = 1024
     #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.

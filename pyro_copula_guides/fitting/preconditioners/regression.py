@@ -115,7 +115,7 @@ class HiddenUnits:
     def place(self, log_stretch_slopes: Tensor) -> None:
         """Bend them across the globals that the other latents' spreads follow most."""
         pull = log_stretch_slopes.norm(dim=-1) * self.moments[1]
-        counts, units = torch.zeros_like(pull), torch.zeros_like(self.hidden)
+        counts, units = torch.zeros_like(pull), MOVES.hidden_mixing * self.hidden.clamp(-1, 1)
         sharpness = MOVES.knots[2]  # so that the nearest knots do not overlap
         for unit in units:
             chosen = int((pull / (1 + counts)).argmax())
