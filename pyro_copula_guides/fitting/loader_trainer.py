@@ -89,7 +89,7 @@ class LoaderTrainer:
             self._load(latest)
             schedule.record(outcome)
         self.stop = schedule.stop or StopReason.MAX_STEPS
-        if self.stop is StopReason.CONVERGED and not self.elbo.has_local_latents:
+        if self.stop is StopReason.CONVERGED and self.parts and not self.elbo.has_local_latents:
             self._finish_locations()
 
     def _finish_locations(self) -> None:

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer.autoguide import AutoGuideList
+from pyro.infer.autoguide import AutoGuideList, AutoNormal
 from torch.utils.data import DataLoader, TensorDataset
 
 from examples import loader as example
@@ -87,6 +87,17 @@ def test_latents_in_the_rows(make):
     verdict = diagnose(rows_model, guide, batches=loader)
     assert verdict.reliable is None
     assert verdict.elbo == pytest.approx(float(evidence), abs=1.5)
+
+
+@pytest.mark.slow
+def test_a_list_of_only_pyros_guides():
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    guide = AutoGuideList(model)
+    guide.append(AutoNormal(model))
+    assert fit(model, guide, batches=[torch.tensor(2.0)], **QUIET).converged
+    assert float(guide.median()["mean"]) == pytest.approx(1, abs=0.1)
 
 
 def test_bad_loaders_and_unscaled_models_are_named():
