@@ -68,14 +68,12 @@ class LoaderTrainer:
         self._load(self.good)
 
     def run(self) -> Iterator[float]:
-        length = self.elbo.whole_passes(LOADER.first_window)
-        schedule, optimizer = Schedule(LOADER.first_rate, length, self.max_steps), self._adam()
-        steps_left = self.max_steps
-        while steps_left and not schedule.stop:
-            # Over whole passes, the noise of the batches all but cancels in the average.
-            count = min(self.elbo.whole_passes(schedule.window), steps_left)
-            steps_left -= count
-            average = Average()
+        # Over whole passes, the noise of the batches all but cancels in the average.
+        length, one_pass = self.elbo.whole_passes(LOADER.first_window), self.elbo.batches_per_pass
+        schedule = Schedule(LOADER.first_rate, length, self.max_steps, multiple=one_pass)
+        optimizer = self._adam()
+        while not schedule.stop:
+            count, average = schedule.window, Average()
             for group in optimizer.param_groups:
                 group["lr"] = schedule.rate * group["unit"]
             for step, item in enumerate(self.loader.take(count)):
@@ -88,7 +86,7 @@ class LoaderTrainer:
                 latest, optimizer = self.good, self._adam()
             self._load(latest)
             schedule.record(outcome)
-        self.stop = schedule.stop or StopReason.MAX_STEPS
+        self.stop = schedule.stop
         if self.stop is StopReason.CONVERGED and self.parts and not self.elbo.has_local_latents:
             self._finish_locations()
 

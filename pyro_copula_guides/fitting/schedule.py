@@ -1,5 +1,6 @@
 """When ``fit`` changes its rate, and when it stops."""
 
+import math
 from enum import Enum, auto
 
 from .settings import STEPS
@@ -38,10 +39,13 @@ class Schedule:
     """Run ``window`` steps at ``rate`` and ``record`` the outcome, until ``stop`` is set.
 
     :param patience: Windows without a gain that end the fit, if the last two are in a row.
+    :param multiple: Each window is rounded up to a multiple of this many steps.
     """
 
-    def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
-        self.rate, self._patience = rate, patience
+    def __init__(
+        self, rate: float, length: int, max_steps: int, patience: int = 3, multiple: int = 1
+    ) -> None:
+        self.rate, self._patience, self._multiple = rate, patience, multiple
         #: The rate without the cuts that losses have forced. Gains lead back to it.
         self._planned_rate = rate
         self._length, self._steps_left = length, max_steps
@@ -50,10 +54,10 @@ class Schedule:
 
     @property
     def window(self) -> int:
-        return min(self._length, self._steps_left)
+        return min(self._multiple * math.ceil(self._length / self._multiple), self._steps_left)
 
     def record(self, outcome: Outcome) -> None:
-        is_whole = self.window == self._length
+        is_whole = self.window >= self._length
         self._steps_left -= self.window
         if outcome is Outcome.NEW_STAGE:
             self.rate = min(self._planned_rate, STEPS.first_rate / 2)

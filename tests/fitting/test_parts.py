@@ -84,3 +84,12 @@ def test_adam_finds_a_top_in_any_units_despite_a_wild_gradient():
     for step in range(1000):
         optimizer.step({"x": (top - x) / top.square() * (1e20 if step == 50 else 1)}, 0.3)
     assert_same(x, top, rtol=1e-2, atol=0)
+
+
+def test_windows_are_whole_passes_up_to_the_limit_on_steps():
+    schedule, windows = Schedule(0.3, 40, 200, multiple=25), []
+    while not schedule.stop:
+        windows.append(schedule.window)
+        schedule.record(Outcome.FLAT)
+    assert windows == [50, 75, 75]
+    assert schedule.stop is StopReason.MAX_STEPS
