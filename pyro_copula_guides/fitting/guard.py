@@ -17,6 +17,8 @@ from .settings import UNITS
 _MAX_GRADIENT = 1e15
 #: The parameters that can throw a draw far out. The others are too large for the extra work.
 _CUT_BY_ENTRY = ("loc", "shift", "margin")
+#: The ids of the parameters whose gradients pass as they are, for now.
+_lifted: set[int] = set()
 
 
 class Guard:
@@ -25,9 +27,6 @@ class Guard:
     :param own: The guide's parameters.
     :param others: Those of the model, and of any other guides.
     """
-
-    #: While this is set, gradients pass as they are.
-    is_lifted = False
 
     def __init__(self, own: Named, others: Iterable[Tensor]) -> None:
         #: How many backward passes have reached the guide.
@@ -42,12 +41,12 @@ class Guard:
         self._usual_entries: Named = {}
         # The model's parameters may outlive the guide, so the hooks must not keep it alive.
         check = partial(Guard._check, weakref.proxy(self))
-        hooks = [leaf.register_hook(partial(check, name)) for name, leaf in own.items()]
+        hooks = [leaf.register_hook(partial(check, name, id(leaf))) for name, leaf in own.items()]
         hooks += [leaf.register_hook(_finite_or_zero) for leaf in others]
         weakref.finalize(self, lambda: [hook.remove() for hook in hooks])
 
-    def _check(self, name: str, gradient: Tensor | None) -> Tensor | None:
-        if gradient is None or self.is_lifted:
+    def _check(self, name: str, leaf_id: int, gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or leaf_id in _lifted:
             return None
         size = float(torch.linalg.vector_norm(gradient.detach(), math.inf))
         if name == self._counted:
@@ -87,13 +86,14 @@ class Guard:
 
 
 @contextmanager
-def unguarded() -> Iterator[None]:
+def unguarded(leaves: Iterable[Tensor]) -> Iterator[None]:
     """For gradients that are summed over batches, as cutting some would bias the sum."""
-    before, Guard.is_lifted = Guard.is_lifted, True
+    ids = set(map(id, leaves))
+    _lifted.update(ids)
     try:
         yield
     finally:
-        Guard.is_lifted = before
+        _lifted.difference_update(ids)
 
 
 def _finite_or_zero(gradient: Tensor | None) -> Tensor | None:

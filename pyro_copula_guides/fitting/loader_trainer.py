@@ -111,7 +111,7 @@ class LoaderTrainer:
             leaves.append(own.get("shift", own["loc"]))
         totals = [torch.zeros_like(leaf) for leaf in leaves]
         count = self.elbo.whole_passes(LOADER.compared_batches)
-        with poutine.block(), validation(False), unguarded():
+        with poutine.block(), validation(False), unguarded(leaves):
             for item in self.loader.take(count):
                 elbo, weight = self.elbo(item, fresh_seed() + self.processes.rank)
                 gradients = torch.autograd.grad(weight * elbo / count, leaves)
