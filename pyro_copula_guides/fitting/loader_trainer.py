@@ -17,12 +17,12 @@ from ..recording.recorded import Nested
 from .adam import Average
 from .guard import unguarded
 from .guide import VectorGuide
+from .judging import compare, judge_on_batches
 from .loader import BatchElbo, Item, Loader, fresh_seed
 from .parts import members
 from .schedule import Outcome, Schedule, StopReason
 from .settings import EFFORT, LOADER, STEPS
 from .start import is_fresh
-from .trainer import judge_on_batches
 from .units import newton_offset
 from .warm_start import start_on_one_batch
 
@@ -153,11 +153,7 @@ class LoaderTrainer:
     def _keep_if_no_worse(self, state: Nested) -> Outcome:
         seed = fresh_seed()
         old, new = self.estimates(self.good, seed), self.estimates(state, seed)
-        if not new.isfinite().all():
-            return Outcome.WORSE
-        outcome = Outcome.BETTER
-        if old.isfinite().all():
-            outcome = judge_on_batches((new - old).tolist(), self.tolerance)
+        outcome = compare(old.tolist(), new.tolist(), judge_on_batches, self.tolerance)
         if outcome is not Outcome.WORSE:
             self.good = state
         return outcome

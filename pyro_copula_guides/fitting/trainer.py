@@ -1,41 +1,18 @@
 """Approach the posterior, then take windows of Adam steps until the schedule stops."""
 
 import math
+import operator
 import statistics
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from itertools import zip_longest
 
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
 from .approach import approach, newton
+from .judging import Judge, compare, judge, judge_a_leap, judge_on_batches
 from .objective import Batch, Objective
 from .schedule import Outcome, Schedule, StopReason
 from .settings import APPROACH, EFFORT, STEPS
-
-Judge = Callable[[list[float], float], Outcome]
-
-
-def judge(gains: list[float], tolerance: float) -> Outcome:
-    """What some noisy estimates of a gain in the ELBO amount to."""
-    gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
-    # The median is not fooled by the one wild draw that a poor state tends to produce.
-    if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance:
-        return Outcome.BETTER
-    return Outcome.WORSE if gain < -min(3 * noise, 1.0) - 10 * tolerance else Outcome.FLAT
-
-
-def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:
-    """The noise of batches can be many nats, so a loss within it is no sign of trouble."""
-    gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
-    if not gain >= -(3 * noise + tolerance):
-        return Outcome.WORSE
-    return Outcome.FLAT if gain - noise < tolerance else Outcome.BETTER
-
-
-def judge_a_leap(gains: list[float], tolerance: float) -> Outcome:
-    """A leap can land beside a wall that only rare draws hit, so it must gain on average too."""
-    is_better = min(statistics.fmean(gains), statistics.median(gains)) > 0
-    return Outcome.BETTER if is_better else Outcome.WORSE
 
 
 class Trainer:
@@ -149,18 +126,14 @@ class Trainer:
         return average.state
 
     def _keep_if_no_worse(self, state: Nested, rule: Judge = judge) -> Outcome:
-        """Compare with the good state on the same draws, which cancels most of the noise."""
         old: list[float] = []
         new: list[float] = []
         for batches in self._batches_to_compare_on():
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
-        if not math.isfinite(sum(new)):
-            return Outcome.WORSE
-        gains = [after - before for after, before in zip(new, old, strict=True)]
-        self._gain = statistics.median(gains)
-        outcome = rule(gains, self.tolerance) if math.isfinite(sum(old)) else Outcome.BETTER
+        outcome = compare(old, new, rule, self.tolerance)
+        self._gain = statistics.median(map(operator.sub, new, old))
         if outcome is not Outcome.WORSE:
             self.good = state
         return outcome
