@@ -71,11 +71,13 @@ class _FixedElbo:
         return total / len(self.batches), gradient / len(self.batches)
 
 
-def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
+def approach(
+    objective: Objective, max_steps: int, patience: int, tolerance: float
+) -> Iterator[float]:
     """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
 
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
-    each sweep over the latents, and stops once ten gains add up to less than ``tolerance``.
+    each sweep over the latents, and stops once ``patience`` gains average under twice ``tolerance``.
     """
     if not max_steps:
         return
@@ -99,8 +101,8 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
         best = point
         values.append(value)
         yield value
-        recent = sorted(set(values))[-APPROACH.patience - 1 :]
-        if len(recent) > APPROACH.patience and recent[-1] - recent[0] < tolerance:
+        recent = sorted(set(values))[-patience - 1 :]
+        if len(recent) > patience and recent[-1] - recent[0] < 2 * patience * tolerance:
             break
     elbo.place(best)
 

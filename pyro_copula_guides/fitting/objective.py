@@ -65,10 +65,6 @@ class Objective:
         self.batches_per_sweep, grid = max(counts, default=1), math.prod(counts)
         batches = max((plate.num_batches for plate in self._own.plates.values()), default=1)
         self.batches_per_epoch = grid * math.ceil(batches / (self.pairs * grid))
-        #: Whether latents lie in several subsampled plates, so that minibatches form a grid.
-        self.is_grid = len(with_latents) > 1
-        #: Whether so many subsampled latents make up each gain that its noise is small.
-        self.is_vast = bool(with_latents) and self.latent_dim > STEPS.many_latents
         #: The power of the importance weights on the globals' gradient; the trainer sets it.
         self.weighting = torch.zeros((), device="cpu")
         self._failed: Batch | None = None

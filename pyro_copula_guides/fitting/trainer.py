@@ -9,10 +9,11 @@ from itertools import zip_longest
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
 from .approach import approach, newton
-from .judging import Judge, compare, judge, judge_a_leap, judge_on_batches
-from .objective import Batch, Objective
+from .judging import Judge, compare, judge_a_leap
+from .objective import Objective
+from .plan import plan_for
 from .schedule import Outcome, Schedule, StopReason
-from .settings import APPROACH, EFFORT, STEPS
+from .settings import EFFORT, STEPS
 
 
 class Trainer:
@@ -26,11 +27,7 @@ class Trainer:
     def __init__(self, objective: Objective, max_steps: int | None, hurry: bool = False) -> None:
         self.objective, self.hurry = objective, hurry
         self.max_steps = max_steps or EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
-        self.groups = objective.groups
-        #: A gain smaller than this many nats is not worth another step.
-        self.tolerance = STEPS.tolerance + STEPS.tolerance_per_latent * objective.latent_dim
-        if objective.is_grid:
-            self.tolerance += STEPS.tolerance_per_cell * objective.survey.full_size
+        self.groups, self.plan = objective.groups, plan_for(objective)
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
@@ -51,31 +48,28 @@ class Trainer:
         self._load(self.good)
 
     def run(self) -> Iterator[float]:
-        objective, steps_left = self.objective, self.max_steps
-        sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
-        budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
-        length = max(STEPS.first_window, STEPS.sweeps_per_window * max(4 * sweep, epoch) // 4)
-        rule = judge
-        if objective.is_grid:
-            # The first stage would overfit a part of the grid of minibatches, and all is too dear.
-            budget, length, rule = 0, max(length, STEPS.grid_window), judge_on_batches
-        for elbo in approach(objective, budget, 2 * APPROACH.patience * self.tolerance):
+        objective, plan, steps_left = self.objective, self.plan, self.max_steps
+        sweep = objective.batches_per_sweep
+        budget = min(plan.approach_sweeps, steps_left // 2 // sweep)
+        for elbo in approach(objective, budget, plan.approach_patience, plan.tolerance):
             steps_left -= sweep
             yield from [elbo] * sweep
         if budget:
-            self._keep_if_no_worse(self._state())
+            self._keep_if_no_worse(self._state(), plan.rule)
             self.restore()
         if budget and newton(objective):
             self._keep_if_no_worse(self._state(), judge_a_leap)
             self.restore()
         self.is_placed = True
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
-        patience = max(part.patience for part in objective.parts.values()) - objective.is_vast
-        schedule = Schedule(rate, length, steps_left, patience)
+        patience = max(part.patience for part in objective.parts.values()) - plan.spared_windows
+        schedule = Schedule(rate, plan.window, steps_left, patience)
         while not schedule.stop:
             average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
-            outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average, rule)
+            outcome = (
+                Outcome.WORSE if average is None else self._keep_if_no_worse(average, plan.rule)
+            )
             if outcome is Outcome.WORSE:
                 latest = self.good
                 self._stepper.reset()
@@ -125,25 +119,19 @@ class Trainer:
                 average.add(self._state())
         return average.state
 
-    def _keep_if_no_worse(self, state: Nested, rule: Judge = judge) -> Outcome:
+    def _keep_if_no_worse(self, state: Nested, rule: Judge) -> Outcome:
         old: list[float] = []
         new: list[float] = []
-        for batches in self._batches_to_compare_on():
+        for _ in range(self.plan.comparisons):
+            batches = [self.objective.batch() for _ in range(self.plan.compared_batches)]
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
-        outcome = compare(old, new, rule, self.tolerance)
+        outcome = compare(old, new, rule, self.plan.tolerance)
         self._gain = statistics.median(map(operator.sub, new, old))
         if outcome is not Outcome.WORSE:
             self.good = state
         return outcome
-
-    def _batches_to_compare_on(self) -> Iterator[list[Batch]]:
-        objective = self.objective
-        # All of a grid of minibatches would take longer than the steps that it judges.
-        size = objective.batches_per_sweep if objective.is_grid else objective.batches_per_epoch
-        count = STEPS.comparisons // 2 if objective.is_vast else STEPS.comparisons
-        return ([objective.batch() for _ in range(size)] for _ in range(count))
 
     def _state(self) -> Nested:
         return {name: group.state() for name, group in self.groups.items()}
