@@ -45,7 +45,8 @@ class Replayed:
         self._recordings: dict[tuple[Any, ...], RecordedByName] = {}
 
     def __call__(self, values: Values, rows: Rows) -> Tensor:
-        values, key = dict(sorted(values.items())), (count_draws(values), *rows)
+        values = dict(sorted(values.items()))
+        key = (count_draws(values), *((name, len(index)) for name, index in rows.items()))
         if key not in self._recordings:
             state = list(self.parameters.values())
             self._recordings[key] = RecordedByName(self._with_gradients, state, wanted=self.wanted)

@@ -74,6 +74,8 @@ class Vectorized:
         self._spelling: Spelling | None = None
 
     def __call__(self, values: Values, rows: Rows) -> Values:
+        """:param rows: For each plate, each draw's minibatch, or one that all draws share."""
+        rows = {name: index.expand(count_draws(values), -1) for name, index in rows.items()}
         # Pyro's validation branches on values, which vmap forbids; see validity.py for ours.
         with poutine.block(), validation(False):
             if not (self._spelling or self.loop_reason):
@@ -132,9 +134,13 @@ class Vectorized:
         self.loop_reason = reason
 
     def _all_at_once(self, spelling: Spelling, values: Values, rows: Rows) -> Values:
+        # What the model gathers by shared rows, it then gathers once and not for each draw.
+        shared = {name: index[0] for name, index in rows.items() if index.stride(0) == 0}
+        rows = {name: index for name, index in rows.items() if name not in shared}
+
         def respelled(values: Values, rows: Rows) -> Values:
             with spelling(next(iter(values.values()))):
-                return self.fn(values, rows)
+                return self.fn(values, rows | shared)
 
         # Random numbers that are the same on every run must be the same at every draw.
         randomness = "different" if self.repeatability.varies else "same"

@@ -77,7 +77,7 @@ def approach(
     """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
 
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
-    each sweep over the latents, and stops once ``patience`` gains average under twice ``tolerance``.
+    each sweep over the latents, until ``patience`` gains average under twice ``tolerance``.
     """
     if not max_steps:
         return

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..density.target import ModelTarget
-from ..density.vectorized import pick
+from ..density.vectorized import pick, stack
 from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
 from ..numerics import seeded
@@ -29,6 +29,7 @@ class Batch(NamedTuple):
 
     #: For each part of the guide.
     noises: Named
+    #: For each plate, each draw's minibatch, or one that all draws share.
     rows: Rows
     #: For whatever the model draws by itself.
     seed: int
@@ -85,7 +86,7 @@ class Objective:
         """Fresh draws and minibatches."""
         halves = {name: part.noise(self.pairs, paired=paired) for name, part in self.parts.items()}
         rows = {name: torch.cat([r, r]) for name, r in self._own.take(self.pairs).items()}
-        rows |= {name: r.expand(2 * self.pairs, -1) for name, r in self._shared.take(1).items()}
+        rows |= self._shared.take(1)
         seed = int(torch.randint(2**62, (), device="cpu"))
         return Batch({name: torch.cat([x, -x]) for name, x in halves.items()}, rows, seed)
 
@@ -140,7 +141,7 @@ class Objective:
         repeats, total = max(2, STEPS.sweeps_per_window // self.batches_per_epoch), 0.0
         for index, weight in [*enumerate(latent_rows.weights.tolist())] * repeats:
             shared, batch = pick(latent_rows.rows, index), self.batch()
-            batch.rows.update({name: r.expand(2 * self.pairs, -1) for name, r in shared.items()})
+            batch.rows.update(stack([shared]))
             if self._own.plates:
                 self.select(batch.rows)
                 values, log_q = self.draw(batch)
@@ -157,4 +158,5 @@ class Objective:
             return None
         self.select(batch.rows)
         values, _ = self.draw(batch)
-        return self.log_joint.find_fault(values, self.log_joint(values, batch.rows), batch.rows)
+        rows = {name: index.expand(2 * self.pairs, -1) for name, index in batch.rows.items()}
+        return self.log_joint.find_fault(values, self.log_joint(values, rows), rows)
