@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .kernels import QUICKER
 from .tape import Call, memory, tensors_in
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "rsub"}
@@ -35,7 +36,7 @@ def replay_of(call: Call) -> Callable[[], Any]:
         is_method = name.rstrip("_") in _ARITHMETIC | {"copy", "addcmul", "lerp", "clamp"}
         is_method = is_method and name.endswith("_")  # and not a function with out=
         return partial(getattr(Tensor, name) if is_method else call.op, *args, **call.kwargs)
-    if name in ("index", "index_put") and (quicker := _along_one_dimension(name, call)):
+    if name in QUICKER and (quicker := QUICKER[name](call)):
         return quicker
     if name in _COPIES:
         return partial(call.results[0].copy_, args[0])
@@ -53,27 +54,6 @@ def replay_of(call: Call) -> Callable[[], Any]:
             result.copy_(tensor)
 
     return copy_results
-
-
-def _along_one_dimension(name: str, call: Call) -> Callable[[], Any] | None:
-    """``effects[group]`` and its gradient, by kernels that are five times quicker."""
-    source, (*skipped, index), *rest = call.args
-    result, dim = call.results[0], len(skipped)
-    is_plain = (
-        all(each is None for each in skipped) and index.dtype == torch.long and index.dim() == 1
-    )
-    if not is_plain or (index < 0).any():
-        return None
-    if name == "index":
-        return partial(torch.index_select, source, dim, index, out=result)
-    added, *accumulate = rest
-    if accumulate != [True] or added.shape != (
-        *source.shape[:dim],
-        len(index),
-        *source.shape[dim + 1 :],
-    ):
-        return None
-    return partial(torch.index_add, source, dim, index, added, out=result)
 
 
 def _call_function(call: Call) -> None:

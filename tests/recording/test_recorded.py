@@ -155,3 +155,23 @@ def test_a_replayed_index_and_its_gradient_match_plain_runs(index):
     for x in torch.randn(5, 2, 3):
         torch.testing.assert_close(recorded(x), fn(x))
     assert recorded.is_replaying
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_quicker_kernels_give_the_same_bits_and_let_no_nan_through(dtype):
+    def fn(x, index):
+        logs = x.log()
+        return [
+            torch.where(x > 0, logs, 0.0),
+            torch.where(x[0] > 0, x[:, :1], x.flip(0)).mT,
+            torch.where(x.mT < 0, -torch.inf, logs.mT),
+            x.index_select(-1, index),
+            x[..., index],
+            x.mT.index_select(-1, index % 4),
+        ]
+
+    quick = Recorded(fn)
+    for _ in range(10):
+        inputs = torch.randn(3, 4, 500, dtype=dtype), torch.randint(500, [70])
+        assert all(map(torch.equal, quick(*inputs), fn(*inputs)))
+    assert quick.replays == 8
