@@ -12,7 +12,7 @@ from ..density.target import curvature_along
 from ..recording.recorded import Nested
 from . import lbfgs
 from .objective import Batch, Objective
-from .settings import APPROACH
+from .settings import APPROACH, SIGNS
 
 
 class _FixedElbo:
@@ -25,11 +25,21 @@ class _FixedElbo:
         self.others += objective.survey.parameters.values()
         self.free = [p.loc for p in placements] + [p.scales[0] for p in placements] + self.others
         self.count = sum(len(placement.loc) for placement in placements)
-        self.batches = [objective.batch() for _ in range(objective.batches_per_sweep)]
+        self.scales = slice(self.count, 2 * self.count)
+        self.redraw()
+        self._estimate = objective.recorded(self._with_gradient)
+
+    def redraw(self) -> None:
+        self.batches = [self.objective.batch() for _ in range(self.objective.batches_per_sweep)]
         for noise in (noise for batch in self.batches for noise in batch.noises.values()):
             # Among many latents, some would get only tiny draws, and so a huge scale.
             noise.div_(noise.square().mean(0).sqrt())
-        self._estimate = objective.recorded(self._with_gradient)
+
+    def start(self) -> Tensor:
+        """Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a product."""
+        x, spread = torch.cat([tensor.reshape(-1) for tensor in self.free]), self.spread()
+        x[: self.count] += APPROACH.nudge * spread * torch.randn_like(spread)
+        return x
 
     def _with_gradient(self, batch: Batch) -> tuple[Tensor, Nested]:
         """The estimate, the gradient of what the batch touches, and where in ``free`` that is."""
@@ -71,18 +81,14 @@ class _FixedElbo:
         return total / len(self.batches), gradient / len(self.batches)
 
 
-def approach(
-    objective: Objective, max_steps: int, patience: int, tolerance: float
-) -> Iterator[float]:
+def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
     """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
 
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
-    each sweep over the latents, until ``patience`` gains average under twice ``tolerance``.
+    each sweep over the latents, until the last gains average under twice ``tolerance``.
     """
-    if not max_steps:
-        return
     elbo = _FixedElbo(objective)
-    scales = slice(elbo.count, 2 * elbo.count)
+    scales = elbo.scales
 
     def units(gradient: Tensor) -> Tensor:
         # For a Gaussian target, this is the guide's scale over the best one.
@@ -90,10 +96,7 @@ def approach(
         rest = torch.full_like(gradient[scales.stop :], 0.5)
         return torch.cat([elbo.spread() / excess, 0.7 / excess, rest])
 
-    best = torch.cat([tensor.reshape(-1) for tensor in elbo.free])
-    # Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a factorisation.
-    spread = elbo.spread()
-    best[: elbo.count] += APPROACH.nudge * spread * torch.randn_like(spread)
+    best = elbo.start()
     max_move = torch.full_like(best, math.inf)
     max_move[scales] = APPROACH.max_log_scale_step
     values = []
@@ -101,10 +104,45 @@ def approach(
         best = point
         values.append(value)
         yield value
-        recent = sorted(set(values))[-patience - 1 :]
-        if len(recent) > patience and recent[-1] - recent[0] < 2 * patience * tolerance:
+        recent = sorted(set(values))[-APPROACH.patience - 1 :]
+        is_slow = recent[-1] - recent[0] < 2 * APPROACH.patience * tolerance
+        if is_slow and len(recent) > APPROACH.patience:
             break
     elbo.place(best)
+
+
+def approach_by_signs(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
+    """The same, for a sweep that sees only some of each latent's data, which L-BFGS would overfit.
+
+    This is Rprop, on fresh batches at each sweep: a step grows while its gradient keeps its sign.
+    The gains are lost in the batches' noise, so it stops once the steps have become short.
+    """
+    elbo = _FixedElbo(objective)
+    x, locations = elbo.start(), slice(elbo.count)
+    lengths, last_signs = torch.full_like(x, SIGNS.first_step), torch.zeros_like(x)
+    lengths[locations] = elbo.spread()
+    calm_sweeps = 0
+    for _ in range(max_steps):
+        value, gradient = elbo(x)
+        yield value
+        if math.isnan(value):
+            x -= lengths * last_signs
+            lengths, last_signs = lengths * SIGNS.shrinkage, torch.zeros_like(x)
+        else:
+            agreement = gradient.sign() * last_signs
+            lengths[agreement > 0] *= SIGNS.growth
+            lengths[agreement < 0] *= SIGNS.shrinkage
+            lengths[locations].clamp_(min=SIGNS.shortest_step * elbo.spread())
+            lengths[elbo.scales].clamp_(*SIGNS.log_scale_steps)
+            last_signs = gradient.sign().where(agreement >= 0, 0.0)
+            x += lengths * last_signs
+        is_moving = (lengths[locations] > elbo.spread()) | (lengths[elbo.scales] > SIGNS.calm_scale)
+        is_calm = is_moving.float().mean() < SIGNS.moving_share
+        calm_sweeps = calm_sweeps + 1 if is_calm else 0
+        if calm_sweeps > SIGNS.patience:
+            break
+        elbo.redraw()
+    elbo.place(x)
 
 
 def newton(objective: Objective) -> bool:

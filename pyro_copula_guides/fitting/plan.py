@@ -1,10 +1,12 @@
 """How long ``fit`` spends on each stage, for each way in which minibatches hold the latents."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from .approach import approach, approach_by_signs
 from .judging import Judge, judge, judge_on_batches
 from .objective import Objective
-from .settings import APPROACH, STEPS
+from .settings import STEPS
 
 
 @dataclass(frozen=True)
@@ -17,9 +19,7 @@ class Plan:
     compared_batches: int
     comparisons: int = STEPS.comparisons
     rule: Judge = judge
-    #: The first stage takes at most this many sweeps, and stops after so many small gains.
-    approach_sweeps: int = APPROACH.max_steps
-    approach_patience: int = APPROACH.patience
+    first_stage: Callable[[Objective, int, float], Iterator[float]] = approach
     #: The fit ends this many windows sooner than the guide's own patience would have it.
     spared_windows: int = 0
 
@@ -36,14 +36,13 @@ def plan_for(objective: Objective) -> Plan:
         # So many latents make up each gain that its noise is small.
         plan = replace(plan, comparisons=STEPS.comparisons // 2, spared_windows=1)
     if len(plates) > 1:
-        # The minibatches form a grid. The first stage would overfit a part of it, and all of it
-        # would take longer than the steps that a comparison judges.
+        # The minibatches form a grid, and all of it would take too long for one comparison.
         plan = replace(
             plan,
             tolerance=plan.tolerance + STEPS.tolerance_per_cell * objective.survey.full_size,
             window=max(plan.window, STEPS.grid_window),
             compared_batches=sweep,
             rule=judge_on_batches,
-            approach_sweeps=0,
+            first_stage=approach_by_signs,
         )
     return plan

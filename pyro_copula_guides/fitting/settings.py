@@ -40,6 +40,27 @@ class Approach:
 
 
 @dataclass(frozen=True)
+class SignSteps:
+    """The first stage if latents lie in several subsampled plates."""
+
+    #: For log scales and for parameters of unknown units. A location starts with its own spread.
+    first_step: float = 0.1
+    #: Steps grow faster than Rprop's usual 1.2, to cross unscaled data. With random signs they
+    #: must still shrink.
+    growth: float = 1.35
+    shrinkage: float = 0.5
+    #: In standard deviations. Noise must not freeze a location that will have to move later.
+    shortest_step: float = 0.1
+    #: The same for a log scale, and the most that keeps its draws out of trouble.
+    log_scale_steps: tuple[float, float] = (0.02, 0.5)
+    #: A latent is moving while its location's step is over a standard deviation, or its log scale's
+    #: is over this. The stage stops once fewer than a share have moved for some sweeps in a row.
+    calm_scale: float = 0.2
+    moving_share: float = 0.1
+    patience: int = 4
+
+
+@dataclass(frozen=True)
 class Steps:
     """Adam, and the windows of steps after which its progress is judged."""
 
@@ -210,6 +231,6 @@ class LoaderSteps:
     data_per_latent: int = 5
 
 
-LOADER = LoaderSteps()
+LOADER, SIGNS = LoaderSteps(), SignSteps()
 EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()
 UNITS, WARM_START = OwnLoop(), WarmStart()

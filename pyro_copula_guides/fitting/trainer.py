@@ -8,12 +8,12 @@ from itertools import zip_longest
 
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
-from .approach import approach, newton
+from .approach import newton
 from .judging import Judge, compare, judge_a_leap
 from .objective import Objective
 from .plan import plan_for
 from .schedule import Outcome, Schedule, StopReason
-from .settings import EFFORT, STEPS
+from .settings import APPROACH, EFFORT, STEPS
 
 
 class Trainer:
@@ -50,16 +50,15 @@ class Trainer:
     def run(self) -> Iterator[float]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep = objective.batches_per_sweep
-        budget = min(plan.approach_sweeps, steps_left // 2 // sweep)
-        for elbo in approach(objective, budget, plan.approach_patience, plan.tolerance):
-            steps_left -= sweep
-            yield from [elbo] * sweep
-        if budget:
+        if budget := min(APPROACH.max_steps, steps_left // 2 // sweep):
+            for elbo in plan.first_stage(objective, budget, plan.tolerance):
+                steps_left -= sweep
+                yield from [elbo] * sweep
             self._keep_if_no_worse(self._state(), plan.rule)
             self.restore()
-        if budget and newton(objective):
-            self._keep_if_no_worse(self._state(), judge_a_leap)
-            self.restore()
+            if newton(objective):
+                self._keep_if_no_worse(self._state(), judge_a_leap)
+                self.restore()
         self.is_placed = True
         rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values()) - plan.spared_windows

@@ -121,6 +121,30 @@ def test_latents_in_two_subsampled_plates(way):
     assert_same(torch.cat([median["a"][:, 0], median["b"]]), exact, atol=0.1, rtol=0)
 
 
+@pytest.mark.slow
+def test_unscaled_effects_in_two_subsampled_plates_are_found():
+    y = 100 + 30 * torch.randn(120, 1) + 20 * torch.randn(60) + 3 * torch.randn(120, 60)
+
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(50.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, 300.0))
+        rows = pyro.plate("rows", 120, subsample_size=30, dim=-2)
+        columns = pyro.plate("columns", 60, subsample_size=20, dim=-1)
+        with rows as i:
+            a = pyro.sample("a", dist.Normal(0.0, 30.0))
+        with columns as j:
+            b = pyro.sample("b", dist.Normal(mean, 20.0))
+        with rows, columns:
+            pyro.sample("y", dist.Normal(a + b, noise), obs=y[i][:, j])
+
+    guide = AutoStructuredCopula(model)
+    assert fit(model, guide, **QUIET).converged
+    # The priors are so wide that the cells' means are those of least squares.
+    exact, median = y.mean(0) + y.mean(1, keepdim=True) - y.mean(), guide.median()
+    assert_same(median["a"] + median["b"], exact, atol=0.5, rtol=0)
+    assert abs(median["noise"] - 3) < 0.15
+
+
 def test_a_list_may_hold_a_function_that_returns_nothing():
     y = torch.linspace(0, 2, 5)
 
