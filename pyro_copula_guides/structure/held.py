@@ -18,6 +18,9 @@ from ..model.placing import SetLatents
 from ..model.sites import Site, Values, site_size
 from ..numerics import chunk_sizes, seeded
 
+#: Chunks this much smaller than usual stay in the cache, which can halve the time of a set-up.
+_CHUNK_DIVISOR = 4
+
 
 class HeldTarget(Target):
     """The minibatch, any noise, and the latents outside the layout stay the same in every call.
@@ -58,7 +61,7 @@ class HeldTarget(Target):
         return gradient + 0 * log_density.to(gradient.dtype).unsqueeze(-1)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        chunks = points.split(list(chunk_sizes(len(points), self._size)))
+        chunks = points.split(list(chunk_sizes(len(points), _CHUNK_DIVISOR * self._size)))
         log_densities, gradients = zip(*map(super().__call__, chunks), strict=True)
         return torch.cat(log_densities), torch.cat(gradients)
 
