@@ -64,8 +64,8 @@ class Whitening:
         """:param probes: Draws of all the latents."""
         values = regression.links.neighbours_in(probes) * regression.links.present
         self.neighbour_mean.copy_(values.mean(0))
-        centred = (values - self.neighbour_mean).double()
-        moments = (centred.unsqueeze(1) * centred.unsqueeze(2)).mean(0).permute(2, 0, 1)
+        centred = (values - self.neighbour_mean).permute(2, 1, 0).contiguous().double()
+        moments = centred @ centred.mT / len(values)
         absent = 1 - regression.links.present.mT
         ridge = _NEIGHBOUR_RIDGE * moments.diagonal(dim1=1, dim2=2) + absent
         self.neighbours.copy_(_inverse_root(moments, ridge).permute(1, 2, 0))
