@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_copula_guides import AutoGaussianCopula, fit, refine
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, refine
 from pyro_copula_guides.recording import Recorded, recorded
 
 from ..helpers import assert_recovers, assert_same, conjugate
@@ -175,3 +175,23 @@ def test_quicker_kernels_give_the_same_bits_and_let_no_nan_through(dtype):
         inputs = torch.randn(3, 4, 500, dtype=dtype), torch.randint(500, [70])
         assert all(map(torch.equal, quick(*inputs), fn(*inputs)))
     assert quick.replays == 8
+
+
+@pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
+def test_the_steps_of_a_structured_guide_with_factors_are_replayed(monkeypatch):
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        z = pyro.sample("z", dist.Normal(torch.zeros(12), scale).to_event(1))
+        pyro.sample("y", dist.Normal(z.cumsum(0), 1.0).to_event(1), obs=torch.arange(12.0))
+
+    replayed, replay = [], Recorded._replay
+    monkeypatch.setattr(Recorded, "_replay", lambda s, x: replayed.append(s.pure) or replay(s, x))
+    medians = []
+    for record in (True, False):
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        guide = AutoStructuredCopula(model, rank=2)
+        fit(model, guide, max_steps=40, num_starts=1, record=record, progress_bar=False)
+        medians.append(guide.median())
+    assert replayed.count(False) > 10  # only a step changes the state
+    assert_same(*medians, atol=0.01, rtol=0)

@@ -52,23 +52,25 @@ class StructuredPreconditioner(Preconditioner):
         return {n: x for n, x in self.selection.tensors.items() if n not in ("loc", "log_unit")}
 
     def _block(self, mixing: Mixing, part: slice) -> CopulaPreconditioner:
+        return PRECONDITIONERS[type(mixing)](self._parameters(mixing, part), self._pairs)
+
+    def _parameters(self, mixing: Mixing, part: slice) -> CopulaParameters:
         now = self.selection.tensors
         shift, margin = now["shift"][part], now["margin"][:, part]
         factor = {"factor": now["factor"]} if mixing.rank else {}
-        parameters = CopulaParameters(
+        return CopulaParameters(
             {"loc": shift, "margin": margin} | factor,
             lambda: self.family.copula(shift, margin, mixing.correlation(shift, now.get("factor"))),
             mixing.unit,
         )
-        return PRECONDITIONERS[type(mixing)](parameters, self._pairs)
 
     def _leading(self) -> CopulaPreconditioner:
         """The block that holds the globals, on the selected rows."""
         if self.correlated is None:
             return self._block(Mixing(0, 0), slice(self.family.num_globals))
         # A minibatch has its own copies of the tensors, but the rates of the factors must last.
-        own = self._block(self.family.mixing, slice(self._split))
-        self.correlated.parameters, self.correlated.leaves = own.parameters, own.leaves
+        own = self._parameters(self.family.mixing, slice(self._split))
+        self.correlated.parameters, self.correlated.leaves = own, own.tensors
         return self.correlated
 
     def _release(self, num_features: int | None) -> None:
