@@ -92,12 +92,13 @@ class LoaderTrainer:
 
     def _finish_locations(self) -> None:
         """Newton's method on whole passes, where steps on batches would need very many."""
+        seed = fresh_seed()
+        best = float(self.estimates(self.good, seed).mean())
         for _ in range(LOADER.newton_steps):
-            seed = fresh_seed()
             state = self._newton_step()
-            gain = float((self.estimates(state, seed) - self.estimates(self.good, seed)).mean())
+            gain = float(self.estimates(state, seed).mean()) - best
             if gain > 0:
-                self.good = state
+                self.good, best = state, best + gain
             if not gain > self.tolerance:
                 return
 

@@ -219,7 +219,7 @@ class LoaderSteps:
     compared_batches: int = 16
     #: In nats. It is looser than for tensors, as a step here takes ten times as long.
     tolerance_per_latent: float = 1e-3
-    #: On a normal posterior one is exact. Each takes three passes.
+    #: On a normal posterior one is exact. Each takes two passes.
     newton_steps: int = 4
     #: Adam's momentum makes neighbouring steps alike, so the average can skip some.
     steps_per_copy: int = 3
