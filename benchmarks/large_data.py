@@ -142,11 +142,11 @@ def wide(x: Tensor, y: Tensor) -> None:
 
 
 def processes() -> None:
-    """With 3,000 readings in a row the time goes into the data, and with 500 half of it does."""
+    """The more readings a row has, the more of the time goes into the data and not into Pyro."""
     if distributed.is_torchelastic_launched():
         distributed.init_process_group("gloo")
     header("fit on a loader", ["readings in a row", "steps", "seconds", "ELBO"])
-    for readings in [500, 3000]:
+    for readings in [500, 3000, 10_000]:
         start()
         x = torch.randn(4000, readings, 3)
         data = TensorDataset(x, x.sum(-1) + torch.randn(4000, readings))

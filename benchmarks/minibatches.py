@@ -95,7 +95,7 @@ def factorisation() -> None:
 
     header("A rank-3 factorisation of 2,000 by 1,000", ["guide", "seconds", "held-out error"])
     held_out = ~problem.args[1]
-    for steps in [600, 800, None]:
+    for steps in [500, 650, 800, None]:
         start()
         seconds = timed_fit(problem, ours := AutoStructuredCopula(low_rank), max_steps=steps)
         row(f"fit, max_steps={steps}, converged {ours.is_settled}", seconds, error(ours))
