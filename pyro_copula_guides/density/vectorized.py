@@ -72,6 +72,7 @@ class Vectorized:
         #: The last error that ``if_failed`` stood in for.
         self.error: Exception | None = None
         self._spelling: Spelling | None = None
+        self._can_share_rows = True
 
     def __call__(self, values: Values, rows: Rows) -> Values:
         """:param rows: For each plate, each draw's minibatch, or one that all draws share."""
@@ -136,8 +137,15 @@ class Vectorized:
     def _all_at_once(self, spelling: Spelling, values: Values, rows: Rows) -> Values:
         # What the model gathers by shared rows, it then gathers once and not for each draw.
         shared = {name: index[0] for name, index in rows.items() if index.stride(0) == 0}
-        rows = {name: index for name, index in rows.items() if name not in shared}
+        if shared and self._can_share_rows:
+            own = {name: index for name, index in rows.items() if name not in shared}
+            try:
+                return self._map(spelling, values, own, shared)
+            except RuntimeError:  # as when the model adds a latent in place to what it gathered
+                self._can_share_rows = False
+        return self._map(spelling, values, rows, {})
 
+    def _map(self, spelling: Spelling, values: Values, rows: Rows, shared: Rows) -> Values:
         def respelled(values: Values, rows: Rows) -> Values:
             with spelling(next(iter(values.values()))):
                 return self.fn(values, rows | shared)

@@ -145,6 +145,21 @@ def test_unscaled_effects_in_two_subsampled_plates_are_found():
     assert abs(median["noise"] - 3) < 0.15
 
 
+def test_adding_in_place_to_gathered_rows_keeps_the_fast_path():
+    offset, y = torch.randn(20), torch.randn(20)
+
+    def model():
+        with pyro.plate("rows", 20, subsample_size=10) as rows:
+            mean = offset[rows]
+            mean += pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=y[rows])
+
+    guide = AutoStructuredCopula(model)
+    result = fit(model, guide, **QUIET)
+    assert result.vectorized and result.recorded
+    assert_same(guide.median()["z"], (y - offset) / 2, atol=0.05, rtol=0)
+
+
 def test_a_list_may_hold_a_function_that_returns_nothing():
     y = torch.linspace(0, 2, 5)
 
