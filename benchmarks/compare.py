@@ -1,7 +1,7 @@
 """Each way to a posterior on each model: its worst marginal, and the seconds that it takes.
 
-All of it takes about an hour. Name some methods or models to run only those. To give NumPyro two
-cores, set ``JAX_NUM_CPU_DEVICES=2``.
+All of it takes about an hour. Name some methods or models to run only those. For two cores, pass
+``--threads 2``, and set ``JAX_NUM_CPU_DEVICES=2`` for NumPyro.
 """
 
 import argparse
@@ -66,18 +66,18 @@ def draws_of(problem: Problem, guide: Any) -> Draws:
 
 
 def by_svi(make: Callable[..., Any], name: str, seed: int) -> dict[str, Run]:
-    problem, began = for_a_guide(name), time.process_time()
+    problem, began = for_a_guide(name), time.perf_counter()
     guide = train(problem, make(problem.model, init_loc_fn=init_to_typical), SVI_STEPS)
-    seconds = time.process_time() - began
+    seconds = time.perf_counter() - began
     elbo = diagnose(problem.model, guide, *problem.args, num_samples=500, num_starts=1).elbo
     return {"": Run(as_written(draws_of(problem, guide)), seconds, elbo)}
 
 
 def by_fit(kind: Any, name: str, seed: int, *, then_refine: bool = False) -> dict[str, Run]:
-    (model, args), began = for_a_guide(name), time.process_time()
+    (model, args), began = for_a_guide(name), time.perf_counter()
     guide = kind(model)
     fit(model, guide, *args, progress_bar=False)
-    seconds = time.process_time() - began
+    seconds = time.perf_counter() - began
     report = diagnose(model, guide, *args, num_starts=1 if then_refine else None)
     runs = {
         "": Run(
@@ -85,16 +85,16 @@ def by_fit(kind: Any, name: str, seed: int, *, then_refine: bool = False) -> dic
         )
     }
     if then_refine:
-        began = time.process_time()
+        began = time.perf_counter()
         result = refine(model, guide, *args, progress_bar=False)
-        runs[", then refine"] = _from_chains(result, seconds + time.process_time() - began)
+        runs[", then refine"] = _from_chains(result, seconds + time.perf_counter() - began)
     return runs
 
 
 def by_infer(name: str, seed: int) -> dict[str, Run]:
-    (model, args), began = problem_for(name), time.process_time()
+    (model, args), began = problem_for(name), time.perf_counter()
     result = infer(model, *args, progress_bar=False)
-    return {"": _from_chains(result, time.process_time() - began)}
+    return {"": _from_chains(result, time.perf_counter() - began)}
 
 
 def _from_chains(result: Any, seconds: float) -> Run:
@@ -163,5 +163,7 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--models", nargs="+", choices=[*CASES, *SMALL], default=list(CASES))
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
+    torch.set_num_threads(options.threads)
     main(options.methods, options.models, options.seeds)
