@@ -113,6 +113,7 @@ def unmappable() -> None:
 def loaders() -> None:
     header("ELBO in the same time", ["model", "seconds", "fit", "AutoNormal at .003, .01, .03"])
     for name, kind in [("network", AutoGaussianCopula), ("counts", AutoStructuredCopula)]:
+        start()  # or the data would depend on how many steps the last peer had time for
         model, batches, plates = own_loop.LOADERS[name]()
 
         def elbo(guide: Any, model: Any = model, batches: Any = batches) -> float:
