@@ -1,14 +1,18 @@
-"""Each guide's set-up, SVI step and memory as the latents grow, in a fresh process each time."""
+"""Each guide's SVI steps and memory as the latents grow, in a fresh process each time."""
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
+from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoLowRankMultivariateNormal
+from pyro.optim import Adam
 
 from examples.hierarchies import nile
 from examples.simulated import one_way, one_way_data
@@ -35,17 +39,22 @@ def measure(name: str, size: int) -> str:
     train(Problem(model, (one_way_data(20),)), make(model), 2)  # pays for torch's lazy imports
     start()
     problem, guide = Problem(model, (one_way_data(size),)), make(model)
-    memory, began = peak_megabytes(), time.process_time()
-    guide(*problem.args)
-    ready = time.process_time()
-    train(problem, guide, STEPS, first_rate=0.001)
-    step = 1000 * (time.process_time() - ready) / STEPS
-    return f"{ready - began:.1f} s, {step:.0f} ms, {peak_megabytes() - memory:.0f} MB"
+    svi = SVI(model, guide, Adam({"lr": 0.001}), Trace_ELBO())
+    memory, times = peak_megabytes(), [time.process_time()]
+    for _ in range(STEPS):
+        svi.step(*problem.args)
+        times.append(time.process_time())
+    first, *later = (after - before for before, after in pairwise(times))
+    step = 1000 * statistics.median(later)
+    return f"{first:.1f} s, {step:.0f} ms, {peak_megabytes() - memory:.0f} MB"
 
 
 def main() -> None:
     sizes = [10**3, 10**4, 10**5]
-    header("Set-up, one step, added memory", ["guide", *(f"{size:,}" for size in sizes)])
+    header(
+        "The first step, a later one, and the added memory",
+        ["guide", *(f"{size:,}" for size in sizes)],
+    )
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name in CASES:
             row(name, *(pool.apply(measure, (name, size)) for size in sizes))
