@@ -145,6 +145,27 @@ def test_unscaled_effects_in_two_subsampled_plates_are_found():
     assert abs(median["noise"] - 3) < 0.15
 
 
+@pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
+def test_growing_steps_on_two_subsampled_plates_back_away_from_nan():
+    y = 5 + 0.3 * torch.randn(24, 12)
+
+    def model():
+        level = pyro.param("level", torch.tensor(0.0))
+        pyro.factor("wall", 0 * (5.3 - level).sqrt())
+        rows = pyro.plate("rows", 24, subsample_size=8, dim=-2)
+        columns = pyro.plate("columns", 12, subsample_size=6, dim=-1)
+        with rows as i:
+            a = pyro.sample("a", dist.Normal(0.0, 0.02))
+        with columns as j:
+            b = pyro.sample("b", dist.Normal(0.0, 0.02))
+        with rows, columns:
+            pyro.sample("y", dist.Normal(level + a + b, 0.3), obs=y[i][:, j])
+
+    result = fit(model, AutoStructuredCopula(model), max_steps=400, num_starts=1, **QUIET)
+    assert torch.tensor(result.history).isnan().any()
+    assert abs(pyro.param("level") - y.mean()) < 0.05
+
+
 def test_adding_in_place_to_gathered_rows_keeps_the_fast_path():
     offset, y = torch.randn(20), torch.randn(20)
 
