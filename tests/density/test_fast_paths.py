@@ -138,7 +138,7 @@ IDIOMS = {
 
 
 @pytest.mark.parametrize("name", IDIOMS)
-def test_common_idioms_and_likelihoods_run_at_many_draws_at_once(name):
+def test_common_idioms_and_likelihoods_run_at_many_draws_at_once(name, float64):
     def model():
         z = pyro.sample("z", dist.Normal(torch.zeros(3), 1.0).to_event(1))
         pyro.factor("term", IDIOMS[name](z).sum())
@@ -149,7 +149,7 @@ def test_common_idioms_and_likelihoods_run_at_many_draws_at_once(name):
     traces = [poutine.trace(poutine.condition(model, {"z": own})).get_trace() for own in z]
     plain = torch.stack([trace.log_prob_sum() for trace in traces])
     assert not log_joint.vectorized.loop_reason
-    assert_same(ours.float(), plain)
+    assert_same(ours, plain)
     assert_same(*(torch.autograd.grad(total.sum(), z) for total in (ours, plain)))
 
 

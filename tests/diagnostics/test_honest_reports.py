@@ -85,7 +85,7 @@ def test_an_observation_that_bounds_a_latent_is_named_and_the_rewrite_works():
     assert draws["onset"].mean() == pytest.approx(1.75, abs=0.02)
 
 
-def test_a_bound_of_the_users_own_gets_the_total_gradient(Guide):
+def test_a_bound_of_the_users_own_gets_the_total_gradient(Guide, float64):
     gradients = []
     for gradient in ("path", "total"):
         pyro.clear_param_store()

@@ -85,7 +85,7 @@ def test_a_plain_torch_loop(Guide, local):
         assert bool(pyro.get_param_store().keys()) != local
 
 
-def test_renyi_gets_the_total_gradient_by_default(Guide):
+def test_renyi_gets_the_total_gradient_by_default(Guide, float64):
     guide, gradients = scrambled(Guide(conjugate)), []
     for guide.gradient in ["path", "total"]:
         pyro.set_rng_seed(1)

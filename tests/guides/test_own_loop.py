@@ -270,7 +270,7 @@ def test_going_to_offsets_and_back_changes_no_value(rank, is_structured, seed):
     assert_same({name: guide.state_dict()[name] for name in values}, values, atol=1e-4, rtol=0)
 
 
-def test_replayed_gradients_are_those_of_plain_autograd(Guide, monkeypatch):
+def test_replayed_gradients_are_those_of_plain_autograd(Guide, monkeypatch, float64):
     guide, gradients = scrambled(Guide(conjugate, rank=1)), []
     for size in (2**16, 0):
         monkeypatch.setattr("pyro_copula_guides.guides.base._MAX_REPLAYED", size)
@@ -279,7 +279,7 @@ def test_replayed_gradients_are_those_of_plain_autograd(Guide, monkeypatch):
         for loss in losses:
             loss.differentiable_loss(conjugate, twin).backward()
         gradients.append([parameter.grad for parameter in twin.parameters()])
-    assert_same(*gradients, atol=1e-4, rtol=1e-4)
+    assert_same(*gradients)
 
 
 def overflowing(is_bad):
@@ -299,7 +299,7 @@ def test_an_overflow_costs_one_step_and_a_lasting_one_gets_an_error(Guide):
     assert all(value.isfinite().all() for value in pyro.get_param_store().values())
 
 
-def test_a_subclass_of_a_plain_elbo_gets_the_total_gradient(Guide):
+def test_a_subclass_of_a_plain_elbo_gets_the_total_gradient(Guide, float64):
     class Tempered(Trace_ELBO):
         def _differentiable_loss_particle(self, *traces):
             return [term**2 for term in super()._differentiable_loss_particle(*traces)]
