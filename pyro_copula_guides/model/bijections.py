@@ -134,6 +134,10 @@ class Simplex(Saturating, StickBreakingTransform):
 class CorrelationCholesky(Saturating, CorrCholeskyTransform):
     """Partial correlations ``tanh(x)``, with what is left of each row kept on the log scale."""
 
+    def forward_shape(self, shape: torch.Size) -> torch.Size:
+        size = math.isqrt(2 * int(shape[-1])) + 1  # under the JIT, a size is a tensor
+        return torch.Size([*shape[:-1], size, size])
+
     def _pieces(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As matrices: ``x``, ``log(1 - tanh(x)^2)``, and the sums of that to its left."""
         size = self.forward_shape(x.shape)[-1]
