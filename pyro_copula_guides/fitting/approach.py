@@ -26,6 +26,11 @@ class _FixedElbo:
         self.free = [p.loc for p in placements] + [p.scales[0] for p in placements] + self.others
         self.count = sum(len(placement.loc) for placement in placements)
         self.scales = slice(self.count, 2 * self.count)
+        # Beyond a bijection's exponential, a wide latent has a tail that a few draws do not see.
+        room = (APPROACH.widest * math.sqrt(objective.pairs) / self.spread()).log().clamp(min=0)
+        is_bounded = torch.cat([part.is_bounded().to(room.device) for part in self.parts])
+        now = torch.cat([placement.scales[0] for placement in placements])
+        self._highest = (now + room).where(is_bounded, math.inf)
         self.redraw()
         self._estimate = objective.recorded(self._with_gradient)
 
@@ -68,6 +73,7 @@ class _FixedElbo:
         return torch.cat([part.spread() for part in self.parts])
 
     def place(self, x: Tensor) -> None:
+        x[self.scales].clamp_(max=self._highest)
         for tensor, piece in zip(self.free, x.split([t.numel() for t in self.free]), strict=True):
             tensor.copy_(piece.view_as(tensor))
 
@@ -78,6 +84,8 @@ class _FixedElbo:
             elbo, found = self._estimate(batch)
             total += elbo
             gradient.index_add_(0, found["touched"]["places"], found["touched"]["gradient"])
+        is_held = (x[self.scales] >= self._highest) & (gradient[self.scales] > 0)
+        gradient[self.scales].masked_fill_(is_held, 0.0)
         return total / len(self.batches), gradient / len(self.batches)
 
 

@@ -19,13 +19,21 @@ def compare(old: list[float], new: list[float], rule: Judge, tolerance: float) -
     return rule([after - before for after, before in zip(new, old, strict=True)], tolerance)
 
 
+def typical_range(estimates: list[float]) -> tuple[float, float]:
+    """Where the ELBO surely lies, wild draws aside."""
+    middle = statistics.median(estimates)
+    spread = 6 * statistics.median(abs(estimate - middle) for estimate in estimates)
+    return middle - spread, middle + spread
+
+
 def judge(gains: list[float], tolerance: float) -> Outcome:
     """What some noisy estimates of a gain in the ELBO amount to."""
     gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
+    if gain < -min(3 * noise, 1.0) - 10 * tolerance:
+        return Outcome.WORSE
     # The median is not fooled by the one wild draw that a poor state tends to produce.
-    if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance:
-        return Outcome.BETTER
-    return Outcome.WORSE if gain < -min(3 * noise, 1.0) - 10 * tolerance else Outcome.FLAT
+    is_better = max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance
+    return Outcome.BETTER if is_better else Outcome.FLAT
 
 
 def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:

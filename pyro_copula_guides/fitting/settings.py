@@ -30,6 +30,8 @@ class Approach:
     patience: int = 10
     #: A collapsing scale costs little, so without this limit any large gain would carry it along.
     max_log_scale_step: float = 2.0
+    #: The widest that it makes a bounded latent, in unconstrained space, for each root of a pair.
+    widest: float = 0.5
     #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
     nudge: float = 0.3
     #: Up to this many latents, a dense guide then takes this many steps of Newton's method. Each
@@ -97,6 +99,8 @@ class Steps:
     tolerance_per_latent: float = 5e-5
     #: In nats. A fit whose windows gain more than this is still far from the posterior.
     slow_gain: float = 2.0
+    #: In nats. A state this far below the best so far is never kept, whatever else speaks for it.
+    max_fall: float = 10.0
 
 
 @dataclass(frozen=True)

@@ -103,3 +103,6 @@ class TracedTrainable(Trainable):
 
     def spread(self) -> Tensor:
         return self._like
+
+    def is_bounded(self) -> Tensor:
+        return self._like.bool()

@@ -46,6 +46,7 @@ class Trainable(ABC):
     """One part of a guide."""
 
     preconditioner: Preconditioner
+    layout: Layout
     #: The number of unconstrained latents.
     latent_dim: int
     #: The pairs of draws that it wants in a step.
@@ -98,6 +99,10 @@ class Trainable(ABC):
     @abstractmethod
     def spread(self) -> Tensor:
         """Roughly each latent's standard deviation, in the units of the placement."""
+
+    def is_bounded(self) -> Tensor:
+        """Which latents of the placement reach their support through a bijection."""
+        return self.layout.for_each_latent([not site.is_real for site in self.layout.sites])
 
 
 class FlatTrainable(Trainable):
@@ -152,7 +157,7 @@ class StructuredTrainable(Trainable):
         self, family: StructuredFamily, leaves: Named, pairs: int, batch_sizes: dict[str, int]
     ) -> None:
         self.family, self.latent_dim, tensors = family, family.size, family.completed(leaves)
-        self.selection = Selection(self.family, tensors, batch_sizes)
+        self.layout, self.selection = family.layout, Selection(family, tensors, batch_sizes)
         free = max(EFFORT.flat_pairs, EFFORT.latents_times_pairs // self.latent_dim)
         # With fewer draws than features, the regression's gradient is mostly noise.
         features = len(tensors["weights"]) if self.family.num_locals else 1

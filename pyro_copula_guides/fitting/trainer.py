@@ -9,7 +9,7 @@ from itertools import zip_longest
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
 from .approach import newton
-from .judging import Judge, compare, judge_a_leap
+from .judging import Judge, compare, judge_a_leap, typical_range
 from .objective import Objective
 from .plan import plan_for
 from .schedule import Outcome, Schedule, StopReason
@@ -36,6 +36,8 @@ class Trainer:
         #: How many windows have been judged, and how many of those have gained little.
         self.windows, self.slow_windows = 0, 0
         self._gain, self._outcome = math.inf, Outcome.BETTER
+        #: The highest ELBO that a good state has surely had.
+        self._reached = -math.inf
         self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
@@ -128,8 +130,11 @@ class Trainer:
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
         outcome = compare(old, new, rule, self.plan.tolerance)
         self._gain = statistics.median(map(operator.sub, new, old))
-        if outcome is not Outcome.WORSE:
-            self.good = state
+        low, high = typical_range(new)
+        # One wild draw of the good state makes any other look better, however far it has fallen.
+        if outcome is Outcome.WORSE or high < self._reached - STEPS.max_fall:
+            return Outcome.WORSE
+        self.good, self._reached = state, max(self._reached, low)
         return outcome
 
     def _state(self) -> Nested:

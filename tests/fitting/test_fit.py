@@ -1,4 +1,6 @@
+import copy
 import math
+from itertools import islice
 
 import pyro
 import pyro.distributions as dist
@@ -8,6 +10,7 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuideList, AutoNormal
 from scipy import stats
 
+from examples import own_loop
 from pyro_copula_guides import (
     AutoGaussianCopula,
     AutoSkewNormalCopula,
@@ -15,6 +18,9 @@ from pyro_copula_guides import (
     diagnose,
     fit,
 )
+from pyro_copula_guides.fitting.schedule import Outcome
+from pyro_copula_guides.fitting.set_up import checked_objective
+from pyro_copula_guides.fitting.trainer import Trainer
 
 from ..helpers import (
     EXACT,
@@ -266,3 +272,23 @@ def test_one_fixed_minibatch_is_refused_but_a_fresh_one_is_not():
     guide = fitted(AutoGaussianCopula, model, lambda: torch.randperm(3)[:2])
     assert_recovers(guide, {"z": EXACT["mean"]}, tolerance=0.3)
     assert diagnose(model, guide, lambda: torch.randperm(3)[:2]).reliable is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fit stopped")
+def test_a_first_stage_of_few_draws_does_not_overfit_wide_positive_latents():
+    """Each has a long tail in its log, which a few fixed draws do not show."""
+    model, arguments = own_loop.counts()
+    result = fit(model, AutoGaussianCopula(model), *arguments(0), max_steps=40, **QUIET)
+    assert result.elbo == pytest.approx(result.history[19], rel=0.02)
+
+
+def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw():
+    trainer = Trainer(checked_objective(conjugate, AutoGaussianCopula(conjugate), (), {}), None)
+    with torch.no_grad():
+        for _ in islice(trainer.run(), 100):
+            pass
+        best, collapsed = trainer.good, copy.deepcopy(trainer.good)
+        collapsed["part 0"]["loc"] += 5
+        assert trainer._keep_if_no_worse(collapsed, lambda *_: Outcome.BETTER) is Outcome.WORSE
+    assert trainer.good is best
