@@ -4,7 +4,8 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -22,6 +23,19 @@ _CONVERT = (
     "Pyro's distributions take torch tensors only. Convert NumPy and pandas data first, as with "
     "torch.tensor(column.to_numpy(), dtype=torch.float32)."
 )
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def uncompiled(fn: _Function) -> _Function:
+    """Like ``torch.compiler.disable``, which would make our import wait for the compiler's."""
+
+    @wraps(fn)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        return (torch.compiler.disable(fn) if torch.compiler.is_compiling() else fn)(
+            *args, **kwargs
+        )
+
+    return cast(_Function, wrapper)
 
 
 @contextmanager

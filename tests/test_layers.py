@@ -16,6 +16,7 @@ LAYERS += [
     "structure",
     "families",
     "fitting",
+    "loops",
     "guides",
     "diagnostics",
     "refining",

@@ -88,11 +88,8 @@ def fit(
         loader = Loader(batches, args)
         return _fit_to_loader(model, guide, loader, model_keywords(kwargs), max_steps, progress_bar)
     objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
-    try:
-        with objective.target:
-            return _fit(objective, guide, max_steps, progress_bar, num_starts)
-    finally:
-        objective.finish()
+    with objective.target:
+        return _fit(objective, guide, max_steps, progress_bar, num_starts)
 
 
 def _fit(

@@ -18,6 +18,8 @@ from .trainable import Trainable
 class VectorGuide(AutoContinuous):
     """Draws all of its latents as one vector, which is a function of standard normal noise."""
 
+    #: Why the guide has had no warm start, or an empty string if it has had one.
+    cold_start_reason: str
     _layout: Layout
     _settled_at: list[float] | None = None
 
@@ -28,7 +30,7 @@ class VectorGuide(AutoContinuous):
 
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         self._ensure_setup(*args, **kwargs)
-        return self._sample_vector(partial(self.get_posterior, *args, **kwargs))
+        return self._sample_vector(partial(self.get_posterior, *args, **kwargs), args, kwargs)
 
     @property
     def layout(self) -> Layout:

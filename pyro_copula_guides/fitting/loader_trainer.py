@@ -15,7 +15,6 @@ from ..model.sites import validation
 from ..numerics import seeded
 from ..recording.recorded import Nested
 from .adam import Average
-from .guard import unguarded
 from .guide import VectorGuide
 from .judging import compare, judge_on_batches
 from .loader import BatchElbo, Item, Loader, fresh_seed
@@ -23,7 +22,6 @@ from .parts import members
 from .schedule import Outcome, Schedule, StopReason
 from .settings import EFFORT, LOADER, STEPS
 from .start import is_fresh
-from .units import newton_offset
 from .warm_start import start_on_one_batch
 
 
@@ -62,6 +60,8 @@ class LoaderTrainer:
             before = copy.deepcopy(guide.state_dict())
             if not start_on_one_batch(model, guide, item, kwargs):
                 guide.load_state_dict(before)
+        for part in self.parts:
+            part.coordinates(1, {})  # which tells it that fit trains it
         return {name: leaf for leaf, name in names.items()}
 
     def restore(self) -> None:
@@ -105,20 +105,26 @@ class LoaderTrainer:
     @torch.enable_grad()
     def _newton_step(self) -> Nested:
         self._load(self.good)
-        leaves = []
-        for part in self.parts:
-            own, state = dict(part.named_parameters()), part.state_dict()
-            part.load_state_dict(state | {f"{name}_anchor": state[name] for name in own})
-            leaves.append(own.get("shift", own["loc"]))
+        groups = [part.coordinates(1, {}).preconditioner for part in self.parts]
+        own = [dict(part.named_parameters()) for part in self.parts]
+        leaves = [each.get("shift", each["loc"]) for each in own]
         totals = [torch.zeros_like(leaf) for leaf in leaves]
         count = self.elbo.whole_passes(LOADER.compared_batches)
-        with poutine.block(), validation(False), unguarded(leaves):
+        with poutine.block(), validation(False):
             for item in self.loader.take(count):
                 elbo, weight = self.elbo(item, fresh_seed() + self.processes.rank)
                 gradients = torch.autograd.grad(weight * elbo / count, leaves)
                 totals = [total + each for total, each in zip(totals, gradients, strict=True)]
-        for leaf, total in zip(leaves, totals, strict=True):
-            leaf.data.copy_(newton_offset(self.processes.mean(total).nan_to_num(0.0, 0.0, 0.0)))
+        with torch.no_grad():
+            for group, leaf, total in zip(groups, leaves, totals, strict=True):
+                total = self.processes.mean(total).nan_to_num(0.0, 0.0, 0.0)
+                gradients = {
+                    name: total if x.data_ptr() == leaf.data_ptr() else torch.zeros_like(x)
+                    for name, x in group.leaves.items()
+                }
+                group.refresh()
+                local, move, _ = group.whiten(gradients)
+                move(local)
         return self._state()
 
     def _adam(self) -> torch.optim.Adam:
@@ -159,21 +165,18 @@ class LoaderTrainer:
             self.good = state
         return outcome
 
+    def _leaves(self) -> Nested:
+        own = {str(index): dict(part.named_parameters()) for index, part in enumerate(self.parts)}
+        return own | {"others": self.others}
+
     def _state(self) -> Nested:
-        """A guide's leaves change their meaning with its units, but its ``state_dict`` does not."""
-        state = {str(index): part.state_dict() for index, part in enumerate(self.parts)}
         return {
-            group: {
-                name: x.detach().clone()
-                for name, x in tensors.items()
-                if isinstance(x, Tensor) and x.is_floating_point()
-            }
-            for group, tensors in (state | {"others": self.others}).items()
+            group: {name: leaf.detach().clone() for name, leaf in leaves.items()}
+            for group, leaves in self._leaves().items()
         }
 
     @torch.no_grad()
     def _load(self, state: Nested) -> None:
-        for index, part in enumerate(self.parts):
-            part.load_state_dict(part.state_dict() | state[str(index)])
-        for name, leaf in self.others.items():
-            leaf.copy_(state["others"][name])
+        for group, leaves in self._leaves().items():
+            for name, leaf in leaves.items():
+                leaf.copy_(state[group][name])

@@ -77,11 +77,6 @@ class Objective:
     def tensors(self) -> list[Tensor]:
         return [self.weighting, *(x for group in self.groups.values() for x in group.tensors())]
 
-    def finish(self) -> None:
-        """Hand the parameters back to the guide, once training has ended."""
-        for part in self.parts.values():
-            part.on_finish()
-
     def batch(self, *, paired: bool = False) -> Batch:
         """Fresh draws and minibatches."""
         halves = {name: part.noise(self.pairs, paired=paired) for name, part in self.parts.items()}

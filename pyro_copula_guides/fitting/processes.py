@@ -31,18 +31,19 @@ class OneProcess:
 class ManyProcesses(OneProcess):
     """Each exchange begins with a roll call, at which a process that has failed can say so."""
 
-    def __init__(self) -> None:
-        self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+        self.rank, self.count = distributed.get_rank(group), distributed.get_world_size(group)
 
     def mean(self, values: Tensor) -> Tensor:
         self._roll_call()
-        distributed.all_reduce(values)
+        distributed.all_reduce(values, group=self.group)
         return values / self.count
 
     def from_first(self, value: Any) -> Any:
         self._roll_call()
         message = [value]
-        distributed.broadcast_object_list(message)
+        distributed.broadcast_object_list(message, group=self.group, group_src=0)
         return message[0]
 
     @contextmanager
@@ -61,12 +62,17 @@ class ManyProcesses(OneProcess):
             raise OtherProcessError("Another process failed. See its error for the cause.")
 
     def _any_failed(self, *, has_failed: bool) -> bool:
-        device = "cuda" if distributed.get_backend() == "nccl" else "cpu"
+        device = "cuda" if distributed.get_backend(self.group) == "nccl" else "cpu"
         failures = torch.tensor(int(has_failed), device=device)
-        distributed.all_reduce(failures)
+        distributed.all_reduce(failures, group=self.group)
         return bool(failures)
 
 
 def processes_of(sampler: DistributedSampler | None) -> OneProcess:
     is_shared = sampler is not None and sampler.num_replicas > 1 and distributed.is_initialized()
     return ManyProcesses() if is_shared else OneProcess()
+
+
+def has_other_processes() -> bool:
+    is_running = distributed.is_available() and distributed.is_initialized()
+    return is_running and distributed.get_world_size() > 1

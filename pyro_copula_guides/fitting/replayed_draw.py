@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from ..distributions.base import VectorDistribution
 from ..recording.recorded import RecordedInHalves
@@ -30,6 +29,20 @@ class DrawRecordings:
             state = list(self.leaves.values())
             self._by_shape[noise.shape] = RecordedInHalves(self._draw, self._with_gradients, state)
         return self._by_shape[noise.shape]
+
+    def smooth_gradients(self, noise: Tensor, by_value: Tensor, by_log_prob: Tensor) -> list[Any]:
+        """The same gradients as a recording gives, as differentiable functions of the leaves."""
+        posterior, wanted = (
+            self.build(self.leaves),
+            [x for x in self.leaves.values() if x.requires_grad],
+        )
+        value = posterior.draw(noise).value
+        (score,) = torch.autograd.grad(posterior.log_prob(value).sum(), value, create_graph=True)
+        total = by_value.addcmul(by_log_prob.unsqueeze(-1), score)
+        found = iter(
+            torch.autograd.grad(value, wanted, total, create_graph=True, allow_unused=True)
+        )
+        return [next(found) if leaf.requires_grad else None for leaf in self.leaves.values()]
 
     @torch.no_grad()
     def _draw(self, noise: Tensor) -> list[Tensor]:
@@ -56,16 +69,17 @@ def _scored(posterior: Any, draw: Any) -> list[Tensor]:
 
 class _Draw(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, recording: RecordedInHalves, noise: Tensor, *leaves: Tensor) -> Any:
-        value, log_prob, ctx.score = recording.begin(noise)
-        ctx.recording, ctx.noise = recording, noise
+    def forward(ctx: Any, recordings: DrawRecordings, noise: Tensor, *leaves: Tensor) -> Any:
+        ctx.recordings, ctx.noise = recordings, noise
+        value, log_prob, ctx.score = recordings.for_noise(noise).begin(noise)
         return value, log_prob
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_value: Tensor, by_log_prob: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():  # the gradient is to be differentiated in turn
+            return None, None, *ctx.recordings.smooth_gradients(ctx.noise, by_value, by_log_prob)
         total = by_value.addcmul(by_log_prob.unsqueeze(-1), ctx.score)
-        _, _, _, *gradients = ctx.recording(ctx.noise, total)
+        _, _, _, *gradients = ctx.recordings.for_noise(ctx.noise)(ctx.noise, total)
         return None, None, *gradients
 
 
@@ -80,9 +94,7 @@ class ReplayedPosterior(VectorDistribution):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         recordings = self.recordings
         noise = recordings.outline.noise((*sample_shape, *self.batch_shape))
-        self._last = value, _ = _Draw.apply(
-            recordings.for_noise(noise), noise, *recordings.leaves.values()
-        )
+        self._last = value, _ = _Draw.apply(recordings, noise, *recordings.leaves.values())
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:

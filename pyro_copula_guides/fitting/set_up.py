@@ -30,8 +30,9 @@ def check_trainable(guide: Any) -> None:
 
 
 def checked_objective(
-    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True, is_one_batch: bool = False
+    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True, is_warm_start: bool = False
 ) -> Objective:
+    """:param is_warm_start: It holds the model's parameters, and may see only part of the data."""
     check_trainable(guide)
     parts = members(guide)
     with poutine.block(), torch.no_grad(), poutine.trace() as tracer:
@@ -45,7 +46,9 @@ def checked_objective(
     plates = {} if follows else _subsampled_plates(tracer.trace)
     target = prepare(model, args, kwargs, guide, start, record=record, guide_plates=plates)
     survey = target.survey
-    if not is_one_batch:
+    if is_warm_start:
+        survey.parameters = {}
+    else:
         survey.check_usable()
     plates = {name: survey.minibatched[name] for name in survey.latent_plates}
 

@@ -148,16 +148,13 @@ class OwnLoop:
 
     #: In standard deviations of the guide. Rates from 0.003 to 0.05 then all keep a good fit.
     step: float = 0.25
-    #: Steps grow e-fold over the inverse of this offset. At a rate of 0.003, a location can then
-    #: cross thousands of standard deviations in 1,000 steps.
-    location_growth: float = 5.0
-    #: The same for a log scale, and for a shape, which has a short range and needs no growth.
-    margin_growth: tuple[float, float] = (1.5, 0.1)
+    #: The longest steps to which a pace leads: in standard deviations, and in a log scale.
+    longest_location: float = 0.5
+    longest_log_scale: float = 0.05
     #: Jitter in a shape now and then throws a tail to where the model overflows.
     shape: float = 0.1
-    plain_shape: float = 0.2
-    #: It keeps a diverging optimiser finite.
-    max_log_growth: float = 30.0
+    #: A latent is tied closely if the others leave it less than this share of its spread.
+    tied: float = 0.7
     #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).
     correlation_reach: float = 2.0
     #: The same jitter in the regression pins the globals, and all latents share the hidden units.
@@ -167,25 +164,8 @@ class OwnLoop:
     global_pace: float = 0.05
     #: The least and most draws that measure the sizes of the regression's inputs.
     probes: tuple[int, int] = (8, 128)
-    #: Without a warm start: the factors' unit times sqrt(m), and the unit of the regression.
-    plain_factor: float = 0.3
-    plain_weights: float = 0.02
-    #: Steps between two looks at where training has taken the guide.
-    steps_per_review: int = 50
-    #: An offset beyond this, once it has stopped growing, shows that the units are out of date.
-    stale_offset: float = 0.7
-    #: The path gradient takes over once no more than this share of the scales is still growing.
-    growing_share: float = 0.6
-    #: A gradient is cut to this many times its usual size, or it would freeze Adam for long.
-    outlier: float = 10.0
-    #: The usual size of a gradient changes by this share in a step.
-    tracking: float = 0.1
-    #: In the posterior's units, the largest entry of a gradient is about this near the optimum.
-    calm_gradient: float = 1.0
-    #: An entry this small is never cut.
-    calm_entry: float = 0.02
-    #: Of this many last steps, at most half may fail.
-    watched_steps: int = 50
+    #: In these units, the step of the factors that matches Pyro's. A longer one adds up to jitter.
+    plain_factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -200,8 +180,6 @@ class WarmStart:
     search_size: int = 2**16
     #: With fewer steps for each sweep over the latents, the first stage is all that would run.
     min_steps: int = 40
-    #: In nats. A larger change of the log density between two calls shows other data.
-    same_data: float = 0.5
     #: It is given up if the mean of this many estimates of the ELBO lies this many nats below their
     #: median, beyond their usual spread. After a sound start it is a few hundredths.
     checks: int = 32
@@ -231,10 +209,31 @@ class LoaderSteps:
     max_passes: int = 300
     #: Beyond what a dropped last batch can explain.
     max_miscount: float = 1.5
-    #: With fewer numbers than this for each latent, a fit to one batch would be an overfit.
-    data_per_latent: int = 5
 
 
-LOADER, SIGNS = LoaderSteps(), SignSteps()
+@dataclass(frozen=True)
+class Joining:
+    """How batches are gathered for one call of the model."""
+
+    #: The most numbers that are kept, which is 64 MB in float32.
+    max_numbers: int = 2**24
+    #: After this many batches of a long pass, those that have come will do if they are a good part.
+    max_batches: int = 500
+    #: A part is good with this many observations for each latent, or with this share of all.
+    data_per_latent: int = 10
+    nearly_all: float = 0.8
+    #: Batches that are drawn at random show 95% of the rows in this many passes' worth. They are
+    #: awaited for no more than the second number of steps.
+    passes: int = 3
+    max_resampled: int = 200
+    #: With under this share of the distinct rows that chance predicts, the data repeat themselves.
+    min_distinct: float = 0.9
+    #: A batch that has come this many times in a row is the only one.
+    repeats: int = 20
+    #: Relative, for sums of log densities in float32 and for sums of shares.
+    rounding: float = 1e-5
+
+
+LOADER, SIGNS, JOINING = LoaderSteps(), SignSteps(), Joining()
 EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()
 UNITS, WARM_START = OwnLoop(), WarmStart()

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -57,8 +56,6 @@ class Trainable(ABC):
     is_dense = False
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
     warm_start_steps = 200
-    #: Called when training ends, however it ends.
-    on_finish: Callable[[], None] = staticmethod(lambda: None)
 
     @abstractmethod
     def noise(self, count: int, *, paired: bool = False) -> Tensor:

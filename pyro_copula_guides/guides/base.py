@@ -11,26 +11,33 @@ import pyro
 import torch
 from pyro import poutine
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from ..arguments import check_count
-from ..context import with_autograd
+from ..context import uncompiled, with_autograd
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
+from ..fitting.calls import Call
 from ..fitting.preconditioners.base import Named
+from ..fitting.processes import has_other_processes
 from ..fitting.replayed_draw import DrawRecordings, ReplayedPosterior
+from ..fitting.whitening import Units
+from ..loops.starter import NOT_YET, WAITING, Setting
+from ..loops.training import Training
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
-from ..model.prototype import is_default_start, trace_prototype
+from ..model.prototype import trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
 from ..model.sites import Site, without_handlers
 from ..transforms import TRANSFORMS
-from .callers import loss_is_plain_elbo
+from .callers import enclosing, loss_is_plain_elbo
+from .initialization import init_or_typical
 from .rank import check_rank
 from .row_plate import plates_by_name
+from .stateful import StatefulGuide
 from .summaries import draw_sites, site_quantiles
-from .training import SelfStartingGuide
 
 #: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
 _CALLS_PER_RANGE_CHECK = 16
@@ -40,12 +47,12 @@ _INIT_SCALE = 0.1
 _MAX_REPLAYED = 2**16
 
 
-class CopulaGuide(SelfStartingGuide):
+class CopulaGuide(StatefulGuide):
     """One distribution over all of a model's latent sites, in unconstrained space.
 
     :param model: A Pyro model whose latent sites are continuous.
     :param init_loc_fn: A per-site initialisation function, as for Pyro's guides. It sets the
-        starting median.
+        starting median, and so the mode. A site for which it returns ``None`` gets the default.
     :param init_scale: The starting scale of each unconstrained latent; by default 0.1.
     :param rank: The number of factors in the correlation matrix; 0 for independent latents,
         ``"full"`` for any correlation, or ``None`` to choose from the model.
@@ -57,12 +64,13 @@ class CopulaGuide(SelfStartingGuide):
     :param create_plates: As in Pyro's ``AutoNormal``: takes the model's arguments and returns the
         plates whose rows the caller picks. The flat guides need all rows of a plate that holds
         latents, in any order.
-    :param warm_start: Whether the first training call runs a short ``fit``. By default it does,
-        unless you give ``init_loc_fn`` or ``init_scale``. ``True`` asks for it even then.
-        Afterwards ``warm_started`` says whether it did, and ``cold_start_reason`` why not.
+    :param warm_start: Whether a short ``fit`` runs in the optimiser's first step, or after one pass
+        if you feed the guide batches. It does unless this is ``False``. Afterwards
+        ``warm_started`` says whether it did, and ``cold_start_reason`` why not.
     """
 
     _training_calls = 0
+    _training: Training | None = None
     #: With the addresses of the parameters for which they were made.
     _recordings: tuple[list[int], DrawRecordings] | None = None
 
@@ -77,7 +85,6 @@ class CopulaGuide(SelfStartingGuide):
         warm_start: bool | None = None,
         create_plates: Callable[..., Any] | None = None,
     ) -> None:
-        has_own_start = init_scale is not None or not is_default_start(init_loc_fn)
         init_scale = _INIT_SCALE if init_scale is None else init_scale
         for name, fn in [("model", model), ("init_loc_fn", init_loc_fn)]:
             if not callable(fn):
@@ -90,8 +97,11 @@ class CopulaGuide(SelfStartingGuide):
         if create_plates is not None and not callable(create_plates):
             raise TypeError(f"create_plates must be callable, but got {create_plates!r}.")
         check_gradient(gradient)
+        if not (warm_start is None or isinstance(warm_start, bool)):
+            raise ValueError(f"warm_start must be None, True or False, but got {warm_start!r}.")
         super().__init__(model, init_loc_fn)
-        self._plan_warm_start(warm_start, has_own_start=has_own_start)
+        self.cold_start_reason = "warm_start=False was given" if warm_start is False else NOT_YET
+        self._insists = bool(warm_start)
         self._init_scale = float(init_scale)
         self.rank = check_rank(rank)
         self.transform = transform
@@ -106,9 +116,35 @@ class CopulaGuide(SelfStartingGuide):
         """The distribution at these values of the parameters."""
         raise NotImplementedError
 
-    def _tensors(self) -> Named:
-        return {name: self._value_of(name) for name in self._parameters}
+    def _units(self, is_whole: bool) -> dict[str, Units]:
+        """Those of the present posterior, for each parameter."""
+        raise NotImplementedError
 
+    def _tensors(self) -> Named:
+        """Inside a call, each is announced by a param statement, by which ``SVI`` finds it."""
+        return {name: getattr(self, name) for name in self._parameters}
+
+    @property
+    def warm_started(self) -> bool:
+        """Whether the guide has had a warm start. If not, ``cold_start_reason`` says why."""
+        return not self.cold_start_reason
+
+    def _owner(self) -> Any:
+        """The list of guides that this one is part of, or else this one."""
+        return self if self.master is None else self.master()
+
+    def _on_new_values(self, reason: str) -> None:
+        if self.cold_start_reason in WAITING:
+            self.cold_start_reason = reason
+        if self._training is not None:
+            self._training.restart()
+
+    def _leaves(self) -> Named:
+        """The parameters, for ``fit`` to train."""
+        self._on_new_values("it was already trained by fit")
+        return dict(self._parameters)
+
+    @uncompiled
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         # The parameters must be trainable, even if the first call is a prediction.
         is_training = torch.is_grad_enabled()
@@ -120,9 +156,8 @@ class CopulaGuide(SelfStartingGuide):
         inputs = [*args, *kwargs.values()]
         saved = {} if self._resumes_another_guide() else self._saved_signature() or {}
         names = [name for name, *_ in saved.get("sites", [])]
-        trace, rows = trace_prototype(
-            run_model, self.init_loc_fn, inputs, self._requested_dtype, names
-        )
+        start = partial(init_or_typical, self.init_loc_fn)
+        trace, rows = trace_prototype(run_model, start, inputs, self._requested_dtype, names)
         restore_ranges(trace, (self._saved_signature() or {}).get("ranges", {}))
         if self.master is not None:
             self.master()._check_prototype(trace)
@@ -143,13 +178,13 @@ class CopulaGuide(SelfStartingGuide):
             )
         self._setup_prototype(*args, **kwargs)
 
+    @uncompiled
     def _prepare_call(self, *args: Any, **kwargs: Any) -> None:
         is_fresh = self.prototype_trace is None and self._saved_signature() is None
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
         if not is_fresh:
             self._check_ranges(args, kwargs)
-        self._prepare_training(args, kwargs)
 
     def _check_ranges(self, args: Any, kwargs: Any) -> None:
         """Now and then, make sure that new data have not moved a latent's bounds."""
@@ -165,15 +200,36 @@ class CopulaGuide(SelfStartingGuide):
             return self.master().plates
         return plates_by_name(self.create_plates, *args, **kwargs)
 
-    def _sample_vector(self, build: Callable[[], Any], *, is_whole: bool = True) -> Tensor:
+    @uncompiled
+    def _sample_vector(
+        self, build: Callable[[], Any], args: Any, kwargs: Any, *, is_whole: bool = True
+    ) -> Tensor:
         """:param is_whole: Whether ``build`` gives the distribution of all rows."""
-        is_path = self.gradient == "path" and not self._is_too_narrow and loss_is_plain_elbo()
+        # While a guide is far too narrow, the path gradient is the noisier one.
+        is_widening = self._training is not None and self._training.is_widening
+        is_path = self.gradient == "path" and not is_widening and loss_is_plain_elbo()
         if is_path and is_whole and self._may_replay():
             posterior = self._replayed_posterior()
         else:
             posterior = build()
             posterior.gradient = "path" if is_path else "total"
-        return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+        latent = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+        if latent.requires_grad or torch.jit.is_tracing():
+            self._join_training(latent, Call(args, kwargs))
+        return latent
+
+    def _join_training(self, latent: Tensor, call: Call) -> None:
+        """A call counts once a gradient comes back through it, unlike one that is only logged."""
+        if self._training is None:
+            self._training = Training.of(self._owner())
+        self._training.add(self, self._units, self._parameters.values())
+        if (starter := self._training.starter).is_waiting:
+            parallel = enclosing(DistributedDataParallel) if has_other_processes() else None
+            setting = Setting(parallel, self._insists, torch.jit.is_tracing())
+            if setting.is_compiled:
+                starter.note(call, setting)
+            else:
+                latent.register_hook(lambda gradient: starter.note(call, setting))
 
     def _may_replay(self) -> bool:
         """On a large guide, Python takes little of the time, and a recording much memory."""
@@ -185,25 +241,15 @@ class CopulaGuide(SelfStartingGuide):
         )
 
     def _replayed_posterior(self) -> ReplayedPosterior:
-        self._sync_store(read=False, write=True)
-        with torch.no_grad():
-            for name in self._parameters:
-                self._value_of(name)  # the param statement, by which SVI finds the parameter
-        key = [leaf.data_ptr() for leaf in self._parameters.values()]
+        self._sync_store(write=True)
+        leaves = self._tensors()
+        key = [leaf.data_ptr() for leaf in leaves.values()]
         if self._recordings is None or self._recordings[0] != key:
-            self._recordings = key, DrawRecordings(self._from_offsets, dict(self._parameters))
+            self._recordings = key, DrawRecordings(self._distribution, leaves)
         return ReplayedPosterior(self._recordings[1])
 
-    def _from_offsets(self, offsets: Named) -> Any:
-        units = self._units
-        return self._distribution({n: units[n](x) if n in units else x for n, x in offsets.items()})
-
-    def _on_new_units(self) -> None:
-        self._recordings = None
-        super()._on_new_units()
-
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_recordings": None}
+        return super().__getstate__() | {"_recordings": None, "_training": None}
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> Any:
         """The distribution of the vector of unconstrained latents."""

@@ -1,16 +1,11 @@
-"""Pyro tells a guide nothing of what runs it, so this looks at the handlers and the callers."""
+"""Pyro tells a guide nothing of what runs it, so this looks at its callers."""
 
 import inspect
-import math
 from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
-import torch
 from pyro import infer
-from pyro.poutine.runtime import _PYRO_STACK
-from pyro.poutine.scale_messenger import ScaleMessenger
-from pyro.poutine.trace_messenger import TraceMessenger
 
 #: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
 #: and then the score term's mean is not zero.
@@ -35,17 +30,6 @@ def loss_is_plain_elbo() -> bool:
         if frame.f_globals.get("__name__") in _ELBO_MODULES and "loss" in frame.f_code.co_name:
             return type(frame.f_locals.get("self")) in _PLAIN_ELBOS
     return False
-
-
-def is_training_call() -> bool:
-    """A loss traces the guide and wants gradients. A prediction or a bare call does not."""
-    return torch.is_grad_enabled() and any(isinstance(h, TraceMessenger) for h in _PYRO_STACK)
-
-
-def enclosing_scale() -> float:
-    """What ``poutine.scale`` around the guide multiplies it by."""
-    scales = [handler.scale for handler in _PYRO_STACK if isinstance(handler, ScaleMessenger)]
-    return math.prod(float(torch.as_tensor(scale).mean()) for scale in scales)
 
 
 def enclosing(kind: type) -> Any:

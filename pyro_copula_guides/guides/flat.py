@@ -14,7 +14,7 @@ from ..families.mixing import Mixing, Rank, mixing_for
 from ..fitting.preconditioners.base import Named
 from ..fitting.preconditioners.copula import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
-from ..fitting.units import Units, copula_units
+from ..fitting.whitening import Units, copula_units
 from ..model.layout import Layout
 from ..model.row_log import RowLog
 from ..model.sites import Values, is_subsampled
@@ -148,12 +148,11 @@ class AutoCopula(CopulaGuide):
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
         units = self.factor_unit, self.base_parameter_unit
         parameters = CopulaParameters(self._leaves(), self.get_posterior, *units)
-        trainable = FlatTrainable(parameters, self.mixing, self._layout, pairs)
-        trainable.on_finish = self._anchor_here
-        return trainable
+        return FlatTrainable(parameters, self.mixing, self._layout, pairs)
 
-    def _units_at(self, anchors: Named) -> dict[str, Units]:
-        return copula_units(anchors, self._distribution(anchors), self.mixing)
+    def _units(self, is_whole: bool) -> dict[str, Units]:
+        values = dict(self._parameters)
+        return copula_units(values, self._distribution(values), self.mixing, is_whole)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():

@@ -1,7 +1,7 @@
 """The guides' default starting point."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -55,6 +55,12 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
 
 
 init_to_typical.is_default = True  # type: ignore[attr-defined]
+
+
+def init_or_typical(init_loc_fn: Callable[[Any], Any], site: dict[str, Any]) -> Any:
+    """The user's function may leave a site to the default, by returning ``None``."""
+    value = init_loc_fn(site)
+    return init_to_typical(site) if value is None else value
 
 
 def _typical_values(prior: Distribution) -> Iterator[Tensor]:

@@ -22,19 +22,13 @@ _PUBLISHED = WeakIdKeyDictionary()
 
 
 class Signed(constraints.Constraint):
-    """No constraint at all: it carries what the store would not save otherwise.
+    """No constraint at all: it carries the signature, which the store would not save otherwise."""
 
-    :param units: They turn the stored tensor into the parameter's value.
-    :param anchor: The value at which a warm start or ``fit`` left the parameter.
-    """
-
+    #: In a store that version 0.4 saved, the map from the stored tensor to the parameter's value.
     units: Transform | None = None
-    anchor: Tensor | None = None
 
-    def __init__(
-        self, signature: Signature, units: Transform | None = None, anchor: Tensor | None = None
-    ) -> None:
-        self.signature, self.units, self.anchor = signature, units, anchor
+    def __init__(self, signature: Signature) -> None:
+        self.signature = signature
 
     def check(self, value: Tensor) -> Tensor:
         return constraints.real.check(value)
@@ -99,8 +93,8 @@ def was_left_by_a_guide(name: str) -> bool:
 
 def read_store(
     named: dict[str, nn.Parameter], signature: Signature, *, fresh: bool
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """The values and anchors that the user has loaded into the param store, by their last names.
+) -> dict[str, Tensor]:
+    """The values that the user has loaded into the param store, by their last names.
 
     A ``fresh`` guide also resumes from what an earlier guide left there, as Pyro's guides do.
     """
@@ -116,23 +110,13 @@ def read_store(
                 f"{name!r} in Pyro's param store belongs to another guide or model: {problem}. "
                 "Call pyro.clear_param_store() to start afresh, or build the guide as it was saved."
             )
-    values, anchors = {}, {}
-    for name in incoming:
-        own = name.rpartition(".")[2]
-        values[own] = store[name].detach()
-        if (anchor := getattr(store._constraints[name], "anchor", None)) is not None:
-            anchors[own] = anchor
-    return values, anchors
+    return {name.rpartition(".")[2]: store[name].detach() for name in incoming}
 
 
-def write_store(name: str, parameter: nn.Parameter, constraint: Signed) -> None:
+def write_store(name: str, parameter: nn.Parameter, signature: Signature) -> None:
     """Make the param store hold this very tensor."""
     store = pyro.get_param_store()
-    if store._params.get(name) is not parameter or store._constraints[name] is not constraint:
+    if store._params.get(name) is not parameter or stored_signature(name) is not signature:
         store._param_to_name.pop(store._params.get(name), None)
-        store.set_state({"params": {name: parameter}, "constraints": {name: constraint}})
+        store.set_state({"params": {name: parameter}, "constraints": {name: Signed(signature)}})
         _PUBLISHED[parameter] = True
-
-
-def holds(name: str, parameter: nn.Parameter) -> bool:
-    return pyro.get_param_store()._params.get(name) is parameter

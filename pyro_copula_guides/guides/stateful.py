@@ -12,14 +12,11 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
+from ..fitting.guide import VectorGuide
 from ..model.layout import Layout
 from ..model.ranges import describe_ranges, restore_ranges
-from . import saving
-from .offsets import OffsetGuide
+from . import legacy, saving
 from .saving import Signature
-
-#: After a parameter's name, it is the key of its anchor in a ``state_dict``.
-_ANCHOR = "_anchor"
 
 
 def _pickled(value: Any) -> bytes | None:
@@ -37,14 +34,11 @@ class _LostPlates:
         )
 
 
-class StatefulGuide(OffsetGuide):
+class StatefulGuide(VectorGuide):
     """Owns plain ``nn.Parameter``s and keeps Pyro's param store in step with them."""
 
     #: The family's name in saved states.
     base_name: ClassVar[str]
-    #: What the param store holds beside each parameter. It is made anew when the units change.
-    _constraints: dict[str, saving.Signed] = {}
-    _was_loaded = False
 
     def __init__(self, model: Callable[..., Any], init_loc_fn: Callable[..., Any]) -> None:
         super().__init__(model, init_loc_fn)
@@ -80,7 +74,6 @@ class StatefulGuide(OffsetGuide):
             saving.check_state(self._signature, signature)
             for name, parameter in self._parameters.items():
                 parameter.data = parameter.data.to(initial[name])
-            self._assign({}, self._anchors)
             return
         parameters = {name: nn.Parameter(tensor.detach()) for name, tensor in initial.items()}
         signature = signature | {"format": saving.FORMAT, "parameters": list(parameters)}
@@ -88,40 +81,33 @@ class StatefulGuide(OffsetGuide):
         stored = saving.read_store(self._by_store_name(parameters), signature, fresh=True)
         self._parameters.update(parameters)
         self._signature = signature
-        self._load_stored(*stored)
+        self._load_stored(stored)
 
     def _sync_store(self, *, read: bool = True, write: bool = False) -> None:
         if self._signature is None:
             return
-        self._take_back()
         named = self._by_store_name(self._parameters)
         if read:
-            self._load_stored(*saving.read_store(named, self._signature, fresh=False))
+            self._load_stored(saving.read_store(named, self._signature, fresh=False))
         if write:
             self._write_store(named)
 
-    def _load_stored(self, values: dict[str, Tensor], anchors: dict[str, Tensor]) -> None:
+    def _load_stored(self, values: dict[str, Tensor]) -> None:
         """Copying, not swapping, keeps optimisers attached and leaves an earlier guide alone."""
+        for name, value in values.items():
+            self._parameters[name].data.copy_(value)
         if values:
-            is_whole = values.keys() == self._parameters.keys()
-            self._assign(values, anchors if is_whole else self._anchors)
             self._write_store(self._by_store_name(self._parameters))
-            self._was_loaded = True
+            self._on_new_values("it was loaded, or resumed from the param store")
 
     def _write_store(self, named: dict[str, nn.Parameter]) -> None:
         assert self._signature is not None
-        if not self._constraints:
-            self._constraints = {
-                name: saving.Signed(self._signature, self._units.get(name), self._anchors.get(name))
-                for name in self._parameters
-            }
         for name, parameter in named.items():
-            saving.write_store(name, parameter, self._constraints[name.rpartition(".")[2]])
+            saving.write_store(name, parameter, self._signature)
 
-    def _on_new_units(self) -> None:
-        self._constraints = {}
-        named = self._by_store_name(self._parameters)
-        self._write_store({name: x for name, x in named.items() if saving.holds(name, x)})
+    def _on_new_values(self, reason: str) -> None:
+        """Told when the parameters are given values by something other than an optimiser."""
+        raise NotImplementedError
 
     def _by_store_name(self, parameters: dict[str, nn.Parameter]) -> dict[str, nn.Parameter]:
         if pyro.settings.get("module_local_params"):
@@ -131,9 +117,6 @@ class StatefulGuide(OffsetGuide):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         self._sync_store()
         super()._save_to_state_dict(destination, prefix, *args)
-        if self._units:
-            destination.update({prefix + name: value for name, value in self._values().items()})
-        destination.update({prefix + name + _ANCHOR: x for name, x in self._anchors.items()})
 
     def get_extra_state(self) -> Tensor:
         return saving.encode(self._signature)
@@ -150,16 +133,11 @@ class StatefulGuide(OffsetGuide):
             saving.check_state(saved, wanted)
             if self.prototype_trace is not None:
                 saving.check_state(saved, wanted | {"sites": self._layout.outline()})
-        if self._signature is not None:
-            self._leaves()
-        if saved is not None:
             self._adopt(saved, {name: state[prefix + name] for name in saved["parameters"]})
-        keys = {name: prefix + name + _ANCHOR for name in self._parameters}
-        anchors = {name: state.pop(key).clone() for name, key in keys.items() if key in state}
+        legacy.drop_anchors(state, [prefix + name for name in self._parameters])
         super()._load_from_state_dict(state, prefix, *args)
         if self._signature is not None:
-            self._assign({}, anchors)
-            self._was_loaded = True
+            self._on_new_values("it was loaded")
         self._sync_store(read=False, write=True)
 
     def _adopt(self, signature: Signature, tensors: dict[str, Tensor]) -> None:
@@ -187,11 +165,7 @@ class StatefulGuide(OffsetGuide):
         self._sync_store()
         for parameter in self._parameters.values():
             vars(parameter).pop("unconstrained", None)  # a weak reference set by pyro.param
-        state: dict[str, Any] = vars(self) | {
-            "master": None,
-            "_constraints": {},
-            "_compiled_units": None,
-        }
+        state: dict[str, Any] = vars(self) | {"master": None}
         if self.prototype_trace is not None:
             # Models are often closures, or absent where a pickle is opened. So the model goes
             # along only where the guide still runs it, and in a form that may fail to load.
@@ -206,7 +180,7 @@ class StatefulGuide(OffsetGuide):
         if pickled_model := state.pop("_pickled_model", None):
             with suppress(AttributeError, ImportError):
                 state["_model"] = (pickle.loads(pickled_model),)
-        super().__setstate__(state)
+        super().__setstate__(legacy.upgraded(state))
         if self.prototype_trace is not None:
             self._layout = self._restore_layout()
 

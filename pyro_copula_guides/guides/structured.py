@@ -15,7 +15,7 @@ from ..families.mixing import Rank
 from ..families.structured import StructuredFamily
 from ..fitting.preconditioners.base import Named
 from ..fitting.trainable import StructuredTrainable, Trainable
-from ..fitting.units import Units, structured_units
+from ..fitting.whitening import Units, structured_units
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.row_log import RowLog
@@ -172,7 +172,7 @@ class AutoStructuredCopula(CopulaGuide):
                 )
         self._sync_store(write=True)
         latent = self._sample_vector(
-            lambda: self._distribution(self._tensors(), rows), is_whole=False
+            lambda: self._distribution(self._tensors(), rows), args, kwargs, is_whole=False
         )
         return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
@@ -190,12 +190,10 @@ class AutoStructuredCopula(CopulaGuide):
         return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
 
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-        trainable = StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
-        trainable.on_finish = self._anchor_here
-        return trainable
+        return StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
 
-    def _units_at(self, anchors: Named) -> dict[str, Units]:
-        return structured_units(anchors, self.family)
+    def _units(self, is_whole: bool) -> dict[str, Units]:
+        return structured_units(dict(self._parameters), self.family, is_whole)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         own = [] if self.structure.complete else more_rank(self.family.mixing)

@@ -62,7 +62,7 @@ class FixedBounds(ReparamHandler):
             return self.fn(*args, **kwargs)
 
     def _inspect(self, run_model: Callable[[], Any]) -> None:
-        first = first_trace(run_model, _any_value)
+        first = first_trace(run_model, any_value)
         self.moving = find_moving_bounds(run_model, first)
         self.msngr.config = dict.fromkeys(self.moving, _ToFixedRange())
         if self.moving or self.stands_in_for_all:
@@ -70,7 +70,7 @@ class FixedBounds(ReparamHandler):
             self.unused = {n: x for n, x in unused if self.stands_in_for_all or n in self.moving}
 
 
-def _any_value(site: Site) -> Tensor:
+def any_value(site: Site) -> Tensor:
     transform = bijection(site["fn"].support)
     held = (x for fn in nested(site["fn"]) for x in vars(fn).values() if isinstance(x, Tensor))
     like = next((x for x in held if x.is_floating_point()), torch.zeros(()))

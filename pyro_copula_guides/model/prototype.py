@@ -153,8 +153,6 @@ def _trace(
                 return init_loc_fn(site)
             return mark_as_default(site["fn"].sample())
         given = init_loc_fn(site)
-        if given is None:
-            raise ValueError(f"init_loc_fn returned no value for site {site['name']!r}.")
         value = torch.as_tensor(given, dtype=dtype, device=getattr(given, "device", None)).detach()
         if not value.is_floating_point():
             value = value.to(torch.get_default_dtype())

@@ -5,10 +5,13 @@ import re
 import pyro
 import pytest
 import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import Adam
 
-from pyro_copula_guides import AutoStructuredCopula
+from pyro_copula_guides import AutoStructuredCopula, InferResult
 
 from ..helpers import assert_same, train
+from .format_1 import write_in_training as in_training
 from .format_1 import write_results, write_structured
 from .format_1.write import CASES, FOLDER, model
 
@@ -20,11 +23,13 @@ FILES |= {
     stem: (write_results.GUIDES, own, AutoStructuredCopula, {})
     for stem, own in write_results.MODELS.items()
 }
+FILES |= {
+    stem: (in_training.FOLDER, in_training.model, *case) for stem, case in in_training.CASES.items()
+}
+WAYS = ["state_dict", "store", "pickle"]
 
 
-@pytest.mark.parametrize("way", ["state_dict", "store", "pickle"])
-@pytest.mark.parametrize("stem", FILES)
-def test_a_first_release_file_gives_the_same_density(stem, way):
+def opened(stem, way):
     folder, model, kind, options = FILES[stem]
     guide, saved = kind(model, **options), torch.load(folder / f"{stem}.{way}", weights_only=False)
     if way == "state_dict":
@@ -34,6 +39,13 @@ def test_a_first_release_file_gives_the_same_density(stem, way):
     else:
         guide = saved
     guide()
+    return guide
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("stem", FILES)
+def test_a_first_release_file_gives_the_same_density(stem, way):
+    (folder, model, *_), guide = FILES[stem], opened(stem, way)
     points, log_prob, median = torch.load(folder / "expected.pt")[stem]
     assert_same(guide.get_posterior().log_prob(points), log_prob)
     assert_same(guide.median(), median)
@@ -57,3 +69,31 @@ def test_a_first_release_result_opens_whole(stem):
     if stem.startswith("infer"):
         assert result.predict(torch.ones(2))["hours"].shape == (64, 2)
         assert result.guide.sample_posterior(3).keys() & {"rate", "rate_unit"}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("stem", ["gaussian", "skew_normal", "structured"])
+def test_training_goes_on_from_a_saved_guide_and_optimiser(stem, way):
+    """The level's standard deviation is 15, so steps of 0.01 in its own units would get nowhere."""
+    guide, optimizer = opened(stem, way), Adam({"lr": 0.01})
+    optimizer.load(in_training.FOLDER / f"{stem}.optimizer")
+    svi = SVI(in_training.model, guide, optimizer, Trace_ELBO())
+    for pays, steps in [(in_training.PAYS, 20), (in_training.PAYS + 100, 250)]:
+        for _ in range(steps):
+            svi.step(pays)
+        assert guide.median()["level"].item() == pytest.approx(pays.mean().item(), abs=12)
+
+
+def test_a_list_that_was_pickled_in_training_opens_and_trains():
+    guide = torch.load(in_training.FOLDER / "list.pickle", weights_only=False)
+    median = torch.load(in_training.FOLDER / "expected.pt")["list"]
+    assert_same(guide.median(), median)
+    train(in_training.model, guide, steps=10, rate=0.01)
+    assert 0 < abs(guide.median()["level"] - median["level"]) < 3
+
+
+def test_a_results_own_file_opens():
+    result = InferResult.load(in_training.FOLDER / "infer.result", in_training.model)
+    expected = torch.load(in_training.FOLDER / "expected.pt")
+    assert_same({name: x.mean(0) for name, x in result.samples.items()}, expected["result"])
+    assert_same(result.guide.median(), expected["result_guide"])

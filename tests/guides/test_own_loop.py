@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyro import infer, poutine
 from pyro.infer import SVI, Trace_ELBO, autoguide
+from pyro.infer.reparam import LocScaleReparam
 from pyro.optim import Adam
 from scipy import stats
 
@@ -112,55 +113,125 @@ def test_it_repeats_for_a_seed_and_leaves_only_its_own_parameters(Guide):
     assert set(pyro.get_param_store()) == names
 
 
-def with_a_parameter():
-    z = pyro.sample("z", dist.Normal(pyro.param("centre", torch.zeros(())), 1.0))
-    pyro.sample("y", dist.Normal(z, 1.0), obs=torch.tensor(2.0))
-
-
-def with_a_torch_parameter(centre=torch.zeros((), requires_grad=True)):  # noqa: B008
-    pyro.sample("z", dist.Normal(centre, 1.0))
-
-
-def on_a_batch():
-    z = pyro.sample("z", dist.Normal(0.0, 1.0))
-    with pyro.plate("rows", 100, subsample=torch.arange(3)):
-        pyro.sample("y", dist.Normal(z, 1.0), obs=torch.ones(3))
-
-
-def annealed():
-    with poutine.scale(scale=0.01):
-        z = pyro.sample("z", dist.Normal(0.0, 1.0))
-    pyro.sample("y", dist.Normal(z, 1.0), obs=torch.tensor(2.0))
+def pays():
+    level = pyro.sample("level", dist.Normal(0.0, 1000.0))
+    with pyro.plate("firms", 8):
+        effect = pyro.sample("effect", dist.Normal(0.0, 10.0))
+        pyro.sample("pay", dist.Normal(level + effect, 30.0), obs=422 + 10 * torch.arange(8.0))
 
 
 @pytest.mark.parametrize(
-    ("model", "options", "reason"),
+    ("model", "options"),
     [
-        (conjugate, {"warm_start": False}, "warm_start=False"),
-        (conjugate, {"init_scale": 0.1}, "init_scale"),
-        (conjugate, {"init_loc_fn": autoguide.init_to_mean}, "init_loc_fn"),
-        (with_a_parameter, {}, "parameters of its own"),
-        (with_a_torch_parameter, {}, "parameters of its own"),
-        (on_a_batch, {}, "plate 'rows'"),
-        (annealed, {}, "site 'z' is scaled"),
+        (pays, {"init_loc_fn": autoguide.init_to_median, "init_scale": 0.01}),
+        (poutine.reparam(pays, {"effect": LocScaleReparam()}), {}),
     ],
+    ids=["own start", "a reparameteriser's parameter"],
 )
-def test_a_guide_says_why_it_had_no_warm_start(Guide, model, options, reason):
+def test_a_warm_start_comes_whatever_the_start(Guide, model, options):
     guide = Guide(model, **options)
+    steps(model, guide, 3)
+    assert_recovers(guide, {"level": stats.norm(457, (1000 / 8) ** 0.5)})
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_chosen_start_keeps_its_mode_and_may_leave_sites_to_the_default(Guide, side):
+    def model():
+        root = pyro.sample("root", dist.Normal(0.5, 1.0))
+        pyro.sample("square", dist.Normal(root**2, 0.2), obs=torch.tensor(9.0))
+        conjugate()
+
+    guide = Guide(model, lambda site: torch.tensor(side * 1.0) if site["name"] == "root" else None)
+    steps(model, guide, 1)
+    assert guide.median()["root"].item() == pytest.approx(3 * side, abs=0.05)
+    assert_recovers(guide)
+
+
+@pytest.mark.parametrize("is_known_to_pyro", [True, False])
+def test_the_warm_start_holds_the_models_parameters_and_does_not_freeze_them(is_known_to_pyro):
+    """Their first gradient is from the plain start, and a million times the later ones."""
+    log_noise = torch.tensor(-1.5, requires_grad=True)
+
+    def model():
+        noise = (pyro.param("log_noise", log_noise) if is_known_to_pyro else log_noise).exp()
+        level = pyro.sample("level", dist.Normal(0.0, 1e4))
+        with pyro.plate("years", 60):
+            pyro.sample("y", dist.Normal(level, noise), obs=500 + WARMTH)
+
+    guide = AutoGaussianCopula(model)
     guide()
-    before = guide.median()
-    steps(model, guide, 1, rate=0.0)
-    assert not guide.warm_started and reason in guide.cold_start_reason
-    assert_same(guide.median(), before)
-    assert pyro.param("centre", torch.zeros(())) == 0
+    optimizer = torch.optim.Adam([log_noise, *guide.parameters()], lr=0.02)
+    for step in range(200):
+        optimizer.zero_grad()
+        Trace_ELBO().differentiable_loss(model, guide).backward()
+        optimizer.step()
+        assert step or (guide.warm_started and log_noise == -1.5)
+    assert log_noise.exp().item() == pytest.approx(WARMTH.std().item(), rel=0.05)
+    assert_recovers(guide, {"level": stats.norm(500 + WARMTH.mean(), WARMTH.std() / 60**0.5)})
 
 
-def test_true_overrides_a_chosen_start_and_other_values_are_refused(Guide):
-    guide = Guide(trend, autoguide.init_to_uniform, warm_start=True)
-    steps(trend, guide, 1)
+@pytest.mark.parametrize("part", ["all", "priors", "data"])
+def test_the_warm_start_looks_past_annealing(part):
+    class Anneal(poutine.messenger.Messenger):
+        def _pyro_sample(self, msg):
+            if part == "all" or msg["is_observed"] == (part == "data"):
+                msg["scale"] = 0.05 * msg["scale"]
+
+    guide = AutoGaussianCopula(model := Anneal()(trend))
+    steps(model, guide, 1)
     assert_recovers(guide, exact())
+
+
+def test_a_model_that_observes_nothing_trains_as_pyros_guide_does(Guide):
+    def priors():
+        return pyro.sample("weight", dist.Normal(0.0, 1.0))
+
+    def model():
+        pyro.sample("y", dist.Normal(priors(), 0.1), obs=torch.tensor(3.0))
+
+    guide = Guide(priors)
+    with pytest.warns(UserWarning, match="observes nothing") as caught:
+        steps(model, guide, 150, rate=0.05)
+    assert len(caught) == 1 and not guide.warm_started
+    assert_recovers(guide, {"weight": stats.norm(300 / 101, 101**-0.5)}, tolerance=0.5)
+
+
+def test_a_model_that_reads_its_own_batches_is_soon_left_alone(Guide):
+    batches = iter(torch.randn(100, 5))
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(mean, 1.0).expand([5]).to_event(1), obs=next(batches))
+
+    with pytest.warns(UserWarning, match="another result on each run"):
+        steps(model, Guide(model), 30)
+    assert len(list(batches)) > 50
+
+
+def test_there_is_no_warm_start_if_it_is_declined_or_until_the_rate_rises(Guide):
     with pytest.raises(ValueError, match="warm_start must be"):
         Guide(trend, warm_start="yes")
+    for options, rate, reason in [({"warm_start": False}, 0.01, "=False"), ({}, 1e-5, "rate")]:
+        pyro.clear_param_store()
+        guide = Guide(trend, **options)
+        steps(trend, guide, 3, rate=rate)
+        assert reason in guide.cold_start_reason
+        assert all(x.abs() < 3.01 * rate for x in guide.median().values())
+    steps(trend, guide, 1)
+    assert_recovers(guide, exact())
+
+
+def test_a_loss_that_is_only_logged_changes_nothing():
+    guide, elbo = AutoGaussianCopula(trend), Trace_ELBO()
+    elbo.loss(trend, guide, WARMTH + 50)
+    optimizer = torch.optim.Adam(guide.parameters(), lr=0.01)
+    for _ in range(3):
+        optimizer.zero_grad()
+        elbo.differentiable_loss(trend, guide, WARMTH).backward()
+        elbo.loss(trend, guide, WARMTH + 50)
+        optimizer.step()
+    assert guide.warm_started
+    assert_recovers(guide, exact())
 
 
 def test_no_warm_start_in_a_prediction_or_after_loading_or_training():
@@ -181,9 +252,10 @@ def test_a_failed_warm_start_leaves_the_plain_one(Guide, monkeypatch):
 
     monkeypatch.setattr("pyro_copula_guides.fitting.trainer.Trainer.run", fail)
     guide = Guide(trend)
-    steps(trend, guide, 1, rate=0.0)
+    with pytest.warns(UserWarning, match="out of memory"):
+        steps(trend, guide, 1)
     assert "out of memory" in guide.cold_start_reason
-    assert_same(guide.median(), {"intercept": torch.zeros(()), "slope": torch.zeros(())})
+    assert all(x.abs() < 0.0101 for x in guide.median().values())
 
 
 def test_a_scale_around_model_and_guide_is_only_a_unit():
@@ -209,30 +281,54 @@ def test_svi_keeps_what_fit_found(Guide):
     assert_recovers(guide, exact())
 
 
-def test_other_data_at_the_second_step_get_another_warm_start_and_ever_new_data_none():
-    guide = AutoGaussianCopula(trend)
-    svi = SVI(trend, guide, Adam({"lr": 0.01}), Trace_ELBO())
-    for warmth in [WARMTH + 50, *[WARMTH] * 5]:
-        svi.step(warmth)
-    assert_recovers(guide, exact())
-    pyro.clear_param_store()
-    guide = AutoGaussianCopula(trend)
-    for shift in range(3):
-        steps(trend, guide, 1, WARMTH + shift)
-    assert "change from step to step" in guide.cold_start_reason
+def growing(x, y):
+    weights = pyro.sample("weights", dist.Normal(torch.zeros(3), 10.0).to_event(1))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(x @ weights, 0.5), obs=y)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["plain", "jit"])
-def test_the_units_do_not_trap_a_guide_whose_data_jump_later(Guide, loss):
+@pytest.mark.parametrize("rate", [0.01, 0.05])
+def test_a_guide_narrows_as_the_data_grow(Guide, rate):
+    x = torch.randn(300, 3)
+    y, guide = x @ torch.tensor([1.0, 2.0, -1.0]) + 0.5 * torch.randn(300), Guide(growing)
+    svi = SVI(growing, guide, Adam({"lr": rate}), Trace_ELBO())
+    for rows in [1, 3, 10, 30, 100, 300, 300, 300]:
+        for _ in range(100):
+            svi.step(x[:rows], y[:rows])
+    covariance = (4 * x.T @ x + torch.eye(3) / 100).inverse()
+    posterior = stats.norm(covariance @ (4 * x.T @ y), covariance.diag().sqrt())
+    assert_recovers(guide, {"weights": posterior}, tolerance=1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.01, 0.05])
+def test_small_groups_keep_their_data_under_minibatches(Guide, rate):
+    group = torch.cat([torch.arange(4).repeat_interleave(150), torch.arange(4, 8)])
+    y = torch.tensor([0.5, -1, 1, 0, 2, -2, 2, -2])[group] + 0.3 * torch.randn(604) * (group < 4)
+
+    def model():
+        effect = pyro.sample("effect", dist.Normal(torch.zeros(8), 1.0).to_event(1))
+        with pyro.plate("rows", 604, subsample_size=12) as rows:
+            pyro.sample("y", dist.Normal(effect[group[rows]], 0.3), obs=y[rows])
+
+    steps(model, guide := Guide(model), 1500, rate=rate)
+    precision = 1 + group.bincount() / 0.09
+    mean = torch.zeros(8).index_add(0, group, y) / 0.09 / precision
+    assert_recovers(guide, {"effect": stats.norm(mean, precision.rsqrt())}, tolerance=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "jump"), [("plain", 50), ("jit", 1)])
+def test_the_units_do_not_trap_a_guide_whose_data_jump_later(Guide, loss, jump):
     guide = Guide(trend)
     svi = SVI(trend, guide, Adam({"lr": 0.01}), LOSSES[loss]())
-    for step in range(2000):
-        svi.step(WARMTH + (step >= 20))  # by 77 standard deviations of the level
-    assert_recovers(guide, exact(WARMTH + 1), tolerance=0.3)
+    for step in range(1000):
+        svi.step(WARMTH + jump * (step >= 20))  # a jump of 1 is 77 standard deviations of the level
+    assert_recovers(guide, exact(WARMTH + jump), tolerance=0.3)
 
 
-def test_released_attributes_hold_values_and_not_offsets():
+def test_every_way_to_a_parameter_gives_its_value():
     guide = AutoGaussianCopula(trend)
     steps(trend, guide, 5)
     median = torch.stack(list(guide.median().values()))
@@ -254,20 +350,67 @@ def test_a_warm_guide_resumes_in_its_units(Guide, way):
     assert_recovers(loaded, exact())
 
 
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(st.sampled_from([0, 2, "full"]), st.booleans(), st.integers(0, 99))
-def test_going_to_offsets_and_back_changes_no_value(rank, is_structured, seed):
+def test_a_whitened_gradient_is_the_gradient_in_the_step(float64, rank, is_structured, seed):
     pyro.clear_param_store()
     pyro.set_rng_seed(seed)
     guide = (AutoStructuredCopula if is_structured else AutoGaussianCopula)(followed, rank=rank)
-    state = scrambled(guide, size=0.1).state_dict()
-    values = {name: state[name].clone() for name, _ in guide.named_parameters()}
-    anchors = {f"{name}_anchor": x + 0.03 * torch.randn_like(x) for name, x in values.items()}
-    if rank == "full":
-        values["factor"] = values["factor"].tril(-1) + anchors["factor_anchor"].triu()
-    guide.load_state_dict(state | anchors)
-    steps(followed, guide, 1, rate=0.0)
-    assert_same({name: guide.state_dict()[name] for name in values}, values, atol=1e-4, rtol=0)
+    scrambled(guide, size=0.4)
+    with torch.no_grad():
+        units = guide._units(is_whole=True)
+    for parameter in guide.parameters():
+        parameter.grad = torch.randn_like(parameter)
+
+    def height():
+        return sum((parameter.detach() * parameter.grad).sum() for parameter in guide.parameters())
+
+    for name, parameter in guide.named_parameters():
+        before, step = height(), 1e-6 * torch.randn_like(parameter)
+        expected = (units[name].whiten(parameter.grad) * step).sum()
+        units[name].move(parameter.detach(), step)
+        assert_same(height() - before, expected, rtol=1e-3, atol=1e-11)
+
+
+def test_second_derivatives_are_those_of_the_gradient(Guide, float64):
+    guide = scrambled(Guide(conjugate, rank=1))
+    parameters = list(guide.parameters())
+    direction = [torch.randn_like(parameter) for parameter in parameters]
+
+    def slope(**options):
+        pyro.set_rng_seed(1)
+        loss = Trace_ELBO().differentiable_loss(conjugate, guide)
+        return torch.autograd.grad(loss, parameters, **options)
+
+    before = slope(create_graph=True)
+    bends = torch.autograd.grad(before, parameters, direction, materialize_grads=True)
+    for parameter, each in zip(parameters, direction, strict=True):
+        parameter.data += 1e-7 * each
+    differences = [(a - b) / 1e-7 for a, b in zip(slope(), before, strict=True)]
+    along = (sum(map(torch.sum, map(torch.mul, x, direction))) for x in (bends, differences))
+    assert_same(*along, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "prior", [dist.LKJCholesky(3, 1.0), dist.Dirichlet(torch.ones(3)), dist.Uniform(1.0, 2.0)]
+)
+def test_matrix_simplex_and_interval_sites_train_under_the_jit(prior):
+    def model():
+        pyro.factor("pull", pyro.sample("x", prior).flatten()[-1])
+
+    guide = AutoGaussianCopula(model, warm_start=False)
+    before = guide.median()["x"]
+    steps(model, guide, 3, loss=infer.JitTrace_ELBO())
+    assert 0 < (guide.median()["x"] - before).abs().max() < 0.1
+
+
+@pytest.mark.slow
+def test_compiling_a_guide_leaves_its_warm_start_out(Guide):
+    graphs, guide = [], Guide(trend)
+    compiled = torch.compile(guide, backend=lambda graph, inputs: graphs.append(graph) or graph)
+    steps(trend, compiled, 5)
+    assert len(graphs) < 12  # as many as Pyro's low-rank guide has
+    assert_recovers(guide, exact())
 
 
 def test_replayed_gradients_are_those_of_plain_autograd(Guide, monkeypatch, float64):

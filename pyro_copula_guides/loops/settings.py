@@ -1,0 +1,37 @@
+"""The tuned numbers of a user's own loop. ``benchmarks/own_loop.py`` shows what they do."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PaceSettings:
+    #: Steps between two measurements of the units, and between two changes of pace.
+    window: int = 20
+    #: The share of an entry's trend that outlasts a window.
+    memory: float = 0.8
+    #: A window forgets at most this share of an entry's noise, which is remembered for this many
+    #: passes over the data. Between two rare rows, the gradient seems to keep to one side.
+    forgetting: float = 0.5
+    passes: float = 4.0
+    #: In standard errors. A pace doubles while its entry's trend is stronger.
+    significance: float = 2.5
+    #: If its mean makes up this share of a gradient's square, the optimum is many windows away.
+    steady: float = 0.95
+    #: The most pace of one entry, which only keeps it finite, and the most that all share.
+    max_own: float = 1e8
+    max_shared: float = 16.0
+    #: A pace may always reach the step that Pyro's guide takes, at a rate within this range.
+    rates: tuple[float, float] = (0.01, 0.05)
+    #: A gradient's usual size is the median over this many steps.
+    recent_steps: int = 5
+    #: A whole gradient this many times that size would stay in Adam's memory for good.
+    wild: float = 30.0
+    #: At this rate or less, the user wants nothing to move.
+    idle_rate: float = 1e-5
+    #: The path gradient takes over once no more than this share of the scales is still growing.
+    growing_share: float = 0.6
+    #: Of this many last steps, at most half may fail.
+    watched_steps: int = 50
+
+
+PACE = PaceSettings()

@@ -1,0 +1,168 @@
+"""Follow a guide through the steps of whichever optimisers hold its parameters."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..fitting.guide import VectorGuide
+from ..fitting.start import is_at_start
+from ..fitting.whitening import Units
+from .optimizers import ADAPTIVE, PROPORTIONAL, Replacements, Step, listen, listeners
+from .settings import PACE
+from .stand_in import StandIn
+from .starter import Starter
+
+
+class Training:
+    """There is one for each guide, or list of guides, that has drawn with gradients.
+
+    Pyro has an optimiser for each parameter, and steps them in no fixed order. A *round* lasts
+    until a parameter comes up again, and no result depends on the order within it.
+    """
+
+    def __init__(self, guide: Any) -> None:
+        self.guide, self.starter = guide, Starter(guide)
+        self._measures: dict[VectorGuide, Callable[[bool], dict[str, Units]]] = {}
+        self._own: dict[int, Tensor] = {}
+        self._outline: list[Any] = []
+        #: By id, the rate of each parameter that has been stepped in this round.
+        self._rates: dict[int, float] = {}
+        #: Whether the last round moved all of the parameters.
+        self._is_whole = False
+        self._failures: deque[bool] = deque([False], maxlen=PACE.watched_steps)
+        self.restart()
+        listen(self)
+
+    @staticmethod
+    def of(guide: Any) -> "Training":
+        return next((each for each in listeners() if each.guide is guide), None) or Training(guide)
+
+    def add(self, part: VectorGuide, measure: Callable[[bool], dict[str, Units]], own: Any) -> None:
+        """Call it at each draw, as a parameter may have been replaced or cast.
+
+        :param measure: Gives the units of the part's present posterior.
+        :param own: The part's parameters.
+        """
+        if any((id(x), x.dtype, x.device) not in self._outline for x in own):
+            self._measures[part] = measure
+            self._own = {
+                id(x): x for each in self._measures for x in each.parameters(recurse=False)
+            }
+            self._outline, self._rates = [(k, x.dtype, x.device) for k, x in self._own.items()], {}
+            self.restart()
+
+    def restart(self) -> None:
+        """Forget the units and paces, as the parameters have been given other values."""
+        self._stand_ins: dict[int, StandIn] = {}
+        self._moved: list[int] = []
+        self._rounds, self._is_cold = 0, False
+        #: The log scales at the last look, while they are still growing from the plain start.
+        self._growing: Tensor | None = None
+
+    @property
+    def is_widening(self) -> bool:
+        return self._growing is not None
+
+    def before_step(self, step: Step) -> Replacements:
+        starter, rates = self.starter, step.rates
+        if starter.is_waiting:
+            starter.meet_model()
+        own = rates.keys() & self._own.keys()
+        others = rates.keys() & starter.other_parameters.keys()
+        if starter.is_waiting and any(rates[key] > PACE.idle_rate for key in own | others):
+            starter.gather()
+        if own and not (self._stand_ins and own.isdisjoint(self._rates)):
+            self._begin_round()
+        replacements: Replacements = dict.fromkeys(self._left_out(others)) if others else {}
+        for key in (key for key in own if self._own[key].grad is not None):
+            replacements |= self._replace(key, step)
+        return replacements
+
+    def after_step(self, step: Step) -> None:
+        if not (own := step.rates.keys() & self._own.keys()):
+            return
+        self._rates |= {key: step.rates[key] for key in own}
+        self._moved += [key for key in own if step.replacements.get(key) is not None]
+        is_over = len(self._rates) == len(self._own)
+        # One parameter's step may move another, so they are taken together and in one order.
+        if is_over or not self._is_whole:
+            self._take_steps()
+        if is_over and self.starter.is_waiting:
+            self._start_if_due()
+
+    def _left_out(self, others: set[int]) -> set[int]:
+        """A draw that overflows must not reach the model's parameters either."""
+        left_out, parameters = self.starter.stale_among(others), self.starter.other_parameters
+        if not all(_is_finite(parameter.grad) for parameter in self._own.values()):
+            left_out |= {key for key in others if not _is_finite(parameters[key].grad)}
+        return left_out
+
+    def _replace(self, key: int, step: Step) -> Replacements:
+        # In small units, SGD would move a cold guide far more slowly than it moves Pyro's.
+        is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
+        served = ADAPTIVE if self._is_cold and not is_due else ADAPTIVE + PROPORTIONAL
+        if isinstance(step.optimizer, served):
+            if self._stand_ins[key].show_gradient(step.loss_scale):
+                return {key: self._stand_ins[key].tensor}
+        elif _is_finite(self._own[key].grad):
+            return {}
+        self._failures[-1] = True
+        return {key: None}
+
+    def _take_steps(self) -> None:
+        moved, self._moved = self._moved, []
+        for key in (key for key in self._stand_ins if key in moved):
+            self._stand_ins[key].take_step(self._rates[key])
+
+    def _start_if_due(self) -> None:
+        if min(self._rates.values()) <= PACE.idle_rate:
+            self.starter.wait_for_rate()
+            return
+        state = self._stand_ins, self._rounds, self._is_cold, self._growing
+        if not self.starter.start_if_ready():  # a failed one leaves the values as they were
+            self._stand_ins, self._rounds, self._is_cold, self._growing = state
+
+    def _begin_round(self) -> None:
+        self._take_steps()
+        rates, self._rates = self._rates, {}
+        self._is_whole = len(rates) == len(self._own) and min(rates.values()) > 0
+        if 0 < len(rates) < len(self._own):
+            self.starter.give_way("the optimiser moves only some of its parameters")
+        if self._failures[-1] and 2 * sum(self._failures) > PACE.watched_steps:
+            self._failures = deque([False], maxlen=PACE.watched_steps)
+            raise ValueError(
+                "The model's gradient was NaN or infinite at most of the guide's last draws. Those "
+                "steps were skipped, so the parameters are intact. Check the model's constraints "
+                "and priors, lower the learning rate, or try float64."
+            )
+        self._failures.append(False)
+        if not self._rounds % PACE.window:
+            self._measure()
+        self._rounds += 1
+
+    @torch.no_grad()
+    def _measure(self) -> None:
+        scales = torch.cat([part.margin[0] for part in self._measures])
+        if not self._rounds:
+            self._is_cold = all(map(is_at_start, self._measures))
+            self._growing = scales if self._is_cold else None
+        elif self._growing is not None:
+            is_growing = (scales > self._growing).float().mean() > PACE.growing_share
+            self._growing = scales if is_growing else None
+        for part, measure in self._measures.items():
+            units = measure(self._is_whole)
+            for name, parameter in part.named_parameters(recurse=False):
+                if (key := id(parameter)) not in self._stand_ins:
+                    steps = self.starter.steps_per_pass
+                    self._stand_ins[key] = StandIn(parameter, units[name], steps, self._is_cold)
+                self._stand_ins[key].units = units[name]
+
+
+def _is_finite(gradient: Tensor | None) -> bool:
+    if gradient is None:
+        return True
+    values = gradient.coalesce().values() if gradient.is_sparse else gradient
+    return bool(values.sum().isfinite() or values.isfinite().all())  # the sum is much quicker
