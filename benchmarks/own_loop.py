@@ -111,7 +111,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
     chosen = parser.parse_args()
-    warnings.simplefilter("ignore")
+    warnings.filterwarnings("ignore", "(?!.*no warm start)")
     with ExitStack() as stack:
         for each in chosen.set:
             stack.enter_context(overridden(each))
