@@ -166,11 +166,16 @@ CASES: dict[str, tuple[str, Callable[[], Loop]]] = {
     "groups-polypharmacy": ("structured", partial(groups_above_rows, 1024)),
     "rows-polypharmacy": ("structured", partial(latent_in_each_row, 100)),
 }
+_HABITS: dict[str, Callable[..., Loop]] = {
+    "bare": started,
+    "median": _median_start,
+    "annealed": annealed,
+}
 #: These are run only by name.
 OTHERS: dict[str, tuple[str, Callable[[], Loop]]] = {
     f"{habit}-{name}": ("gaussian" if name in SMALL else "structured", partial(make, name))
     for name in [*SMALL, *HIERARCHIES]
-    for habit, make in [("bare", started), ("median", _median_start), ("annealed", annealed)]
+    for habit, make in _HABITS.items()
 }
 
 
@@ -191,15 +196,16 @@ def run(loop: Loop, kind: str, rate: float, steps: int) -> tuple[float, float, f
     if kind == "low-rank" and "create_plates" in options:  # only AutoNormal takes such latents
         kind = "normal"
     guide = GUIDES[kind](loop.model, **options)
-    svi, seconds, until_good = SVI(loop.model, guide, Adam({"lr": rate}), Trace_ELBO()), 0.0, []
+    svi, seconds = SVI(loop.model, guide, Adam({"lr": rate}), Trace_ELBO()), 0.0
+    until_good = math.inf
     for _ in range(steps // STEPS_PER_LOOK):
         began = time.process_time()
         for args in islice(loop.calls, STEPS_PER_LOOK):
             svi.step(*args)
         seconds += time.process_time() - began
-        if not until_good and error_of(guide, loop.reference) < GOOD:
-            until_good.append(seconds)
-    return error_of(guide, loop.reference), min(until_good, default=math.inf), seconds
+        if until_good == math.inf and error_of(guide, loop.reference) < GOOD:
+            until_good = seconds
+    return error_of(guide, loop.reference), until_good, seconds
 
 
 def main(options: argparse.Namespace) -> None:

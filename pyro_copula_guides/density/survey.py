@@ -49,6 +49,7 @@ class Survey:
     :param prototypes: The sites as the guide first saw them.
     :param guide_plates: Plates that the guide subsamples, whether or not the model would.
     :param takes_subsets: Whether the rows that the caller picks are all that matters.
+    :param values_are_cut: Whether all values hold just those rows already, in the caller's order.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Survey:
         guide_plates: dict[str, Plate] | None = None,
         *,
         takes_subsets: bool = False,
+        values_are_cut: bool = False,
     ) -> None:
         self.run_model, self.prototypes = run_model, prototypes or {}
         #: Plates whose minibatches we choose in Pyro's place.
@@ -93,13 +95,13 @@ class Survey:
         self.partial_plates = sorted(partial.keys() - self.minibatched.keys())
         #: Plates that show all of their rows, in the caller's own order.
         self.reordered_plates = sorted(log.chosen_by_caller - partial.keys())
-        free = log.chosen_by_caller.intersection(self.partial_plates) if takes_subsets else set()
+        picked = log.chosen_by_caller.intersection(self.partial_plates)
+        free = picked if takes_subsets or values_are_cut else set()
         self.partial_plates = [name for name in self.partial_plates if name not in free]
         #: For each latent site in a minibatched plate, that plate and its axis from the right.
         self.row_axes = _row_axes([latents[name] for name in example], self.minibatched, free)
-        self._orders = {
-            n: log.indices[n] for n in {*self.reordered_plates, *free} & log.indices.keys()
-        }
+        ordered = set() if values_are_cut else {*self.reordered_plates, *free}
+        self._orders = {name: log.indices[name] for name in ordered & log.indices.keys()}
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []

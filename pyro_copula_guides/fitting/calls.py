@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
 from pyro.distributions import Delta
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..density.survey import Survey
-from ..density.vectorized import pick
 from ..discrete.marking import MarkDiscrete
 from ..model.fixed_bounds import any_value
-from ..model.placing import SetLatents, if_it_fits
+from ..model.placing import SetLatents
+from ..model.prototype import mark_as_default
 from ..model.row_log import RowLog
 from ..model.sites import (
     Site,
+    Values,
     is_latent,
     is_subsampled,
     minibatch_scale,
@@ -29,9 +29,12 @@ from ..model.sites import (
     unwrap,
     validation,
 )
-from ..model.supports import has_bijection
+from ..model.supports import bijection, has_bijection
 from ..numerics import seeded
-from .guide import VectorGuide
+from .containers import are_equal
+
+#: Of the arbitrary values, in unconstrained space.
+_SPREAD = 0.3
 
 
 class Call(NamedTuple):
@@ -60,57 +63,77 @@ class Reading(NamedTuple):
     #: How many numbers are observed, and what share of all of the data they are.
     observations: int
     share: float
+    #: How many numbers the continuous latents hold, and whether some lie in the caller's rows.
+    latent_dim: int
+    has_row_latents: bool
     #: The plate whose rows the caller picks, and their numbers if latents lie in them.
     plate: Any
     rows: Tensor | None
 
 
 class Reader:
-    """Runs a model at one draw of a guide, which is the same whatever rows a call shows."""
+    """Runs a model at values of its latents that are the same whatever rows a call shows.
 
-    def __init__(self, model: Callable[..., Any], parts: list[VectorGuide]) -> None:
-        self.model, self.latent_dim = model, sum(part.latent_dim for part in parts)
-        with seeded(0), torch.no_grad():
-            draws = [pick(part.draw(part.noise(1))[0], 0) for part in parts]
-        self.values = {name: value for own in draws for name, value in own.items()}
-        #: Plates with a ``subsample_size``, to which the caller passes a batch all the same.
-        self.unread_plates: list[str] = []
+    :param first: A call from which to learn how the model uses its plates.
+    :param looks_past_annealing: If not, each site's weight is its scale.
+    """
 
-    def find_unread_plates(self, call: Call) -> None:
-        sites, log = self._run(call)
+    def __init__(self, model: Callable[..., Any], first: Call, looks_past_annealing: bool) -> None:
+        self.model, self.first, self.looks_past_annealing = model, first, looks_past_annealing
+        #: With all rows. Other latents get arbitrary values.
+        self.values: Values = {}
+        self._noise: Values = {}
+        self._dtype: torch.dtype | None = None
+        self._may_widen = True
+
+    @cached_property
+    def unread_plates(self) -> list[str]:
+        """Those with a ``subsample_size``, to which the caller passes a batch all the same."""
+        sites, log = self._run(self.first.of(self.model))
         frames = (frame for site in sites for frame in site["cond_indep_stack"])
-        if any(is_subsampled(f) and f.name not in log.chosen_by_caller for f in frames):
-            example = {
-                site["name"]: self.values.get(site["name"], site["value"])
-                for site in filter(is_latent, sites)
-                if not site["fn"].support.is_discrete
-            }
-            survey = Survey(call.of(MarkDiscrete()(self.model)), example, takes_subsets=True)
-            self.unread_plates = survey.partial_plates
+        if all(frame.name in log.chosen_by_caller for frame in filter(is_subsampled, frames)):
+            return []
+        example = {site["name"]: site["value"] for site in filter(_is_continuous_latent, sites)}
+        run_model = self.first.of(MarkDiscrete()(self.model))
+        return Survey(run_model, example, values_are_cut=True).partial_plates
+
+    def repeats_itself(self) -> bool:
+        """For one seed. It takes two runs, so as not to drain a model that reads an iterator."""
+        runs = [self._run(self.first.of(self.model))[0] for _ in range(2)]
+        first, second = ([_log_density(site).sum() for site in sites] for sites in runs)
+        return len(first) == len(second) and all(map(are_equal, first, second))
 
     @torch.no_grad()
-    def read(self, call: Call, handler: Callable[[Any], Any] = lambda model: model) -> Reading:
-        sites, log = self._run(call, handler)
+    def read(self, call: Call, model: Callable[..., Any] | None = None) -> Reading:
+        """:param model: The reader's own, inside other handlers."""
+        sites, log = self._run(call.of(model or self.model))
         callers = log.chosen_by_caller.union(self.unread_plates)
         own, unannealed = _own_scales(sites)
-        terms, scales, weights, plate, rows = {}, {}, {}, None, None
+        terms, scales, weights, plates, row_plates = {}, {}, {}, [], []
         for site in sites:
             name, picked = site["name"], [f for f in site["cond_indep_stack"] if f.name in callers]
             times = minibatch_scale({"cond_indep_stack": picked})
-            scales[name], weights[name] = own[name] * times, unannealed[name] * times
+            scales[name] = own[name] * times
+            weights[name] = (unannealed if self.looks_past_annealing else own)[name] * times
             terms[name] = float(_log_density(site).sum(dtype=torch.float64)) / scales[name]
-            for frame in picked:
-                plate = frame if rows is None else plate
-                rows = log.indices.get(frame.name) if is_latent(site) else rows
-        data = list(filter(_is_data, sites))
-        share = 1 / max((weights[site["name"]] for site in data), default=1.0)
-        count = sum(max(torch.as_tensor(site["value"]).numel(), 1) for site in data)
-        return Reading(terms, scales, weights, count, share, plate, rows)
+            (row_plates if _is_continuous_latent(site) else plates).extend(picked)
+        data, plate = list(filter(_is_data, sites)), next(iter(row_plates + plates), None)
+        return Reading(
+            terms,
+            scales,
+            weights,
+            observations=sum(max(torch.as_tensor(site["value"]).numel(), 1) for site in data),
+            share=1 / max((weights[site["name"]] for site in data), default=1.0),
+            latent_dim=sum(site["value"].numel() for site in filter(_is_continuous_latent, sites)),
+            has_row_latents=bool(row_plates),
+            plate=plate,
+            rows=log.indices.get(row_plates[0].name) if row_plates else None,
+        )
 
     @torch.enable_grad()
-    def leaves_and_steps_per_pass(self, call: Call) -> tuple[list[Tensor], float]:
+    def leaves_and_steps_per_pass(self) -> tuple[list[Tensor], float]:
         """The tensors that the model would have trained, whether or not Pyro knows of them."""
-        sites = self._run(call)[0]
+        sites = self._run(self.first.of(self.model))[0]
         waiting, seen = [_log_density(site).sum().grad_fn for site in sites], set()
         while waiting:
             if (node := waiting.pop()) is not None and node not in seen:
@@ -120,29 +143,45 @@ class Reader:
         steps = max(unannealed[site["name"]] * minibatch_scale(site) for site in sites)
         return [node.variable for node in seen if hasattr(node, "variable")], steps
 
-    def _run(
-        self, call: Call, handler: Callable[[Any], Any] = lambda model: model
-    ) -> tuple[list[Site], RowLog]:
-        place = SetLatents(self.values, otherwise=_fixed_value, check=_if_it_fits_or_fixed)
-        with seeded(0), poutine.block(), validation(False):
-            with poutine.trace() as tracer, place, RowLog() as log:
-                call.of(handler(self.model))()
-            nodes = prune_subsample_sites(tracer.trace).nodes.values()
+    def _run(self, run_model: Callable[[], Any]) -> tuple[list[Site], RowLog]:
+        place = SetLatents(self.values, otherwise=self._arbitrary_value)
+        try:
+            with seeded(0), poutine.block(), poutine.trace() as tracer, place, RowLog() as log:
+                with validation(False):
+                    run_model()
+                nodes = prune_subsample_sites(tracer.trace).nodes.values()
+        except RuntimeError:
+            if not self._may_widen:
+                raise
+            # A float32 prior cannot be multiplied into float64 data.
+            self._dtype, self._may_widen = torch.float64, False
+            return self._run(run_model)
+        self._may_widen = False
         return [site for site in nodes if site["type"] == "sample"], log
 
+    def _arbitrary_value(self, site: Site) -> Tensor | None:
+        """It differs between entries, or a wrong index would not show, but not between rows."""
+        fn = site["fn"]
+        if fn.has_enumerate_support or not has_bijection(fn.support):
+            return fn.enumerate_support()[0] if fn.has_enumerate_support else None
+        transform, like = bijection(fn.support), any_value(site)
+        shape = transform.inverse_shape(like.shape)
+        if site["name"] not in self._noise:
+            sizes = list(shape)
+            for frame in (f for f in site["cond_indep_stack"] if f.vectorized and is_subsampled(f)):
+                sizes[len(fn.batch_shape) + frame.dim] = 1
+            self._noise[site["name"]] = _SPREAD * torch.randn(sizes, device=like.device)
+        noise = self._noise[site["name"]].to(self._dtype or like.dtype)
+        return mark_as_default(transform(noise.expand(shape)))
 
-def _fixed_value(site: Site) -> Tensor | None:
-    if site["fn"].has_enumerate_support:
-        return site["fn"].enumerate_support()[0]
-    return any_value(site) if has_bijection(site["fn"].support) else None
 
-
-def _if_it_fits_or_fixed(site: Site, value: Tensor) -> Tensor | None:
-    return _fixed_value(site) if if_it_fits(site, value) is None else value
+def _is_continuous_latent(site: Site) -> bool:
+    return is_latent(site) and not site["fn"].support.is_discrete
 
 
 def _log_density(site: Site) -> Tensor:
-    log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    with validation(False):
+        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
     return scale_and_mask(log_prob, site["scale"], site["mask"])
 
 
@@ -164,15 +203,3 @@ def _own_scales(sites: list[Site]) -> tuple[dict[str, float], dict[str, float]]:
     of_data = max((own[site["name"]] for site in filter(_is_data, sites)), default=1.0)
     unit = 1.0 if math.isclose(of_data, 1.0) else min(of_priors, of_data)
     return own, {s["name"]: own[s["name"]] / unit if s["is_observed"] else 1.0 for s in sites}
-
-
-class Reweigh(Messenger):
-    """Multiplies the scales of some sites."""
-
-    def __init__(self, factors: dict[str, float]) -> None:
-        super().__init__()
-        self.factors = {name: x for name, x in factors.items() if not math.isclose(x, 1.0)}
-
-    def _pyro_sample(self, msg: Site) -> None:
-        if msg["name"] in self.factors:
-            msg["scale"] = msg["scale"] * self.factors[msg["name"]]

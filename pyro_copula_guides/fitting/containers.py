@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -17,10 +18,10 @@ def map_arrays(fn: Callable[[list[Any]], Any], nests: list[Any]) -> Any:
     """
     last = nests[-1]
     is_numbers = type(last) is list and bool(last) and all(type(x) in (int, float) for x in last)
-    if isinstance(last, Tensor | np.ndarray) or is_numbers:
+    if isinstance(last, Tensor) or is_numbers or _is_numeric_array(last):
         return fn(nests)
     if isinstance(last, MutableMapping):
-        twin = copy.copy(last)
+        twin: Any = copy.copy(last)
         for key in last:
             twin[key] = map_arrays(fn, [nest[key] for nest in nests])
         return twin
@@ -40,7 +41,7 @@ def map_arrays(fn: Callable[[list[Any]], Any], nests: list[Any]) -> Any:
 
 def arrays_in(nest: Any) -> list[Any]:
     found: list[Any] = []
-    map_arrays(lambda arrays: found.append(arrays[0]) or arrays[0], [nest])  # type: ignore[func-returns-value]
+    map_arrays(found.extend, [nest])
     return found
 
 
@@ -49,3 +50,15 @@ def like(example: Any, tensor: Tensor) -> Any:
     if isinstance(example, Tensor):
         return tensor
     return tensor.tolist() if isinstance(example, list) else tensor.numpy()
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Here NaN equals itself."""
+    first, second = torch.as_tensor(first), torch.as_tensor(second)
+    if first.shape != second.shape:
+        return False
+    return bool(((first == second) | (first.isnan() & second.isnan())).all())
+
+
+def _is_numeric_array(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.dtype.kind in "bif"

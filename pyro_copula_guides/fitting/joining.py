@@ -1,4 +1,4 @@
-"""Gather one pass over some batches, and join them into one call of the model."""
+"""Keep some batches, and join them into one call of the model."""
 
 import math
 from collections.abc import Callable
@@ -10,18 +10,19 @@ from torch import Tensor
 
 from ..model.minibatches import AllRows
 from ..model.sites import Site
-from .calls import Call, Reader, Reading, Reweigh
-from .containers import arrays_in, like, map_arrays
+from .calls import Call, Reader, Reading
+from .containers import are_equal, arrays_in, like, map_arrays
 from .settings import JOINING
+
+_FAILURES = (RuntimeError, ValueError, IndexError, TypeError, KeyError)
 
 
 class Joined(NamedTuple):
-    """A model and its arguments, whose density stands for the posterior."""
+    """A model and its arguments, whose density stands for that of all batches."""
 
     model: Callable[..., Any]
     call: Call
-    #: How many numbers it observes, and what share of all of the data they are.
-    observations: int
+    #: The share of all rows that it shows.
     share: float
 
 
@@ -29,241 +30,195 @@ class NotJoinableError(Exception):
     """Its message says why."""
 
 
-class Pass:
-    """The batches so far, as copies. What is the same object in all of them is copied once."""
+class Batches:
+    """Holds copies, as a loader may fill one buffer again and again."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self.calls: list[Call] = []
         self.readings: list[Reading] = []
-        #: The last call's own arrays, and their copies.
+        #: How many times they count the data, and how many numbers differ between them.
+        self.share, self.numbers = 0.0, 0
+        #: By id, the last call's arrays with their copies. What all calls share is copied once.
         self._copies: dict[int, tuple[Any, Any]] = {}
-        self._numbers, self._repeats, self._share = 0, 0, 0.0
-        #: How many batches the first pass took, once it is over, and its distinct rows.
-        self._first_pass, self._distinct = 0, 0
-        self._is_resampled = False
 
-    def add(self, call: Call) -> bool:
-        """Whether there is no need to wait for more."""
-        if not self.calls:
-            self.reader.find_unread_plates(call)
-        reading = self.reader.read(call)
-        if not self.calls and reading.share >= 1:
-            self.calls, self.readings, self._share = [call], [reading], 1.0
-            return True
-        copied = self._copied(call)
-        if self.calls and _has_same_data(copied, self.calls[-1]):
-            self._repeats += 1
-            if reading.plate is None and len(self.calls) == 1:  # a true weight, and no batch
-                self.calls, self.readings, self._share = [copied], [reading], 1.0
-            return self._share >= 1 or self._repeats > JOINING.repeats
-        self._repeats = 0
-        if not self._first_pass and self._share + reading.share > 1 + JOINING.rounding:
-            self._first_pass = len(self.calls)  # the last rows of this pass were dropped
-        self.calls.append(copied)
-        self.readings.append(reading)
-        self._share += reading.share
-        if not self._first_pass and self._share > 1 - JOINING.rounding:
-            self._first_pass = len(self.calls)
-        return self._numbers > JOINING.max_numbers or self._is_enough()
+    def __len__(self) -> int:
+        return len(self.calls)
 
-    def _is_enough(self) -> bool:
-        count, has_row_latents = len(self.calls), self.readings[0].rows is not None
-        if not self._first_pass:
-            is_long = count >= JOINING.max_batches and not has_row_latents
-            return is_long and is_a_good_part(
-                self._observations(self.readings), self.reader.latent_dim
-            )
-        if count <= self._first_pass + 1:
-            # Repeated rows may be the data's own. If the next batch has new ones, they were not.
-            before, keys = self._distinct, self._keys()
-            self._distinct = len(keys.unique())
-            is_whole = self._distinct == len(keys) and not has_row_latents
-            if has_row_latents:
-                is_whole = self._distinct == self.readings[0].plate.full_size
-            if is_whole or not before:
-                return is_whole
-            self._is_resampled = self._distinct > before
-            if not (self._is_resampled or has_row_latents):
-                return True
-        is_long = count >= JOINING.max_resampled and not has_row_latents
-        return is_long or count >= JOINING.passes * self._first_pass
-
-    def _copied(self, call: Call) -> Call:
+    def add(self, call: Call) -> None:
+        self.readings.append(self.reader.read(call))
+        self.share += self.readings[-1].share
         earlier, self._copies = self._copies, {}
 
         def copy_of(arrays: list[Any]) -> Any:
             (array,) = arrays
-            original, kept = earlier.get(id(array), (None, None))
-            if original is not array or not _equal(array, kept):
+            _, kept = earlier.get(id(array), (None, None))
+            if kept is None or not are_equal(array, kept):
                 kept = like(array, torch.as_tensor(array).detach().clone())
-                self._numbers += torch.as_tensor(kept).numel() if self.calls else 0
+                self.numbers += torch.as_tensor(kept).numel() if self.calls else 0
             self._copies[id(array)] = array, kept
             return kept
 
-        return map_arrays(copy_of, [call])
+        self.calls.append(map_arrays(copy_of, [call]))
 
-    def _observations(self, readings: list[Reading]) -> int:
-        return sum(reading.observations for reading in readings)
+    def is_a_good_part(self, share: float) -> bool:
+        """With few rows for each latent, a fit to some of the data, scaled up, is an overfit."""
+        first = self.readings[0]
+        observations = first.observations * share / first.share
+        is_enough = observations >= JOINING.data_per_latent * first.latent_dim
+        return share >= JOINING.nearly_all or (is_enough and not first.has_row_latents)
 
-    def _row_counts(self, count: int) -> list[int]:
-        """For each of the first batches: by its plate, or else by the first array that varies."""
+    def row_keys(self) -> Tensor:
+        """A number for each row so far, which is the same for rows that are the same."""
+        if self.readings[0].rows is not None:
+            return torch.cat([each.rows for each in self.readings if each.rows is not None]).cpu()
+        keys = torch.zeros(1, dtype=torch.float64, device="cpu")
+        try:
+            by_row = self._concatenated(len(self))[1]
+        except _FAILURES:  # joining them will fail too, and say why
+            return keys
+        generator = torch.Generator().manual_seed(0)
+        for array in by_row:
+            table = array.cpu().reshape(len(array), -1).double().nan_to_num()
+            mix = torch.rand(table.shape[1], dtype=table.dtype, device="cpu", generator=generator)
+            keys = keys + (table * mix).sum(-1)
+        return keys
+
+    def joined(self, count: int | None = None, *, each_row_once: bool = False) -> Joined:
+        """The first ``count`` batches, or all. Rows that hold latents always come once, in order.
+
+        :param each_row_once: Take every distinct row of all batches instead.
+        :raises NotJoinableError: Unless the joined call has the density that its batches add up to.
+        """
+        count = count or len(self)
+        if count == 1:
+            first = self.readings[0]
+            return Joined(
+                _reweighed(self.reader.model, first.weights, first), self.calls[0], first.share
+            )
+        try:
+            return self._joined(count, each_row_once)
+        except _FAILURES as error:
+            raise NotJoinableError(
+                f"the model fails on them all at once, with {error!r}"
+            ) from error
+
+    def _joined(self, count: int, each_row_once: bool) -> Joined:
+        readings, call = self.readings[:count], self._concatenated(count)[0]
+        model = AllRows()(self.reader.model) if self.reader.unread_plates else self.reader.model
+        reading, share = self.reader.read(call, model), sum(each.share for each in readings)
+        weights, additive = _joined_weights(readings, reading)
+        if readings[0].rows is not None:
+            call, is_shown = self._in_row_order()
+            weights = (reading := self.reader.read(call, model)).weights
+            share = float(is_shown.double().mean())
+            model = model if share == 1 else _MaskRows(readings[0].plate, is_shown)(model)
+        elif each_row_once:
+            first = _first_places(self.row_keys())
+            call, times = (
+                self._concatenated(len(self), first)[0],
+                len(first) / sum(self._sizes(count)),
+            )
+            weights |= {name: weights[name] / times for name in additive}
+            reading, share = self.reader.read(call, model), share * times
+        return Joined(_reweighed(model, weights, reading), call, share)
+
+    def _sizes(self, count: int) -> list[int]:
+        """The rows in each of the first batches: by their plate, or by an array that varies."""
         if self.readings[0].plate is not None:
             return [reading.plate.size for reading in self.readings[:count]]
-        places = zip(*map(arrays_in, self.calls), strict=True)
-        varying = (each for each in places if _varies(each) and torch.as_tensor(each[0]).dim())
-        return [len(array) for array in next(varying)[:count]]
+        for arrays in zip(*map(arrays_in, self.calls), strict=True):
+            if _varies(arrays) and torch.as_tensor(arrays[0]).dim():
+                return [len(array) for array in arrays[:count]]
+        raise ValueError("no argument holds the rows")
 
     def _concatenated(self, count: int, kept: Tensor | None = None) -> tuple[Call, list[Tensor]]:
-        """The first batches as one call, and its arrays that have rows, with the rows first."""
-        counts, by_row = self._row_counts(count), []
+        """The first batches as one call, and those of its arrays that have rows, rows first."""
+        sizes, by_row = self._sizes(count), []
 
         def join(arrays: list[Any]) -> Any:
-            tensors = [torch.as_tensor(array) for array in arrays]
-            for axis in range(tensors[0].dim()) if _varies(arrays) else []:
-                if [tensor.shape[axis] for tensor in tensors[:count]] == counts:
-                    whole = torch.cat(tensors[:count], axis)
-                    if kept is not None:
-                        whole = whole.index_select(axis, kept.to(whole.device))
+            tensors = [torch.as_tensor(array) for array in arrays[:count]]
+            for axis in range(tensors[0].dim() if _varies(arrays) else 0):
+                if [tensor.shape[axis] for tensor in tensors] == sizes:
+                    whole = torch.cat(tensors, axis)
+                    whole = (
+                        whole if kept is None else whole.index_select(axis, kept.to(whole.device))
+                    )
                     by_row.append(whole.movedim(axis, 0))
                     return like(arrays[0], whole)
             return arrays[count - 1]
 
         return map_arrays(join, self.calls), by_row
 
-    def _keys(self) -> Tensor:
-        """A number for each row, which is the same for rows with the same contents."""
-        if self.readings[0].rows is not None:
-            return torch.cat([reading.rows for reading in self.readings]).cpu()
-        try:
-            by_row = self._concatenated(len(self.calls))[1]
-        except (RuntimeError, ValueError, StopIteration):  # joining them will fail too, and say so
-            by_row = []
-        keys, generator = torch.zeros(1, dtype=torch.float64), torch.Generator().manual_seed(0)
-        for array in by_row:
-            table = array.cpu().reshape(len(array), -1).double().nan_to_num()
-            mix = torch.rand(table.shape[1], dtype=torch.float64, generator=generator, device="cpu")
-            keys = keys + (table * mix).sum(-1)
-        return keys
-
-    def first_batch(self) -> Joined:
-        call, reading = self.calls[0], self.readings[0]
-        share = 1.0 if len(self.calls) == 1 and self._share >= 1 else reading.share
-        model = _reweighed(self.reader.model, reading.weights, reading)
-        return Joined(model, call, reading.observations, share)
-
-    def joined(self) -> Joined:
-        """:raises NotJoinableError: Unless the joined call has the density of its batches."""
-        if len(self.calls) == 1:
-            return self.first_batch()
-        try:
-            return self._joined()
-        except (RuntimeError, ValueError, IndexError, TypeError, KeyError, StopIteration) as error:
-            raise NotJoinableError(
-                f"the model fails on them all at once, with {error!r}"
-            ) from error
-
-    def _joined(self) -> Joined:
-        count = self._first_pass or len(self.calls)
-        readings, (call, _) = self.readings[:count], self._concatenated(count)
-        model, share = self.reader.model, sum(reading.share for reading in readings)
-        fit_plates = AllRows() if self.reader.unread_plates else (lambda model: model)
-        reading = self.reader.read(call, fit_plates)
-        weights = joined_weights(readings, reading)
-        is_additive = {n: not math.isclose(x, readings[-1].weights[n]) for n, x in weights.items()}
-        observations, plate = self._observations(readings), readings[0].plate
-        if readings[0].rows is not None:
-            call, seen = self._in_row_order()
-            model, share = _MaskRows(plate, seen)(model), float(seen.float().mean())
-            weights = {n: w * share if is_additive[n] else w for n, w in weights.items()}
-            weights = self.reader.read(call).weights
-        elif self._is_resampled:
-            first = _first_places(self._keys())
-            rows = sum(self._row_counts(count))
-            if len(first) * share / rows > JOINING.min_distinct * -math.expm1(-self._share):
-                call, times = self._concatenated(len(self.calls), first)[0], len(first) / rows
-                weights = {n: w / times if is_additive[n] else w for n, w in weights.items()}
-                observations, share = int(observations * times), share * times
-        reading = self.reader.read(call, fit_plates)
-        return Joined(_reweighed(fit_plates(model), weights, reading), call, observations, share)
-
     def _in_row_order(self) -> tuple[Call, Tensor]:
-        """A call with every row of the plate in order, and which of them the batches have shown."""
-        rows, size = self._keys(), self.readings[0].plate.full_size
+        """A call with all rows, and which of them are real. The others copy one of those."""
+        rows, size = self.row_keys(), self.readings[0].plate.full_size
         first = _first_places(rows)
-        places, seen = first.new_zeros(size), first.new_zeros(size, dtype=torch.bool)
-        places[rows[first]], seen[rows[first]] = first, True
-        call = self._concatenated(len(self.calls), places)[0]
+        places, is_shown = first.new_zeros(size), first.new_zeros(size, dtype=torch.bool)
+        places[rows[first]], is_shown[rows[first]] = first, True
 
-        def numbered(arrays: list[Any]) -> Any:
+        def renumbered(arrays: list[Any]) -> Any:
             tensor = torch.as_tensor(arrays[0])
-            if tensor.is_floating_point() or not _equal(tensor.cpu().long(), rows[places]):
+            if tensor.is_floating_point() or not are_equal(tensor.cpu(), rows[places]):
                 return arrays[0]
             return like(arrays[0], torch.arange(size, dtype=tensor.dtype, device=tensor.device))
 
-        return map_arrays(numbered, [call]), seen.to(self.readings[0].rows.device)
+        return map_arrays(renumbered, [self._concatenated(len(self), places)[0]]), is_shown
 
 
-def joined_weights(batches: list[Reading], joined: Reading) -> dict[str, float]:
-    """How many times each site must count in the joined call, if that is like its batches."""
-    weights, share = {}, sum(batch.share for batch in batches)
+def _joined_weights(batches: list[Reading], joined: Reading) -> tuple[dict[str, float], list[str]]:
+    """How many times each site must count in the joined call, and which sites are sums of rows."""
+    weights, additive, share = {}, [], sum(batch.share for batch in batches)
     for name, term in joined.terms.items():
         terms = [batch.terms[name] for batch in batches]
         mean = sum(x * batch.share for x, batch in zip(terms, batches, strict=True)) / share
-        tolerance = JOINING.rounding * (1 + sum(map(abs, terms)))
+        tolerance = JOINING.rounding * sum(map(abs, terms))
         if abs(term - mean) <= tolerance / len(terms):
             weights[name] = batches[-1].weights[name]
-        elif abs(term - sum(terms)) <= tolerance:
+        elif abs(term - sum(terms)) <= tolerance + JOINING.rounding * joined.observations:
             weights[name] = 1 / sum(1 / batch.weights[name] for batch in batches)
+            additive.append(name)
         else:
             raise NotJoinableError(f"site {name!r} depends on which rows share a batch")
-    return weights
+    return weights, additive
 
 
-def is_a_good_part(observations: int, latent_dim: int) -> bool:
-    """With few rows for each latent, a fit to some of the data, scaled up, is an overfit."""
-    return observations >= JOINING.data_per_latent * latent_dim
+def _reweighed(model: Callable[..., Any], weights: dict[str, float], reading: Reading) -> Any:
+    factors = {name: weights[name] / scale for name, scale in reading.scales.items()}
+    factors = {name: x for name, x in factors.items() if not math.isclose(x, 1.0, rel_tol=1e-6)}
+    return _Rescale(factors)(model) if factors else model
 
 
-def _reweighed(model: Any, weights: dict[str, float], reading: Reading) -> Any:
-    return Reweigh({name: weights[name] / scale for name, scale in reading.scales.items()})(model)
+class _Rescale(Messenger):
+    def __init__(self, factors: dict[str, float]) -> None:
+        super().__init__()
+        self.factors = factors
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if msg["name"] in self.factors:
+            msg["scale"] = msg["scale"] * self.factors[msg["name"]]
 
 
 class _MaskRows(Messenger):
     """Hides the observations in the rows of a plate that no batch has shown."""
 
-    def __init__(self, plate: Any, seen: Tensor) -> None:
+    def __init__(self, plate: Any, is_shown: Tensor) -> None:
         super().__init__()
-        self.plate, self.seen = plate.name, seen.reshape(-1, *[1] * (-1 - plate.dim))
-        self.is_needed = not seen.all()
+        self.plate, self.is_shown = plate.name, is_shown.reshape(-1, *[1] * (-1 - plate.dim))
 
     def _pyro_sample(self, msg: Site) -> None:
         is_inside = any(frame.name == self.plate for frame in msg["cond_indep_stack"])
-        if self.is_needed and is_inside and msg["is_observed"] and msg["mask"] is not False:
-            msg["mask"] = self.seen if msg["mask"] is None else self.seen & msg["mask"]
+        if is_inside and msg["is_observed"] and msg["mask"] is not False:
+            mask = self.is_shown.to(msg["value"].device)
+            msg["mask"] = mask if msg["mask"] is None else mask & msg["mask"]
 
 
 def _first_places(keys: Tensor) -> Tensor:
     """Where each distinct key first occurs."""
     distinct, inverse = keys.unique(return_inverse=True)
     places = torch.arange(len(keys), device=keys.device)
-    return places.new_zeros(len(distinct)).scatter_reduce(
-        0, inverse, places, "amin", include_self=False
-    )
+    return places.new_full(distinct.shape, len(keys)).scatter_reduce(0, inverse, places, "amin")
 
 
 def _varies(arrays: Any) -> bool:
     return any(array is not arrays[0] for array in arrays)
-
-
-def _equal(first: Any, second: Any) -> bool:
-    first, second = torch.as_tensor(first), torch.as_tensor(second)
-    return first.shape == second.shape and bool(((first == second) | (first != first)).all())
-
-
-def _has_same_data(first: Call, second: Call) -> bool:
-    """Single numbers do not count, as they are steps, scales and the like."""
-    ours, theirs = ([x for x in arrays_in(c) if torch.as_tensor(x).dim()] for c in (first, second))
-    return len(ours) == len(theirs) and all(
-        a is b or _equal(a, b) for a, b in zip(ours, theirs, strict=True)
-    )

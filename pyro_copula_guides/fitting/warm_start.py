@@ -12,12 +12,13 @@ from pyro import poutine
 from ..discrete.check import check_sum
 from ..discrete.marking import MarkDiscrete
 from ..numerics import own_random_state
-from .calls import Call, Reader
-from .joining import Joined, NotJoinableError, Pass, is_a_good_part
+from .calls import Reader
+from .joining import Joined, NotJoinableError
 from .objective import Objective
+from .passes import Pass
 from .schedule import StopReason
 from .set_up import checked_objective
-from .settings import JOINING, WARM_START
+from .settings import WARM_START
 from .start import start_in_best_mode
 from .trainer import Trainer
 
@@ -38,22 +39,19 @@ def apart_from_the_loop() -> Iterator[None]:
         yield
 
 
-def check_may_start(reader: Reader, call: Call) -> None:
-    """In two runs of the model, as one that reads from an iterator must not be drained."""
-    first, second = reader.read(call), reader.read(call)
-    if repr(first.terms) != repr(second.terms):  # NaN would differ from itself
+def check_may_start(reader: Reader) -> None:
+    if not reader.repeats_itself():
         raise NoWarmStartError(_VARIES)
-    if not first.observations:
+    if not reader.read(reader.first).observations:
         raise NoWarmStartError(
             "the guide's model observes nothing. Build the guide on the model that has the data"
         )
 
 
-def warm_start(guide: Any, batches: Pass) -> None:
+def warm_start(guide: Any, gathered: Pass) -> None:
     """Fit a guide, or a list of guides, briefly. The model's own parameters stay as they are."""
-    joined = _start_data(batches)
-    model, (args, kwargs) = MarkDiscrete()(joined.model), joined.call
-    objective = checked_objective(model, guide, args, kwargs, is_warm_start=True)
+    model, (args, kwargs), _ = _start_data(gathered)
+    objective = checked_objective(MarkDiscrete()(model), guide, args, kwargs, is_warm_start=True)
     with objective.target:
         if objective.log_joint.is_random:
             raise NoWarmStartError(_VARIES)
@@ -62,15 +60,13 @@ def warm_start(guide: Any, batches: Pass) -> None:
         _train(objective, guide)
 
 
-def _start_data(batches: Pass) -> Joined:
+def _start_data(gathered: Pass) -> Joined:
     obstacle = "they are too many to hold, or the loss shows only one"
     try:
-        joined = batches.joined()
+        joined = gathered.joined()
     except NotJoinableError as error:
-        joined, obstacle = batches.first_batch(), str(error)
-    has_row_latents = batches.readings[0].rows is not None
-    is_good = is_a_good_part(joined.observations, batches.reader.latent_dim) and not has_row_latents
-    if joined.share < JOINING.nearly_all and not is_good:
+        joined, obstacle = gathered.batches.joined(1), str(error)
+    if not gathered.batches.is_a_good_part(joined.share):
         raise NoWarmStartError(
             f"the batches cannot be joined, as {obstacle}. Call fit on all of the data first"
         )

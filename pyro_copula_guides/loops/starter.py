@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from ..fitting.calls import Call, Reader
 from ..fitting.guide import VectorGuide
-from ..fitting.joining import Pass
 from ..fitting.parts import members
+from ..fitting.passes import Pass
 from ..fitting.processes import ManyProcesses, OneProcess, has_other_processes
 from ..fitting.start import is_at_start
 from ..fitting.warm_start import NoWarmStartError, apart_from_the_loop, check_may_start, warm_start
@@ -75,7 +76,7 @@ class Starter:
         self._first_values = [leaf.detach().clone() for leaf in leaves]
         # A pickled guide may have lost its model, and the user's loss meets any fault of it.
         with apart_from_the_loop(), suppress(Exception):
-            found, self.steps_per_pass = self._reader().leaves_and_steps_per_pass(self._calls[0])
+            found, self.steps_per_pass = self._reader().leaves_and_steps_per_pass()
             leaves += found
         own = {id(leaf) for part in self._parts for leaf in part.parameters()}
         self.other_parameters = {id(leaf): leaf for leaf in leaves if id(leaf) not in own}
@@ -130,7 +131,7 @@ class Starter:
         return [part for part in members(self.guide) if isinstance(part, VectorGuide)]
 
     def _reader(self) -> Reader:
-        return Reader(unblocked(self.guide.model), self._parts)
+        return Reader(unblocked(self.guide.model), self._calls[0], looks_past_annealing=True)
 
     def _add_calls(self) -> None:
         if self._pass is None:
@@ -138,17 +139,16 @@ class Starter:
             if has_other_processes() and not (is_shared or self._setting.insists):
                 raise NoWarmStartError(_UNSHARED)
             self._pass = Pass(self._reader())
-            check_may_start(self._pass.reader, self._calls[0])
+            check_may_start(self._pass.batches.reader)
         self._is_ready = any(map(self._pass.add, self._calls)) or self._setting.is_compiled
 
     def _start(self) -> None:
         """From the user's start, which the steps of a first pass may have left."""
-        assert self._pass is not None
         leaves = list(self.guide.parameters())
         present = [leaf.detach().clone() for leaf in leaves]
         try:
             _copy(self._first_values, leaves)
-            self._keeping_reasons(lambda: warm_start(self.guide, self._pass))
+            self._keeping_reasons(partial(warm_start, self.guide, self._pass))
         except BaseException:
             _copy(present, leaves)
             raise
@@ -165,7 +165,7 @@ class Starter:
             return f"it failed with {error!r}. Call fit to see the whole error"
         return ""
 
-    def _keeping_reasons(self, action: Callable[[], Any]) -> None:
+    def _keeping_reasons(self, action: Callable[..., Any]) -> None:
         """A guide takes being fitted or loaded for a reason to do without a warm start."""
         reasons = [part.cold_start_reason for part in self._parts]
         try:

@@ -279,7 +279,7 @@ def test_one_fixed_minibatch_is_refused_but_a_fresh_one_is_not():
 def test_a_first_stage_of_few_draws_does_not_overfit_wide_positive_latents():
     """Each has a long tail in its log, which a few fixed draws do not show."""
     model, arguments = own_loop.counts()
-    result = fit(model, AutoGaussianCopula(model), *arguments(0), max_steps=40, **QUIET)
+    result = fit(model, AutoGaussianCopula(model), *arguments(0), max_steps=40, progress_bar=False)
     assert result.elbo == pytest.approx(result.history[19], rel=0.02)
 
 
