@@ -170,7 +170,8 @@ class Reader:
             sizes = list(shape)
             for frame in (f for f in site["cond_indep_stack"] if f.vectorized and is_subsampled(f)):
                 sizes[len(fn.batch_shape) + frame.dim] = 1
-            self._noise[site["name"]] = _SPREAD * torch.randn(sizes, device=like.device)
+            with seeded(len(self._noise)):
+                self._noise[site["name"]] = _SPREAD * torch.randn(sizes, device=like.device)
         noise = self._noise[site["name"]].to(self._dtype or like.dtype)
         return mark_as_default(transform(noise.expand(shape)))
 

@@ -159,6 +159,7 @@ class OwnLoop:
     correlation_reach: float = 2.0
     #: The same jitter in the regression pins the globals, and all latents share the hidden units.
     weights: float = 0.01
+    longest_weights: float = 0.005
     hidden: float = 0.002
     #: Jitter in all other latents adds up to a steady pull on the globals, so those move slowly.
     global_pace: float = 0.05

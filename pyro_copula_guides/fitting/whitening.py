@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..distributions import CopulaDistribution, DenseCorrelation
-from ..distributions.regression import LINKS, OFFSET, SHIFT
 from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
 from .preconditioners.base import Named
-from .preconditioners.regression import FollowingUnits
+from .preconditioners.regression import FollowingUnits, Whitening
 from .settings import EFFORT, UNITS
 
 
@@ -35,9 +34,18 @@ class Units:
     paced: Any = ...
 
     def __init__(
-        self, unit: Tensor, longest: float | None = None, plain: Tensor | float = math.inf
+        self, unit: Tensor, longest: Tensor | float | None = None, plain: Tensor | float = math.inf
     ) -> None:
         self.unit, self.longest, self.plain = unit, longest, plain
+
+    def slow_down(self, factor: Tensor) -> None:
+        """Shorten the usual steps, and leave the longest as they are."""
+        assert self.longest is not None
+        self.unit, self.longest, self.plain = (
+            self.unit * factor,
+            self.longest / factor,
+            self.plain / factor,
+        )
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
         """The gradient in the step, as a new tensor."""
@@ -102,6 +110,20 @@ class OwnNoiseUnits(Units):
         (factor.mul_(growth) if self.is_dense else factor).div_(growth.unsqueeze(-1))
 
 
+class RegressionUnits(Units):
+    """For the weights of a regression, in which a step tilts a latent about the globals' mean."""
+
+    def __init__(self, own: Units, whitening: Whitening, spread: Tensor) -> None:
+        vars(self).update(vars(own))
+        self.whitening, self.spread = whitening, spread
+
+    def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
+        return self.whitening.whiten(super().whiten(gradient, times), self.spread)
+
+    def move(self, parameter: Tensor, step: Tensor) -> None:
+        super().move(parameter, self.whitening.restore(step, self.spread))
+
+
 def copula_units(
     tensors: Named,
     copula: CopulaDistribution,
@@ -154,26 +176,32 @@ def structured_units(
     size = max(UNITS.probes[0], min(UNITS.probes[1], EFFORT.numbers_per_step // family.size))
     draws, log_stretch = regression.forward(copula.draw(copula.noise([size], generator)).value)
     stretch = log_stretch.mean(0).exp()
-    own = parameters | {"loc": parameters["shift"]}
-    units = copula_units(own, copula, family.mixing, is_whole, pad(stretch, [count, 0], value=1.0))
+    of_copula = parameters | {"loc": parameters["shift"]}
+    units = copula_units(
+        of_copula, copula, family.mixing, is_whole, pad(stretch, [count, 0], value=1.0)
+    )
     shift = units["shift"] = units.pop("loc")
     spread = frame.unit * shift.unit[frame.inverse_order]
     shift.plain = 1 / frame.in_order(spread)
     if family.num_locals:
-        shift.unit[:count] *= UNITS.global_pace
-        units["margin"].unit[:, :count] *= UNITS.global_pace
-        shift.plain[:count] /= UNITS.global_pace
-    # The frame would only repeat the copula's moves, so it all but stands still.
-    units["loc"] = Units(UNITS.hidden * spread)
+        slowing = pad(stretch.new_full((count,), UNITS.global_pace), [0, len(stretch)], value=1.0)
+        shift.unit = shift.unit * slowing
+        units["margin"].slow_down(slowing)
+    # A global that moves by its shift drags its dependants along, which is right only nearby. So
+    # a long way is gone by the frame, whose steps count for little until they have gained pace.
+    unit = UNITS.global_pace * spread
+    units["loc"] = Units(unit, UNITS.longest_location / UNITS.step / UNITS.global_pace, 1 / unit)
+    units["loc"].is_location = True
     units["log_unit"] = Units(spread.new_full((), UNITS.hidden))
     if "weights" in parameters:
         spread = (copula.scale * copula.base.correlation.precision_diagonal().rsqrt())[count:]
-        outputs = torch.ones_like(parameters["weights"][0])
-        outputs[OFFSET], outputs[SHIFT] = spread, spread * stretch
-        outputs[LINKS:] = spread * stretch / _size(regression.links.neighbours_in(draws))
-        features = _size(regression.features(draws[:, :count])).clamp(min=1.0)[:, None, None]
-        unit = UNITS.weights * outputs / features / family.weight_units(parameters["weights"])
-        units["weights"] = Units(unit)
+        whitening = Whitening(regression, shared=True)
+        whitening.measure_features(regression, draws[:, :count])
+        if len(regression.links.index):
+            whitening.measure_neighbours(regression, draws)
+        unit = UNITS.weights / family.weight_units(parameters["weights"])
+        own = Units(unit, UNITS.longest_weights / UNITS.weights, 1.0)
+        units["weights"] = RegressionUnits(own, whitening, spread)
     if posterior.following:
         following = FollowingUnits(posterior.following)
         following.measure(draws)

@@ -22,7 +22,10 @@ class Pace:
 
     def __init__(self, like: Tensor, units: Units, steps_per_pass: float, is_cold: bool) -> None:
         self.is_cold = is_cold
-        self._forgetting = min(PACE.forgetting, PACE.window / (PACE.passes * steps_per_pass))
+        self._window = min(max(PACE.window, round(steps_per_pass)), PACE.longest_window)
+        self._forgetting = min(PACE.forgetting, self._window / (PACE.passes * steps_per_pass))
+        #: The share of Pyro's step below which a cold guide's steps do not yet fall.
+        self._least_plain = 1.0
         self._sum, self._squares, self._trend, self._last_trend = like.new_zeros(4, *like.shape)
         self._count = 0
         self._noise: Tensor | None = None
@@ -39,7 +42,7 @@ class Pace:
 
     def lengthen(self, step: Tensor, units: Units, rate: float) -> None:
         """In place."""
-        if self._count >= PACE.window:
+        if self._count >= self._window:
             self._end_window(step.abs(), units, rate)
         if self._limits is None:
             limit = self._limit(step, units, rate)
@@ -73,6 +76,9 @@ class Pace:
         # Once a step has reached its limit, more pace would only be slow to wear off.
         useful = (self._limit(step, units, rate) / step).clamp_(max=PACE.max_own)
         torch.minimum(self._own, useful, out=self._own).clamp_(min=1)
+        if self.is_cold:
+            self._least_plain *= PACE.cooling
+            self._own.clamp_(min=self._least_plain * units.plain)
         self._share(trend)
         self._factor = self._own.clamp(self._shared, math.inf if rate > PACE.idle_rate else 1.0)
         self._count, self._limits = 0, None

@@ -7,6 +7,10 @@ from dataclasses import dataclass
 class PaceSettings:
     #: Steps between two measurements of the units, and between two changes of pace.
     window: int = 20
+    #: A pace waits for a whole pass over the batches, of up to this many steps.
+    longest_window: int = 100
+    #: A cold guide's least step falls by this factor in a window, from that of Pyro's guides.
+    cooling: float = 0.93
     #: The share of an entry's trend that outlasts a window.
     memory: float = 0.8
     #: A window forgets at most this share of an entry's noise, which is remembered for this many
