@@ -26,10 +26,10 @@ def model(fahrenheit: Tensor, damage: Tensor | None = None, weight: float = 1.0)
 
 
 def unscaled_model(fahrenheit: Tensor, damage: Tensor | None = None) -> None:
-    """The same regression on the temperatures as they were measured."""
+    """The same regression on the temperatures as they were measured, for any batch of flights."""
     intercept = pyro.sample("intercept", dist.Normal(0.0, 100.0))
     slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
-    with pyro.plate("flights", len(fahrenheit)):
+    with pyro.plate("flights", len(FAHRENHEIT), subsample=fahrenheit):
         pyro.sample("damage", dist.Bernoulli(logits=intercept + slope * fahrenheit), obs=damage)
 
 
