@@ -160,7 +160,8 @@ class OwnLoop:
     #: The same jitter in the regression pins the globals, and all latents share the hidden units.
     weights: float = 0.01
     longest_weights: float = 0.005
-    hidden: float = 0.002
+    #: A hidden unit's output has a variance of about 1 where it is used.
+    idle_ridge: float = 0.3
     #: Jitter in all other latents adds up to a steady pull on the globals, so those move slowly.
     global_pace: float = 0.05
     #: The least and most draws that measure the sizes of the regression's inputs.

@@ -196,7 +196,7 @@ def structured_units(
     if "weights" in parameters:
         spread = (copula.scale * copula.base.correlation.precision_diagonal().rsqrt())[count:]
         whitening = Whitening(regression, shared=True)
-        whitening.measure_features(regression, draws[:, :count])
+        whitening.measure_features(regression, draws[:, :count], UNITS.idle_ridge)
         if len(regression.links.index):
             whitening.measure_neighbours(regression, draws)
         unit = UNITS.weights / family.weight_units(parameters["weights"])

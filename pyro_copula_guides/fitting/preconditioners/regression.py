@@ -43,14 +43,18 @@ class Whitening:
     def tensors(self) -> list[Tensor]:
         return [self.features, self.weighted, self.stretch, self.neighbour_mean, self.neighbours]
 
-    def measure_features(self, regression: Regression, probes: Tensor) -> None:
-        """:param probes: Draws of the globals."""
+    def measure_features(self, regression: Regression, probes: Tensor, idle: float = 0.0) -> None:
+        """:param probes: Draws of the globals.
+
+        :param idle: A ridge for the hidden units, or one that is switched off gets huge weights.
+        """
         features, stretch = regression.features(probes), regression.weights[:, STRETCH]
         precise = features.double()
         products, ridge = (
             precise.unsqueeze(-1) * precise.unsqueeze(-2),
             MOVES.ridge * precise.var(0),
         )
+        ridge[1 + probes.shape[-1] :] += idle
         self.features.copy_(_inverse_root(products.mean(0), ridge))
         if self.shared:
             self.stretch.copy_((features.mean(0) @ stretch).exp())
