@@ -119,14 +119,14 @@ class Survey:
         #: The same for a sweep over all of the minibatches.
         self.full_size = self.size * math.prod(p.num_batches for p in self.minibatched.values())
 
-    def check_usable(self) -> None:
+    def check_usable(self, *, allows_subsets: bool = False) -> None:
         """Refuse a model whose log density cannot be climbed from the example."""
         if self.broken:
             raise ValueError(
                 f"The log density of {self.broken} is NaN or infinite where the guide starts. "
                 "Check the data for missing values, or give the guide another init_loc_fn."
             )
-        if self.fixed_subsets:
+        if self.fixed_subsets and not allows_subsets:
             raise ValueError(
                 f"The caller picks the rows of plate {self.fixed_subsets[0]!r}, so this would see "
                 "one minibatch only. Pass all of the data, with pyro.plate(..., "

@@ -19,7 +19,8 @@ from ..arguments import (
 )
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
-from ..fitting.loader import BatchElbo, Loader
+from ..fitting.calls import Call
+from ..fitting.loader import Loader
 from ..fitting.parts import Sampler, prepare
 from ..model.sites import is_latent, unwrap
 from ..modes.missing import check_for_missing_mass
@@ -96,14 +97,41 @@ def diagnose(
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, at least 100. They are made in bounded chunks.
     :param num_starts: As in :func:`fit`, as is ``record``.
-    :param batches: A loader, as in :func:`fit`. There is then no search for other modes.
+    :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, there
+        is no search for other modes.
     """
     kwargs = model_keywords(kwargs)
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     check_memory(num_samples, 0)
-    if batches is not None:
-        return _diagnose_loader(model, guide, Loader(batches, args), kwargs, num_samples)
+    if batches is None:
+        return _diagnose_call(model, guide, Call(args, kwargs), num_samples, num_starts, record)
+    loader = Loader(model, batches, args, kwargs)
+    with loader.processes.together():
+        joined = loader.read()
+        if (
+            joined
+            and not loader.obstacle
+            and loader.confirm(Sampler(joined.call.of(guide)).example)
+        ):
+            return _diagnose_call(joined.model, guide, joined.call, num_samples, num_starts, record)
+        if (num_starts or 1) > 1:
+            raise ValueError(
+                f"num_starts={num_starts} cannot be honoured, as {loader.obstacle}. Leave it out."
+            )
+        args, kwargs = loader.batches.calls[0]
+        sampler = Sampler(guide, *args, **kwargs)
+        _check_has_density(sampler)
+        weighing = weigh_loader(loader, sampler, num_samples)
+    if weighing.noise:
+        return _no_verdict(weighing)
+    return _verdict(sampler, weighing, list, (), (_NO_SEARCH,))
+
+
+def _diagnose_call(
+    model: Any, guide: Any, call: Call, num_samples: int, num_starts: int | None, record: bool
+) -> Diagnosis:
+    args, kwargs = call
     sampler = Sampler(guide, *args, **kwargs)
     _check_has_density(sampler)
     if sampler.subsampled:
@@ -117,20 +145,6 @@ def diagnose(
         )
         advise = partial(suggestions, sampler, target.survey)
         return _verdict(sampler, weighing, advise, modes.problems, modes.notes)
-
-
-def _diagnose_loader(
-    model: Any, guide: Any, loader: Loader, kwargs: Any, num_samples: int
-) -> Diagnosis:
-    with loader.processes.together():
-        first = next(iter(loader))
-        sampler = Sampler(guide, *first, **kwargs)
-        _check_has_density(sampler)
-        elbo = BatchElbo(model, guide, loader, kwargs)
-        weighing = weigh_loader(elbo, sampler, first, num_samples)
-    if weighing.noise:
-        return _no_verdict(weighing)
-    return _verdict(sampler, weighing, list, (), (_NO_SEARCH,))
 
 
 def _elbo(weights: Tensor) -> tuple[float, float]:

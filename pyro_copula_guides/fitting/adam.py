@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..families.columns import Columns
+from ..model.minibatches import Rows
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from .objective import Batch, Objective
@@ -77,12 +78,16 @@ class Stepper:
 
     def step(self, batch: Batch, gradients: Nested, rate: float) -> None:
         """:param gradients: For each group of parameters, by the names of its leaves."""
-        rows = {name: batch.rows[name] for name in self.objective.survey.latent_plates}
+        steps = self.objective.steps_for(batch, gradients)
+        for rows, own in steps:
+            self._step_on(rows, own, rate / len(steps))
+
+    def _step_on(self, rows: Rows, gradients: Nested, rate: float) -> None:
         rates = {"all": torch.tensor(rate, dtype=torch.float64, device="cpu")}
         (self._recorded or self._step)(gradients | {"rows": rows, "rate": rates})
         if self._recorded is None:  # the first step has created the moments
             moments = [tensor for each in self._optimizers.values() for tensor in each.tensors()]
-            state, wanted = self.objective.tensors + moments, self.objective.log_joint.may_record
+            state, wanted = self.objective.tensors + moments, self.objective.may_record
             self._recorded = RecordedByName(self._step, state, pure=False, wanted=wanted)
 
     def _step(self, inputs: Nested) -> Nested:

@@ -159,7 +159,7 @@ def newton(objective: Objective) -> bool:
     Adam would need hundreds of steps to build up a correlation near 1.
     """
     part, *others = objective.parts.values()
-    is_plain = not (others or objective.survey.minibatched or objective.log_joint.is_random)
+    is_plain = objective.is_exact and not others
     if not (is_plain and part.is_dense and part.latent_dim <= APPROACH.max_newton_size):
         return False
     loc, root = part.placement().loc.clone(), part.spread().diag()

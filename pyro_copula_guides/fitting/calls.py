@@ -51,6 +51,16 @@ class Call(NamedTuple):
         return list(map(id, tree_leaves(self))) == list(map(id, tree_leaves(other)))
 
 
+class Feed:
+    """A model on a call that can be replaced."""
+
+    def __init__(self, model: Callable[..., Any], call: Call) -> None:
+        self.func, self.call = model, call
+
+    def __call__(self) -> Any:
+        return self.call.of(self.func)()
+
+
 class Reading(NamedTuple):
     """One run of a model, site by site."""
 
@@ -109,7 +119,7 @@ class Reader:
         sites, log = self._run(call.of(model or self.model))
         callers = log.chosen_by_caller.union(self.unread_plates)
         own, unannealed = _own_scales(sites)
-        terms, scales, weights, plates, row_plates = {}, {}, {}, [], []
+        terms, scales, weights, plates, row_plates = {}, {}, {}, list[Any](), list[Any]()
         for site in sites:
             name, picked = site["name"], [f for f in site["cond_indep_stack"] if f.name in callers]
             times = minibatch_scale({"cond_indep_stack": picked})

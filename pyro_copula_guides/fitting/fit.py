@@ -4,23 +4,25 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from pyro.infer.autoguide import AutoCallable, AutoGuide
 from tqdm.auto import tqdm
 
 from ..arguments import check_optional_counts, model_keywords, shares_keywords
 from ..density.validity import MovingSupportError
 from ..modes.search import search_bar
+from .calls import Call
 from .loader import Loader
-from .loader_trainer import LoaderTrainer
 from .objective import Objective
-from .parts import is_plain_copula, members
+from .parts import Sampler, is_plain_copula, members
 from .runaway import find_pinned, find_runaway
 from .schedule import StopReason
 from .set_up import check_trainable, checked_objective
 from .settings import STEPS
 from .start import start_in_best_mode
+from .stream import stream_objective
 from .trainer import Trainer
 
 
@@ -48,7 +50,7 @@ class FitResult:
     unrecorded_reason: str = field(default="", repr=False)
 
 
-@shares_keywords("num_starts", "record", "batches")
+@shares_keywords("num_starts", "record", "batches", "callback")
 def fit(
     model: Callable[..., Any],
     guide: Any,
@@ -58,6 +60,7 @@ def fit(
     num_starts: int | None = None,
     record: bool = True,
     batches: Iterable[Any] | None = None,
+    callback: Callable[[int, float], Any] | None = None,
     **kwargs: Any,
 ) -> FitResult:
     """Train a copula guide in place, with the model's own parameters, until the ELBO settles.
@@ -79,54 +82,83 @@ def fit(
     :param record: Whether to record the tensor operations of a step and replay them, which is
         several times quicker.
     :param batches: A loader, in place of ``args``: any iterable that can be read again, whose
-        items are the model's positional arguments. The model must scale each batch up to all of
-        the data. With a ``DistributedSampler``, all processes train one guide. A model that
-        declares this, ``record`` or ``num_starts`` gets it instead.
+        items are the model's arguments. The model must scale each batch up to all of the data.
+        With a ``DistributedSampler``, all processes train one guide.
+    :param callback: It is called as ``callback(step, elbo)`` after each window of steps, while the
+        guide holds its best state so far. If it returns true, the fit stops. A model that declares
+        this, ``batches``, ``record`` or ``num_starts`` gets it instead.
     """
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
-    if batches is not None:
-        loader = Loader(batches, args)
-        return _fit_to_loader(model, guide, loader, model_keywords(kwargs), max_steps, progress_bar)
-    objective = checked_objective(model, guide, args, model_keywords(kwargs), record)
-    with objective.target:
-        return _fit(objective, guide, max_steps, progress_bar, num_starts)
-
-
-def _fit(
-    objective: Objective,
-    guide: Any,
-    max_steps: int | None,
-    progress_bar: bool,
-    num_starts: int | None,
-) -> FitResult:
-    vectorized = objective.log_joint.vectorized
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be callable, but got {callback!r}.")
+    options = Options(max_steps, progress_bar, num_starts, record, callback)
     with torch.no_grad():
-        with search_bar(progress_bar) as bar:
-            start_in_best_mode(objective, guide, num_starts, bar.update)
-        trainer = Trainer(objective, max_steps)
-        history = _follow(trainer, progress_bar, ", draw by draw" * bool(vectorized.loop_reason))
-        elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
-    converged = _conclude(guide, stop, history, detail)
-    looped, unrecorded = vectorized.loop_reason, objective.log_joint.why_unrecorded()
-    return FitResult(elbo, converged, history, stop, not looped, looped, not unrecorded, unrecorded)
+        if batches is None:
+            result, detail = _fit_to_call(model, guide, Call(args, model_keywords(kwargs)), options)
+        else:
+            loader = Loader(model, batches, args, model_keywords(kwargs))
+            result, detail = _fit_to_loader(guide, loader, options)
+    if result.converged:
+        for part in filter(is_plain_copula, members(guide)):
+            part.mark_settled()
+    elif (stop := result.stop_reason) and stop is not StopReason.CALLBACK:
+        message = f"fit stopped after {len(result.history)} steps: {stop.value}. {detail}"
+        warnings.warn(message.rstrip(), ConvergenceWarning, stacklevel=3)
+    return result
 
 
-def _fit_to_loader(
-    model: Any, guide: Any, loader: Loader, kwargs: Any, max_steps: int | None, progress_bar: bool
-) -> FitResult:
+class Options(NamedTuple):
+    """As :func:`fit` takes them."""
+
+    max_steps: int | None
+    progress_bar: bool
+    num_starts: int | None
+    record: bool
+    callback: Callable[[int, float], Any] | None
+
+
+def _fit_to_call(
+    model: Any, guide: Any, call: Call, options: Options, allows_subsets: bool = False
+) -> tuple[FitResult, str]:
+    objective = checked_objective(
+        model, guide, *call, options.record, allows_subsets=allows_subsets
+    )
+    with objective.target:
+        with search_bar(options.progress_bar) as bar:
+            start_in_best_mode(objective, guide, options.num_starts, bar.update)
+        return _train(objective, guide, options)
+
+
+def _fit_to_loader(guide: Any, loader: Loader, options: Options) -> tuple[FitResult, str]:
     check_trainable(guide)
     with loader.processes.together():
-        trainer = LoaderTrainer(model, guide, loader, kwargs, max_steps)
-        history = _follow(trainer, progress_bar and loader.processes.rank == 0)
-        elbo = float(trainer.estimates(trainer.good, 0).mean())
-    stop = StopReason.ERRATIC if _is_erratic(elbo, history) else trainer.stop
-    converged, why = _conclude(guide, stop, history), "the batches of a loader vary"
-    return FitResult(elbo, converged, history, stop, False, why, False, why)
+        joined = loader.read(options.max_steps)
+        if _has_network(guide, loader):
+            joined, loader.obstacle = None, "a network needs many small steps"
+        if joined is not None:
+            found = _fit_to_call(joined.model, guide, joined.call, options, allows_subsets=True)
+            if loader.confirm(Sampler(joined.call.of(guide)).example):
+                return found
+            options = options._replace(num_starts=None)
+        objective = stream_objective(guide, loader, options.record, options.num_starts)
+        is_shown = options.progress_bar and loader.processes.rank == 0
+        with objective.target:
+            return _train(objective, guide, options._replace(progress_bar=is_shown))
 
 
-def _follow(trainer: Trainer | LoaderTrainer, progress_bar: bool, note: str = "") -> list[float]:
-    history = []
-    with tqdm(desc="fit", unit=" steps", disable=not progress_bar) as bar:
+def _has_network(guide: Any, loader: Loader) -> bool:
+    """A matrix among the model's parameters, or a part of the guide that the user wrote."""
+    is_own = (isinstance(p, AutoCallable) or not isinstance(p, AutoGuide) for p in members(guide))
+    leaves, _ = loader.batches.reader.leaves_and_steps_per_pass()
+    return any(is_own) or any(leaf.dim() > 1 for leaf in leaves)
+
+
+def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResult, str]:
+    """The result, and any detail of why it has not converged."""
+    trainer, history = Trainer(objective, options.max_steps, callback=options.callback), []
+    vectorized = objective.log_joint.vectorized
+    note = ", draw by draw" * bool(vectorized.loop_reason)
+    with tqdm(desc="fit", unit=" steps", disable=not options.progress_bar) as bar:
         try:
             for elbo in trainer.run():
                 history.append(elbo)
@@ -134,18 +166,10 @@ def _follow(trainer: Trainer | LoaderTrainer, progress_bar: bool, note: str = ""
                 bar.update()
         finally:
             trainer.restore()
-    return history
-
-
-def _conclude(guide: Any, stop: StopReason, history: list[float], detail: str = "") -> bool:
-    """Whether the fit has converged. If so the guide is told, and if not the user."""
-    if stop is not StopReason.CONVERGED:
-        message = f"fit stopped after {len(history)} steps: {stop.value}. {detail}".rstrip()
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
-        return False
-    for part in filter(is_plain_copula, members(guide)):
-        part.mark_settled()
-    return True
+    elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
+    looped, unrecorded = vectorized.loop_reason, objective.why_unrecorded()
+    paths = not looped, looped, not unrecorded, unrecorded
+    return FitResult(elbo, stop is StopReason.CONVERGED, history, stop, *paths), detail
 
 
 def _is_erratic(elbo: float, history: list[float]) -> bool:
@@ -171,4 +195,7 @@ def final_verdict(
         return elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}."
     if pinned := find_pinned(members(guide)):
         return elbo, StopReason.OUT_OF_RANGE, f"It is in site {pinned!r}."
+    names = list(objective.survey.parameters)
+    if stop is StopReason.CONVERGED and names and len(objective.latent_plates) > 1:
+        return elbo, StopReason.UNSETTLED_PARAMETERS, f"The model's parameters are {names}."
     return elbo, stop, ""

@@ -9,7 +9,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..model.minibatches import AllRows
-from ..model.sites import Site
+from ..model.sites import Site, Values
 from .calls import Call, Reader, Reading
 from .containers import are_equal, arrays_in, like, map_arrays
 from .settings import JOINING
@@ -60,6 +60,11 @@ class Batches:
             return kept
 
         self.calls.append(map_arrays(copy_of, [call]))
+
+    def read_again(self, values: Values) -> None:
+        """At these values of the latents."""
+        self.reader.values = values
+        self.readings = [self.reader.read(call) for call in self.calls]
 
     def is_a_good_part(self, share: float) -> bool:
         """With few rows for each latent, a fit to some of the data, scaled up, is an overfit."""

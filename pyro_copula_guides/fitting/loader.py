@@ -1,28 +1,24 @@
-"""Read a loader again and again, and estimate the ELBO on its batches."""
+"""Read a loader's first pass, and join it into one call if that can be done."""
 
+import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain, count, islice
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.infer import Trace_ELBO, TraceEnum_ELBO
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
-from ..model.sites import Site, is_latent, is_subsampled
-from ..numerics import seeded
+from ..model.sites import Values, without_handlers
+from .calls import Call, Reader
+from .joining import Batches, Joined, NotJoinableError
 from .processes import processes_of
-from .settings import LOADER
+from .settings import JOINING, LOADER
 
-#: The model's positional arguments.
-Item = tuple[Any, ...]
+NOT_ONCE = "one pass over the batches does not count each row just once"
 
 
 def fresh_seed() -> int:
@@ -30,9 +26,14 @@ def fresh_seed() -> int:
 
 
 class Loader:
-    """A checked iterable of batches."""
+    """The calls of a model that a user's batches make up.
 
-    def __init__(self, batches: Iterable[Any], args: Item) -> None:
+    Build it, and call ``read``, with the ``processes`` together.
+    """
+
+    def __init__(
+        self, model: Callable[..., Any], batches: Iterable[Any], args: Any, kwargs: Any
+    ) -> None:
         if args:
             raise TypeError(
                 "With batches, each item holds all of the model's positional arguments. Pass any "
@@ -43,116 +44,136 @@ class Loader:
                 "batches must be an iterable that can be read again, such as a DataLoader or a "
                 f"list, but got {type(batches).__name__}. A generator runs dry after one pass."
             )
-        self._batches = batches
+        self.model, self.kwargs, self._items = model, kwargs, batches
         sampler = getattr(batches, "sampler", None)
         samplers = [sampler, getattr(sampler, "sampler", None)]
         samplers.append(getattr(getattr(batches, "batch_sampler", None), "sampler", None))
         self._sampler = next((s for s in samplers if isinstance(s, DistributedSampler)), None)
+        self._epochs = count(getattr(self._sampler, "epoch", 0))
         self.processes = processes_of(self._sampler)
+        self._length: int | None = None
+        with suppress(TypeError):
+            self._length = len(batches)  # type: ignore[arg-type]
+        #: Why the batches are not one call with all of the data, if they are not.
+        self.obstacle = "several processes share the data" * (self.processes.count > 1)
 
-    def __iter__(self) -> Iterator[Item]:
+    def __iter__(self) -> Iterator[Call]:
         if self._sampler is not None:
-            self._sampler.set_epoch(self.processes.from_first(fresh_seed()))
+            self._sampler.set_epoch(next(self._epochs))
         is_empty = True
-        for item in self._batches:
+        for item in self._items:
             is_empty = False
-            yield tuple(item) if isinstance(item, tuple | list) else (item,)
+            yield self._call_for(item)
         if is_empty:
             raise ValueError(
                 "batches is empty, or ran dry after one pass. Use an iterable that can be read "
                 "again, such as a DataLoader or a list."
             )
 
-    def take(self, count: int) -> Iterator[Item]:
-        """Starts at the beginning of a pass, and goes round if need be."""
-        return islice((item for _ in range(count) for item in self), count)
+    def one_pass(self) -> Iterator[Call]:
+        """An endless loader ends once it has shown about as many rows as the data have."""
+        return islice(self, self._length or self.batches_per_pass + 1)
 
+    def endless(self) -> Iterator[Call]:
+        return chain.from_iterable(iter(lambda: iter(self), None))
 
-class _Mirror(TorchFunctionMode):
-    """Negates standard normal draws, which leaves their distribution as it is."""
+    def read(self, max_steps: int | None = None) -> Joined | None:
+        """One call for nearly all of the data, if there is one. Unless it is all, see ``obstacle``.
 
-    def __torch_function__(self, fn: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        value = fn(*args, **kwargs or {})
-        is_standard = fn is torch.randn or (fn is Tensor.normal_ and len(args) == 1 and not kwargs)
-        return value.neg_() if is_standard and not value.requires_grad else value
+        Afterwards ``batches`` holds the first pass, or as much of it as is needed for a start.
+        """
+        calls = iter(self)
+        first = next(calls)
+        self.batches = batches = Batches(Reader(self.model, first, looks_past_annealing=False))
+        limit = ""
+        for call in chain([first], calls):
+            batches.add(call)
+            if limit := self._why_stop(max_steps):
+                break
+        if not batches.readings[0].observations:
+            raise ValueError("The model observes nothing in an item of batches. Pass it the data.")
+        self._measure_pass(is_whole=not limit)
+        self.obstacle = self.obstacle or limit
+        return None if self.obstacle else self._joined()
 
+    def confirm(self, values: Values) -> bool:
+        """Whether the joined call still has its batches' density at these values of the latents.
 
-class BatchShare(Messenger):
-    """Notes what share of the data a batch is, going by how much the model scales it up."""
+        Far from the posterior, a difference of many nats can hide in the rounding.
+        """
+        try:
+            self.batches.read_again(values)
+            self.batches.joined(self.batches_per_pass)
+        except NotJoinableError as error:
+            self.obstacle = f"the batches cannot be joined, as {error}"
+            return False
+        return True
 
-    def __enter__(self) -> "BatchShare":
-        self.share, self.has_discrete, self.has_local_latents = math.inf, False, False
-        return super().__enter__()
+    def _why_stop(self, max_steps: int | None) -> str:
+        batches = self.batches
+        passes = len(batches) / self._length if self._length else min(batches.share, 1.0)
+        is_too_large = max(batches.numbers / JOINING.max_numbers, len(batches) / LOADER.max_joined)
+        has_start = batches.numbers > LOADER.start_numbers or len(batches) >= JOINING.max_batches
+        if is_too_large > passes and has_start:
+            return "one pass over the batches is too large to hold"
+        if self._length is None and batches.share > LOADER.max_miscount and len(batches) > 1:
+            return NOT_ONCE
+        if self._length is None and len(batches) > max(max_steps or math.inf, JOINING.max_batches):
+            return "the loader may be endless"
+        return ""
 
-    def _pyro_post_sample(self, msg: Site) -> None:
-        if msg["is_observed"] and not site_is_subsample(msg):
-            scale = torch.as_tensor(msg["scale"], dtype=torch.float64).max()
-            self.share = min(self.share, 1 / float(scale))
-        if is_latent(msg):
-            self.has_discrete |= bool(msg["infer"].get("enumerate"))
-            self.has_local_latents |= any(map(is_subsampled, msg["cond_indep_stack"]))
-
-
-class BatchElbo:
-    """The ELBO on one batch, from a mirrored pair of draws.
-
-    Mirroring cancels the batch's noise in the gradient of the guide's scales.
-    """
-
-    def __init__(self, model: Any, guide: Any, loader: Loader, kwargs: dict[str, Any]) -> None:
-        self.guide, self.loader, self.kwargs = guide, loader, kwargs
-        self._watch = BatchShare()
-        self.model = self._watch(model)
-        shares = [self.share_of(item) for item in loader]
-        totals = torch.tensor([len(shares), sum(shares)], dtype=torch.float64, device="cpu")
-        count, share = loader.processes.mean(totals).tolist()
-        #: The batches in one process's pass, and how many times all passes count the data.
-        self.batches_per_pass, self.coverage = math.ceil(count), share * loader.processes.count
-        self._mean_share = share / count
-        self.has_local_latents = self._watch.has_local_latents
-        self._loss = (TraceEnum_ELBO if self._watch.has_discrete else Trace_ELBO)()
-        if abs(math.log(self.coverage)) > math.log(LOADER.max_miscount):
+    def _measure_pass(self, *, is_whole: bool) -> None:
+        share, others = self.batches.share / len(self.batches), self.processes.count
+        length = len(self.batches) if is_whole else self._length or 1 / (share * others)
+        totals = torch.tensor([length, length * share], dtype=torch.float64, device="cpu")
+        length, coverage = self.processes.mean(totals).tolist()
+        #: In one process.
+        self.batches_per_pass = math.ceil(length - JOINING.rounding)
+        if abs(math.log(coverage * others)) > math.log(LOADER.max_miscount):
             warnings.warn(
-                f"The model counts one pass over batches as {1 / self.coverage:.3g} times the "
+                f"The model counts one pass over batches as {1 / (coverage * others):.3g} times the "
                 "data, so it does not scale its batches to the whole, and the posterior will be "
                 "wrong. Use pyro.plate(name, number_of_all_rows, subsample=batch).",
                 stacklevel=6,
             )
 
-    @torch.no_grad()
-    def share_of(self, item: Item) -> float:
-        with poutine.block():
-            trace = poutine.trace(self.guide).get_trace(*item, **self.kwargs)
-            poutine.replay(self.model, trace)(*item, **self.kwargs)
-        if math.isinf(self._watch.share):
-            raise ValueError("The model observes nothing in an item of batches. Pass it the data.")
-        return self._watch.share
+    def _joined(self) -> Joined | None:
+        batches, length = self.batches, len(self.batches)
+        if not JOINING.nearly_all < batches.share < LOADER.max_miscount:
+            self.obstacle = NOT_ONCE
+            return None
+        keys = batches.row_keys()
+        has_repeats = len(keys.unique()) < len(keys)
+        has_gaps = batches.share < 1 - JOINING.rounding
+        # Only another pass shows whether rows that repeat or are missing do so by chance.
+        for _ in range(1 if has_repeats else (JOINING.passes - 1) * has_gaps):
+            for call in self:
+                batches.add(call)
+        if has_repeats and not torch.equal(
+            keys.sort()[0], batches.row_keys()[len(keys) :].sort()[0]
+        ):
+            self.obstacle = NOT_ONCE
+            return None
+        try:
+            joined = batches.joined(length, each_row_once=has_gaps and not has_repeats)
+        except NotJoinableError as error:
+            self.obstacle = f"the batches cannot be joined, as {error}"
+            return None
+        self.obstacle = NOT_ONCE * (abs(joined.share - 1) > JOINING.rounding)
+        return joined
 
-    def __call__(self, item: Item, seed: int) -> tuple[Tensor, float]:
-        """The estimate and its weight, which is below 1 for a short batch."""
-        losses = []
-        for mode in (nullcontext, _Mirror):
-            guide = self._guide_in(mode)
-            with seeded(seed):
-                loss = self._loss.differentiable_loss(self.model, guide, *item, **self.kwargs)
-            losses.append(loss)
-        return -(losses[0] + losses[1]) / 2, self._watch.share / self._mean_share
+    def _call_for(self, item: Any) -> Call:
+        if isinstance(item, tuple | list):
+            return Call(tuple(item), self.kwargs)
+        if isinstance(item, Mapping) and self._takes_as_keywords(item):
+            return Call((), self.kwargs | dict(item))
+        return Call((item,), self.kwargs)
 
-    def _guide_in(self, mode: Callable[[], Any]) -> Callable[..., Any]:
-        def guide(*args: Any, **kwargs: Any) -> Any:
-            with mode():
-                return self.guide(*args, **kwargs)
-
-        return guide
-
-    @torch.no_grad()
-    def over_passes(self, min_batches: int, seed: int) -> Tensor:
-        """Weighted estimates, whose mean is free of the noise of batches. A seed fixes them."""
-        with seeded(seed):
-            items = self.loader.take(self.whole_passes(min_batches))
-            found = [self(item, seed + index) for index, item in enumerate(items)]
-        estimates = [float(elbo) * weight for elbo, weight in found]
-        return self.loader.processes.mean(torch.tensor(estimates, dtype=torch.float64))
-
-    def whole_passes(self, min_batches: int) -> int:
-        return self.batches_per_pass * math.ceil(min_batches / self.batches_per_pass)
+    def _takes_as_keywords(self, item: Mapping[Any, Any]) -> bool:
+        """Otherwise the dictionary itself is the model's argument."""
+        model = without_handlers(self.model)
+        try:
+            signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
+        except (TypeError, ValueError):
+            return False
+        return all(name in signature.parameters for name in item)

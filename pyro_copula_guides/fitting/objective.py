@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +33,9 @@ class Batch(NamedTuple):
     rows: Rows
     #: For whatever the model draws by itself.
     seed: int
+    #: From a loader, the model's arguments and their share of the data.
+    call: Any = None
+    share: float = 1.0
 
 
 #: Gives an estimate of the ELBO, and whatever gradients go with it.
@@ -47,6 +50,8 @@ class Objective:
     :param makers: For each part of the guide, a function of the pairs that a step can afford.
     """
 
+    is_stream = False
+
     def __init__(self, target: ModelTarget, makers: list[Callable[[int], Trainable]]) -> None:
         self.target, self.log_joint, self.survey = target, target.log_joint, target.survey
         # Set by size, never by timing, so that a seed fixes the result.
@@ -59,6 +64,10 @@ class Objective:
         self.groups = {name: part.preconditioner for name, part in self.parts.items()}
         self.groups["model"] = AdaptivePreconditioner(self.survey.parameters)
         plates, with_latents = self.survey.minibatched, self.survey.latent_plates
+        #: The plates that hold latents, of which a batch shows only some rows.
+        self.latent_plates = with_latents
+        #: Whether every batch has the same density.
+        self.is_exact = not (plates or self.log_joint.is_random)
         self._shared = Sweep({name: plates[name] for name in with_latents})
         self._own = Sweep({name: p for name, p in plates.items() if name not in with_latents})
         counts = [plates[name].num_batches for name in with_latents]
@@ -69,6 +78,7 @@ class Objective:
         #: The power of the importance weights on the globals' gradient; the trainer sets it.
         self.weighting = torch.zeros((), device="cpu")
         self._failed: Batch | None = None
+        self._recordings: list[RecordedByName] = []
         self._value = self.recorded(lambda batch: (self.log_weights(batch).mean(), {}))
         #: The estimate, and its path gradient in the leaves of each group.
         self.with_gradients = self.recorded(self._value_and_gradients)
@@ -77,18 +87,31 @@ class Objective:
     def tensors(self) -> list[Tensor]:
         return [self.weighting, *(x for group in self.groups.values() for x in group.tensors())]
 
+    @property
+    def may_record(self) -> bool:
+        return self.log_joint.may_record
+
+    def why_unrecorded(self) -> str:
+        return self.log_joint.why_unrecorded()
+
     def batch(self, *, paired: bool = False) -> Batch:
         """Fresh draws and minibatches."""
         halves = {name: part.noise(self.pairs, paired=paired) for name, part in self.parts.items()}
-        rows = {name: torch.cat([r, r]) for name, r in self._own.take(self.pairs).items()}
-        rows |= self._shared.take(1)
-        seed = int(torch.randint(2**62, (), device="cpu"))
+        rows, seed = self._minibatches(), int(torch.randint(2**62, (), device="cpu"))
         return Batch({name: torch.cat([x, -x]) for name, x in halves.items()}, rows, seed)
+
+    def _minibatches(self) -> Rows:
+        rows = {name: torch.cat([r, r]) for name, r in self._own.take(self.pairs).items()}
+        return rows | self._shared.take(1)
 
     def select(self, rows: Rows) -> None:
         """Point the guide's parts at a batch's rows, before they draw or move."""
         for part in self.parts.values():
-            part.select({name: rows[name][0] for name in self._shared.plates})
+            part.select({name: rows[name][0] for name in self.latent_plates})
+
+    def steps_for(self, batch: Batch, gradients: Nested) -> list[tuple[Rows, Nested]]:
+        """The gradients that a batch's step is to follow, each with its rows of latents."""
+        return [({name: batch.rows[name] for name in self.latent_plates}, gradients)]
 
     def draw(self, batch: Batch) -> tuple[Values, Tensor]:
         return join([part.draw(batch.noises[n], "total")[:2] for n, part in self.parts.items()])
@@ -97,21 +120,28 @@ class Objective:
         values, log_q = self.draw(batch)
         return self.log_joint.replayed(values, batch.rows) - log_q
 
-    def recorded(self, estimator: Estimator) -> Callable[[Batch], tuple[float, Nested]]:
+    def recorded(self, estimator: Estimator) -> Callable[..., tuple[float, Nested]]:
         """A quicker version of an estimator. Its estimate is NaN unless all results are finite."""
 
         def by_name(inputs: Nested) -> Nested:
-            self.select(inputs["rows"])
+            self._take_in(inputs)
             estimate, gradients = estimator(Batch(inputs["noises"], inputs["rows"], 0))
             checks = (0 * x.sum() for group in gradients.values() for x in group.values())
             return gradients | {"estimate": {"elbo": sum(checks, estimate.detach())}}
 
-        recording = RecordedByName(by_name, self.tensors, wanted=self.log_joint.may_record)
+        recording = RecordedByName(by_name, self.tensors, wanted=self.may_record)
+        self._recordings.append(recording)
         return partial(self._evaluate, recording)
+
+    def _inputs(self, batch: Batch) -> Nested:
+        return {"noises": batch.noises, "rows": batch.rows}
+
+    def _take_in(self, inputs: Nested) -> None:
+        self.select(inputs["rows"])
 
     def _evaluate(self, recording: RecordedByName, batch: Batch) -> tuple[float, Nested]:
         with seeded(batch.seed) if self.log_joint.is_random else nullcontext():
-            results = recording({"noises": batch.noises, "rows": batch.rows})
+            results = recording(self._inputs(batch))
         if math.isfinite(value := float(results.pop("estimate")["elbo"])):
             return value, results
         self._failed = batch
@@ -133,7 +163,7 @@ class Objective:
     def final_estimate(self) -> float:
         """The ELBO from more draws than a step takes, and free of minibatch noise."""
         latent_rows = cover(self._shared.plates)
-        repeats, total = max(2, STEPS.sweeps_per_window // self.batches_per_epoch), 0.0
+        repeats, total = max(2, STEPS.final_batches // self.batches_per_epoch), 0.0
         for index, weight in [*enumerate(latent_rows.weights.tolist())] * repeats:
             shared, batch = pick(latent_rows.rows, index), self.batch()
             batch.rows.update(stack([shared]))

@@ -6,7 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, distributed
+from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.data import DistributedSampler
+
+from ..recording.recorded import Nested
 
 
 class OtherProcessError(RuntimeError):
@@ -21,6 +24,12 @@ class OneProcess:
 
     def from_first(self, value: Any) -> Any:
         return value
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value]
+
+    def mean_of(self, nested: Nested) -> Nested:
+        return nested
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -45,6 +54,21 @@ class ManyProcesses(OneProcess):
         message = [value]
         distributed.broadcast_object_list(message, group=self.group, group_src=0)
         return message[0]
+
+    def gather(self, value: Any) -> list[Any]:
+        self._roll_call()
+        values = [None] * self.count
+        distributed.all_gather_object(values, value, self.group)
+        return values
+
+    def mean_of(self, nested: Nested) -> Nested:
+        """In one exchange."""
+        tensors, outline = tree_flatten(nested)
+        if not tensors:
+            return nested
+        whole = self.mean(torch.cat([tensor.flatten() for tensor in tensors]))
+        pieces = zip(whole.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+        return tree_unflatten([piece.view_as(x).to(x.dtype) for piece, x in pieces], outline)
 
     @contextmanager
     def together(self) -> Iterator[None]:

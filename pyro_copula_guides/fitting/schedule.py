@@ -1,6 +1,5 @@
 """When ``fit`` changes its rate, and when it stops."""
 
-import math
 from enum import Enum, auto
 
 from .settings import STEPS
@@ -29,6 +28,12 @@ class StopReason(Enum):
         "a latent's spread ran away, so the posterior seems to be improper. Give it a proper "
         "prior, or bound it to one period if it is an angle"
     )
+    UNSETTLED_PARAMETERS = (
+        "the ELBO settled, but a parameter of the model's own that trades off against latents in "
+        "several subsampled plates can still be far from its best value. Give each such parameter "
+        "a prior with pyro.sample, or turn subsampling off"
+    )
+    CALLBACK = "the callback asked it to"
     OUT_OF_RANGE = "a latent lies past what its dtype can hold. Rescale it, or use float64"
 
     def __repr__(self) -> str:
@@ -39,13 +44,10 @@ class Schedule:
     """Run ``window`` steps at ``rate`` and ``record`` the outcome, until ``stop`` is set.
 
     :param patience: Windows without a gain that end the fit, if the last two are in a row.
-    :param multiple: Each window is rounded up to a multiple of this many steps.
     """
 
-    def __init__(
-        self, rate: float, length: int, max_steps: int, patience: int = 3, multiple: int = 1
-    ) -> None:
-        self.rate, self._patience, self._multiple = rate, patience, multiple
+    def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
+        self.rate, self._patience = rate, patience
         #: The rate without the cuts that losses have forced. Gains lead back to it.
         self._planned_rate = rate
         self._length, self._steps_left = length, max_steps
@@ -54,7 +56,7 @@ class Schedule:
 
     @property
     def window(self) -> int:
-        return min(self._multiple * math.ceil(self._length / self._multiple), self._steps_left)
+        return min(self._length, self._steps_left)
 
     def record(self, outcome: Outcome) -> None:
         is_whole = self.window >= self._length

@@ -12,6 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from ..density.survey import stored_parameters
 from ..model.minibatches import Plate
 from ..model.sites import Values
+from .calls import Call, Feed
 from .guide import VectorGuide
 from .objective import Objective
 from .parts import drawn_values, is_plain_copula, members, prepare
@@ -29,16 +30,30 @@ def check_trainable(guide: Any) -> None:
             )
 
 
+def check_parameters(guide: Any) -> None:
+    if not all(parameter.requires_grad for parameter in guide.parameters()):
+        raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
+
+
 def checked_objective(
-    model: Any, guide: Any, args: Any, kwargs: Any, record: bool = True, is_warm_start: bool = False
+    model: Any,
+    guide: Any,
+    args: Any,
+    kwargs: Any,
+    record: bool = True,
+    *,
+    allows_subsets: bool = False,
+    holds_parameters: bool = False,
 ) -> Objective:
-    """:param is_warm_start: It holds the model's parameters, and may see only part of the data."""
+    """:param allows_subsets: Whether a call that shows only some of a plate's rows will do.
+
+    :param holds_parameters: Whether the model's own stay as they are.
+    """
     check_trainable(guide)
     parts = members(guide)
     with poutine.block(), torch.no_grad(), poutine.trace() as tracer:
         guide(*args, **kwargs)
-    if not all(parameter.requires_grad for parameter in guide.parameters()):
-        raise ValueError("guide has frozen parameters. Call guide.requires_grad_() to train it.")
+    check_parameters(guide)
     ours = [part for part in parts if is_plain_copula(part)]
     start = drawn_values(tracer.trace) | {k: v for part in ours for k, v in part.centre().items()}
     # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
@@ -46,20 +61,26 @@ def checked_objective(
     plates = {} if follows else _subsampled_plates(tracer.trace)
     target = prepare(model, args, kwargs, guide, start, record=record, guide_plates=plates)
     survey = target.survey
-    if is_warm_start:
+    survey.check_usable(allows_subsets=allows_subsets)
+    if holds_parameters:
         survey.parameters = {}
-    else:
-        survey.check_usable()
     plates = {name: survey.minibatched[name] for name in survey.latent_plates}
+    return Objective(target, makers_for(guide, Feed(model, Call(args, kwargs)), plates))
+
+
+def makers_for(
+    guide: Any, feed: Feed, plates: dict[str, Plate]
+) -> list[Callable[[int], Trainable]]:
+    """:param plates: Those that hold latents, of which a step shows only some rows."""
 
     def maker(part: Any) -> Callable[[int], Trainable]:
-        if part in ours:
+        if is_plain_copula(part):
             sizes = {name: plate.batch_size for name, plate in plates.items()}
             return partial(part.coordinates, batch_sizes=sizes)
-        call = partial(_call_part, guide, part, args, kwargs)
+        call = partial(_call_part, guide, part, feed)
         return partial(TracedTrainable, call, _parameters(part, call), plates)
 
-    return Objective(target, [maker(part) for part in parts])
+    return [maker(part) for part in members(guide)]
 
 
 def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:
@@ -70,9 +91,9 @@ def _subsampled_plates(trace: poutine.Trace) -> dict[str, Plate]:
     }
 
 
-def _call_part(guide: Any, part: Any, args: Any, kwargs: Any) -> None:
-    guide._create_plates(*args, **kwargs)  # the part reads its plates from the list
-    part(*args, **kwargs)
+def _call_part(guide: Any, part: Any, feed: Feed) -> None:
+    feed.call.of(guide._create_plates)()  # the part reads its plates from the list
+    feed.call.of(part)()
 
 
 def _parameters(part: Any, call: Callable[[], None]) -> Values:

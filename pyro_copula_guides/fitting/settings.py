@@ -18,6 +18,8 @@ class Effort:
     #: The default limit on steps. With subsampled latents, it is at least a fifth of this many
     #: sweeps over them.
     max_steps: int = 10_000
+    #: Where passes are long, it is also this many of the first windows.
+    max_windows: int = 30
 
 
 @dataclass(frozen=True)
@@ -81,22 +83,16 @@ class Steps:
     recovery: float = 1.3
     #: Long enough to average over. A later stage gains slowly, and gets twice that.
     first_window: int = 40
-    #: A window also moves each subsampled latent this often.
-    sweeps_per_window: int = 16
-    #: With latents in several subsampled plates, each move sees only some of a latent's data.
-    grid_window: int = 200
-    #: In nats for each cell of such a grid. Smaller gains go on for thousands of steps, and do not
-    #: show in predictions.
-    tolerance_per_cell: float = 1e-4
+    #: The last estimate of the ELBO takes this many batches.
+    final_batches: int = 16
     #: Paired estimates behind each judgement; fewer leave its noise unknown.
     comparisons: int = 6
     #: With more subsampled latents, half as many do, and the fit ends one window sooner.
     many_latents: int = 10**5
     #: Measuring the whitening costs about as much as three steps.
     steps_per_refresh: int = 10
-    #: In nats, and in nats for each latent. A smaller gain is not worth another window.
+    #: In nats. A smaller gain is not worth another window.
     tolerance: float = 0.005
-    tolerance_per_latent: float = 5e-5
     #: In nats. A fit whose windows gain more than this is still far from the posterior.
     slow_gain: float = 2.0
     #: In nats. A state this far below the best so far is never kept, whatever else speaks for it.
@@ -159,6 +155,8 @@ class OwnLoop:
     correlation_reach: float = 2.0
     #: The same jitter in the regression pins the globals, and all latents share the hidden units.
     weights: float = 0.01
+    hidden: float = 0.002
+    #: In standard deviations, the longest step to which the pace of those weights leads.
     longest_weights: float = 0.005
     #: A hidden unit's output has a variance of about 1 where it is used.
     idle_ridge: float = 0.3
@@ -190,27 +188,19 @@ class WarmStart:
 
 @dataclass(frozen=True)
 class LoaderSteps:
-    """Training on the batches of a loader."""
+    """How a loader is read, and the last stage of a fit that streams it."""
 
-    #: Averaging removes the jitter of a high rate, and the schedule lowers it.
-    first_rate: float = 0.04
-    #: Parameters outside our guides have no units of their own, so they move more warily.
-    others_rate: float = 0.5
-    #: A short memory, as the gradients shrink by orders of magnitude from a cold start.
-    betas: tuple[float, float] = (0.9, 0.99)
-    #: Enough steps for a gain to show above the noise.
-    first_window: int = 150
-    compared_batches: int = 16
-    #: In nats. It is looser than for tensors, as a step here takes ten times as long.
-    tolerance_per_latent: float = 1e-3
-    #: On a normal posterior one is exact. Each takes two passes.
-    newton_steps: int = 4
-    #: Adam's momentum makes neighbouring steps alike, so the average can skip some.
-    steps_per_copy: int = 3
-    #: The default limit, for loaders too long for the usual limit on steps.
-    max_passes: int = 300
+    #: A pass of more batches is not joined, as checking each takes a run of the model.
+    max_joined: int = 20_000
+    #: Of a pass that is too large, this many numbers are kept for a start.
+    start_numbers: int = 2**19
     #: Beyond what a dropped last batch can explain.
     max_miscount: float = 1.5
+    #: Each takes one pass. On a normal posterior, one is exact.
+    newton_steps: int = 12
+    #: In standard deviations. A step under the first is small, and none over the second is noise.
+    settled_margin: float = 0.5
+    unsettled: float = 3.0
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Let ``fit`` train one of Pyro's own guides as part of a list."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +43,8 @@ class TracedTrainable(Trainable):
     :param plates: The plates whose rows ``fit`` chooses for all draws of a step.
     """
 
+    is_natural = False
+
     def __init__(
         self,
         call: Callable[[], Any],
@@ -53,10 +54,6 @@ class TracedTrainable(Trainable):
     ) -> None:
         self.preconditioner = AdaptivePreconditioner(parameters)
         self.call, self.pairs = call, min(pairs, EFFORT.flat_pairs)
-        # By Pyro's names. A matrix would overfit the first stage's few draws.
-        self._placed = [
-            t for name, t in parameters.items() if re.search("loc|scale(?!_tril)", name)
-        ]
         self.select(first_rows(plates))
         with poutine.block(), _GivenNoise(None) as counter:
             sites = self._trace()
@@ -66,7 +63,11 @@ class TracedTrainable(Trainable):
                 "model and hide them from the guide, or train with SVI."
             )
         self._like = next(s["value"] for s in sites if is_latent(s)).new_empty(0)
-        self.latent_dim = self._noise_dim = counter.used
+        self.latent_dim = self.noise_dim = counter.used
+        # Locations and scales are shaped like the sites. Any other matrix, as of a correlation or a
+        # network, would overfit the first stage's few draws.
+        rows = {site["value"].shape[1:] for site in sites}
+        self._placed = [x for x in parameters.values() if x.dim() <= 1 or x.shape[1:] in rows]
         self._vectorized = Vectorized(self._one)
 
     def select(self, rows: Rows) -> None:
@@ -86,8 +87,10 @@ class TracedTrainable(Trainable):
         log_q = torch.stack([term.sum() for term in terms]).sum()
         return {site["name"]: site["value"] for site in drawn} | {"": log_q}
 
-    def noise(self, count: int, *, paired: bool = False) -> Tensor:
-        return self._like.new_empty(count, self._noise_dim).normal_()
+    def count_noise(self) -> int:
+        with poutine.block(), _GivenNoise(None) as counter:
+            self._trace()
+        return counter.used
 
     def draw(self, noise: Tensor, gradient: str) -> Draws:
         values = self._vectorized({"noise": noise}, {})

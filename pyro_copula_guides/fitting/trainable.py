@@ -13,7 +13,7 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Values
 from .preconditioners.base import Named, Preconditioner
-from .preconditioners.copula import PRECONDITIONERS, CopulaParameters
+from .preconditioners.copula import PRECONDITIONERS, CopulaParameters, CopulaPreconditioner
 from .preconditioners.structured import StructuredPreconditioner
 from .selection import Selection
 from .settings import EFFORT
@@ -48,6 +48,10 @@ class Trainable(ABC):
     layout: Layout
     #: The number of unconstrained latents.
     latent_dim: int
+    #: How many standard normals make one draw.
+    noise_dim: int
+    #: Whether its preconditioner's steps are those of Newton's method near the optimum.
+    is_natural = True
     #: The pairs of draws that it wants in a step.
     pairs: int
     #: The number of windows without a gain after which the fit counts as settled.
@@ -56,10 +60,19 @@ class Trainable(ABC):
     is_dense = False
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
     warm_start_steps = 200
+    _like: Tensor
+    _correlated: CopulaPreconditioner | None = None
 
-    @abstractmethod
     def noise(self, count: int, *, paired: bool = False) -> Tensor:
         """:param paired: Let the preconditioner arrange the draws to its advantage."""
+        noise = self._like.new_empty(count, self.noise_dim).normal_()
+        if paired and self._correlated:
+            self._correlated.pair_up(noise)
+        return noise
+
+    def count_noise(self) -> int:
+        """What ``noise_dim`` must be for the selected rows."""
+        return self.noise_dim
 
     def select(self, rows: Rows) -> None:
         """Make the leaves and ``draw`` refer to these rows of the plates that hold latents."""
@@ -114,14 +127,10 @@ class FlatTrainable(Trainable):
         is_full = mixing.rank == "full" and parameters.build().standardize
         self.is_dense = is_full and not parameters.tensors["factor"].any()
         self.latent_dim, self.pairs = mixing.size, min(pairs, EFFORT.flat_pairs)
-        self._copula = PRECONDITIONERS[type(mixing)](parameters, self.pairs)
-        self.preconditioner, self._noise = self._copula, parameters.build().noise
-
-    def noise(self, count: int, *, paired: bool = False) -> Tensor:
-        noise = self._noise([count])
-        if paired:
-            self._copula.pair_up(noise)
-        return noise
+        self.preconditioner = self._correlated = PRECONDITIONERS[type(mixing)](
+            parameters, self.pairs
+        )
+        self._like, self.noise_dim = parameters.tensors["loc"], parameters.build().base.noise_dim
 
     def draw(self, noise: Tensor, gradient: str) -> Draws:
         posterior = self.parameters.build()
@@ -162,16 +171,11 @@ class StructuredTrainable(Trainable):
         self.pairs = max(needed, min(pairs, free, EFFORT.structured_pairs))
         self.patience = 3 if self.selection.is_subsampled else 4
         self.preconditioner = StructuredPreconditioner(self.selection, self.pairs)
-        self._correlated, self._noise = (
-            self.preconditioner.correlated,
-            self.selection.copula().noise,
-        )
+        self._correlated, self._like = self.preconditioner.correlated, tensors["loc"]
+        self.noise_dim = self.count_noise()
 
-    def noise(self, count: int, *, paired: bool = False) -> Tensor:
-        noise = self._noise([count])
-        if paired and self._correlated:
-            self._correlated.pair_up(noise)
-        return noise
+    def count_noise(self) -> int:
+        return self.selection.copula().base.noise_dim
 
     def select(self, rows: Rows) -> None:
         self.selection.select(rows)

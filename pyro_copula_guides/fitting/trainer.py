@@ -3,8 +3,9 @@
 import math
 import operator
 import statistics
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from itertools import zip_longest
+from typing import Any
 
 from ..recording.recorded import Nested
 from .adam import Average, Stepper
@@ -13,7 +14,7 @@ from .judging import Judge, compare, judge_a_leap, typical_range
 from .objective import Objective
 from .plan import plan_for
 from .schedule import Outcome, Schedule, StopReason
-from .settings import APPROACH, EFFORT, STEPS
+from .settings import APPROACH, STEPS
 
 
 class Trainer:
@@ -22,12 +23,20 @@ class Trainer:
     Call it under ``torch.no_grad()``.
 
     :param hurry: Begin each stage once the gains are small, for a fit that may soon be cut short.
+    :param callback: Gets the steps so far and the good state's ELBO after each window, while the
+        guide holds that state. A true result stops the fit.
     """
 
-    def __init__(self, objective: Objective, max_steps: int | None, hurry: bool = False) -> None:
-        self.objective, self.hurry = objective, hurry
-        self.max_steps = max_steps or EFFORT.max_steps * max(5, objective.batches_per_sweep) // 5
+    def __init__(
+        self,
+        objective: Objective,
+        max_steps: int | None,
+        hurry: bool = False,
+        callback: Callable[[int, float], Any] | None = None,
+    ) -> None:
+        self.objective, self.hurry, self.callback = objective, hurry, callback
         self.groups, self.plan = objective.groups, plan_for(objective)
+        self.max_steps = max_steps or self.plan.max_steps
         #: The last state known to be sound.
         self.good = self._state()
         self.stop = StopReason.MAX_STEPS
@@ -35,10 +44,10 @@ class Trainer:
         self.is_placed = False
         #: How many windows have been judged, and how many of those have gained little.
         self.windows, self.slow_windows = 0, 0
-        self._gain, self._outcome = math.inf, Outcome.BETTER
+        self._elbo, self._gain, self._outcome = math.nan, math.inf, Outcome.BETTER
         #: The highest ELBO that a good state has surely had.
         self._reached = -math.inf
-        self._stepper = Stepper(objective)
+        self._steps, self._stepper = 0, Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
     @property
@@ -50,30 +59,41 @@ class Trainer:
         self._load(self.good)
 
     def run(self) -> Iterator[float]:
+        for elbo in self._run():
+            self._steps += 1
+            yield elbo
+
+    def _run(self) -> Iterator[float]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
-        sweep = objective.batches_per_sweep
-        if budget := min(APPROACH.max_steps, steps_left // 2 // sweep):
-            for elbo in plan.first_stage(objective, budget, plan.tolerance):
+        sweep, effort = objective.batches_per_sweep, plan.effort
+        budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
+        if budget and effort.first_stage:
+            for elbo in effort.first_stage(objective, budget, plan.tolerance):
                 steps_left -= sweep
                 yield from [elbo] * sweep
-            self._keep_if_no_worse(self._state(), plan.rule)
+            self._keep_if_no_worse(self._state(), effort.rule)
             self.restore()
             if newton(objective):
                 self._keep_if_no_worse(self._state(), judge_a_leap)
                 self.restore()
         self.is_placed = True
-        rate = min(STEPS.first_rate, *(group.max_rate for group in self.groups.values()))
-        patience = max(part.patience for part in objective.parts.values()) - plan.spared_windows
+        rate = min(effort.first_rate, *(group.max_rate for group in self.groups.values()))
+        patience = max(part.patience for part in objective.parts.values()) - effort.spared_windows
         schedule = Schedule(rate, plan.window, steps_left, patience)
         while not schedule.stop:
             average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
             outcome = (
-                Outcome.WORSE if average is None else self._keep_if_no_worse(average, plan.rule)
+                Outcome.WORSE if average is None else self._keep_if_no_worse(average, effort.rule)
             )
             if outcome is Outcome.WORSE:
                 latest = self.good
                 self._stepper.reset()
+            if self.callback:
+                self.restore()
+                if self.callback(self._steps, self._elbo):
+                    self.stop = StopReason.CALLBACK
+                    return
             self._load(latest)
             is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
             self.windows += 1
@@ -84,15 +104,19 @@ class Trainer:
             self._outcome = outcome
             schedule.record(outcome)
         self.stop = schedule.stop
+        if self.stop is StopReason.CONVERGED and effort.last_stage:
+            self.restore()
+            if not effort.last_stage(objective, plan.tolerance):
+                self.stop = StopReason.MAX_STEPS
+            self.good = self._state()
 
     def _begin_stage(self) -> None:
         """Release more parameters, and go on from the good state."""
         self.restore()
-        # Noise in the log density would be taken for a difference in weight.
-        is_exact = not (self.objective.survey.minibatched or self.objective.log_joint.is_random)
         for stage in filter(None, self._stages.pop(0)):
             stage.release()
-            if stage.is_weighted and is_exact:
+            # Noise in the log density would be taken for a difference in weight.
+            if stage.is_weighted and self.objective.is_exact:
                 self.objective.weighting.fill_(1.0)
         self.good = self._state()
 
@@ -123,7 +147,7 @@ class Trainer:
     def _keep_if_no_worse(self, state: Nested, rule: Judge) -> Outcome:
         old: list[float] = []
         new: list[float] = []
-        for _ in range(self.plan.comparisons):
+        for _ in range(self.plan.effort.comparisons):
             batches = [self.objective.batch() for _ in range(self.plan.compared_batches)]
             for candidate, estimates in [(self.good, old), (state, new)]:
                 self._load(candidate)
@@ -133,8 +157,9 @@ class Trainer:
         low, high = typical_range(new)
         # One wild draw of the good state makes any other look better, however far it has fallen.
         if outcome is Outcome.WORSE or high < self._reached - STEPS.max_fall:
+            self._elbo = statistics.fmean(old)
             return Outcome.WORSE
-        self.good, self._reached = state, max(self._reached, low)
+        self.good, self._elbo, self._reached = state, statistics.fmean(new), max(self._reached, low)
         return outcome
 
     def _state(self) -> Nested:

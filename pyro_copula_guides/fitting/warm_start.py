@@ -3,7 +3,7 @@
 import statistics
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -49,15 +49,21 @@ def check_may_start(reader: Reader) -> None:
 
 
 def warm_start(guide: Any, gathered: Pass) -> None:
-    """Fit a guide, or a list of guides, briefly. The model's own parameters stay as they are."""
-    model, (args, kwargs), _ = _start_data(gathered)
-    objective = checked_objective(MarkDiscrete()(model), guide, args, kwargs, is_warm_start=True)
+    fit_briefly(guide, _start_data(gathered))
+
+
+def fit_briefly(guide: Any, data: Joined, num_starts: int | None = None) -> None:
+    """Of a guide, or a list of guides. The model's own parameters stay as they are."""
+    model = MarkDiscrete()(data.model)
+    objective = checked_objective(
+        model, guide, *data.call, allows_subsets=True, holds_parameters=True
+    )
     with objective.target:
         if objective.log_joint.is_random:
             raise NoWarmStartError(_VARIES)
         if objective.survey.enumerated:
             check_sum(objective.survey)
-        _train(objective, guide)
+        _train(objective, guide, num_starts)
 
 
 def _start_data(gathered: Pass) -> Joined:
@@ -73,25 +79,11 @@ def _start_data(gathered: Pass) -> Joined:
     return joined
 
 
-def start_on_one_batch(model: Any, guide: Any, args: Any, kwargs: Any) -> bool:
-    """Fit a guide briefly to a batch that the model scales up. Says whether that was done.
-
-    The location is then only rough, but the spread, which sets the units of later steps, is right.
-    """
-    with apart_from_the_loop(), suppress(Exception):  # training meets any fault by itself
-        objective = checked_objective(model, guide, args, kwargs, is_warm_start=True)
-        if objective.survey.size > 5 * objective.latent_dim:
-            with objective.target:
-                _train(objective, guide)
-            return True
-    return False
-
-
-def _train(objective: Objective, guide: Any) -> None:
+def _train(objective: Objective, guide: Any, num_starts: int | None) -> None:
     steps = _affordable_steps(objective)
     if steps < WARM_START.min_steps * objective.batches_per_epoch:
         raise NoWarmStartError("the model is too large for one. Call fit first")
-    start_in_best_mode(objective, guide, None, lambda: None, WARM_START.search_size)
+    start_in_best_mode(objective, guide, num_starts, lambda: None, WARM_START.search_size)
     trainer = Trainer(objective, steps, hurry=True)
     for _ in trainer.run():
         if trainer.is_nearly_done:

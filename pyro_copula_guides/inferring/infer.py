@@ -2,10 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,7 +20,9 @@ from ..arguments import (
 from ..context import inside_handlers
 from ..density.rounding import Rounding
 from ..density.survey import Survey
-from ..density.vectorized import count_draws
+from ..density.vectorized import count_draws, pick
+from ..fitting.calls import Call
+from ..fitting.loader import Loader
 from ..model.fixed_bounds import FixedBounds
 from ..model.sites import Values, plate_axes
 from ..modes.missing import COPIES_NOTE
@@ -31,10 +32,11 @@ from ..refining.refine import check_target_accept, warn_unless_converged
 from ..refining.report import MADE_GOOD, report
 from ..sampling.settings import SIZE
 from .all_modes import AllModes
+from .loader import Streaming, infer_from_loader
 from .predict import simulate
 from .prepared import Prepared
 from .progress import Progress
-from .result import InferResult, PosteriorMode, is_result_of
+from .result import InferResult, PosteriorMode, approximate_fields, is_result_of
 from .saving import Start, fingerprint, is_plain
 from .settings import INFER
 
@@ -43,8 +45,6 @@ _ROUNDED = (
     "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "
     "spoil the draws. Give the model float64 data, and keep all of its tensors in float64."
 )
-_INTERRUPTED = "It was stopped early by Ctrl-C."
-_OUT_OF_TIME = "It was stopped early by max_seconds. To go on, pass this result as resume."
 _USELESS_EVIDENCE = "The log evidence is useless: it is too uncertain to compare models by."
 _OWN_PARAMETERS = (
     "The model's own parameters were fitted as points, and the draws take them as known."
@@ -62,6 +62,7 @@ _OWN_PARAMETERS = (
     "record",
     "max_seconds",
     "resume",
+    "batches",
 )
 @torch.no_grad()
 def infer(
@@ -77,6 +78,7 @@ def infer(
     record: bool = True,
     max_seconds: float | None = None,
     resume: InferResult | None = None,
+    batches: Iterable[Any] | None = None,
     **kwargs: Any,
 ) -> InferResult:
     """Draw from a model's posterior, and say whether the draws can be trusted.
@@ -98,6 +100,8 @@ def infer(
     :param resume: An earlier result to go on from. Its guide is used again, and its search too if
         it converged with one mode. If the model or data have changed, the guide is only a start.
         The draws are always new.
+    :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, the
+        draws are a fitted guide's, and are marked as approximate.
     """
     if not callable(model):
         raise TypeError(f"model must be callable, but got {model!r}.")
@@ -113,20 +117,29 @@ def infer(
         Progress(progress_bar, max_seconds) as bar,
         inside_handlers(model) as handled,
     ):
-        start = None if resume is None else _start_from(resume, handled, args, kwargs)
 
-        def begin(dtype: torch.dtype | None = None) -> AllModes:
-            prepared = Prepared(handled, args, kwargs, record, dtype)
-            if num_samples > _USUAL_SAMPLES:
-                check_memory(num_samples, _numbers_in_a_draw(prepared))
-            options = num_samples, num_chains, max_steps, target_accept
-            plan = Plan.for_model(prepared.log_joint, *options)
-            return AllModes(prepared, plan, bar, num_starts, start)
+        def on_call(handled: Callable[..., Any], call: Call) -> InferResult:
+            start = None if resume is None else _start_from(resume, handled, *call)
 
-        result, survey = _infer(begin, model, num_samples)
-        result = _described(result, survey, partial(handled, *args, **kwargs))
-        if is_plain((args, kwargs)):
-            result = replace(result, arguments=(args, kwargs))
+            def begin(dtype: torch.dtype | None = None) -> AllModes:
+                prepared = Prepared(handled, *call, record, dtype)
+                if num_samples > _USUAL_SAMPLES:
+                    check_memory(num_samples, _numbers_in_a_draw(prepared))
+                options = num_samples, num_chains, max_steps, target_accept
+                plan = Plan.for_model(prepared.log_joint, *options)
+                return AllModes(prepared, plan, bar, num_starts, start)
+
+            result, survey = _infer(begin, model, num_samples)
+            result = _described(result, survey, call.of(handled))
+            arguments = call.args, call.kwargs
+            return replace(result, arguments=arguments if is_plain(arguments) else None)
+
+        if batches is None:
+            result = on_call(handled, Call(args, kwargs))
+        else:
+            loader = Loader(handled, batches, args, kwargs)
+            options = Streaming(num_samples, max_steps, num_starts, record, resume, bar)
+            result = replace(infer_from_loader(loader, on_call, options), model=model)
         bar.set_description("infer")
     warn_unless_converged("infer", result)
     return result
@@ -180,7 +193,7 @@ def _infer(
         else:
             run.sample()
     except KeyboardInterrupt:
-        run.problems.append(_OUT_OF_TIME if run.bar.is_out_of_time else _INTERRUPTED)
+        run.problems.append(run.bar.why_stopped())
     run.bar.set_description("summarise", refresh=False)
     with run.target:
         fields = (
@@ -274,23 +287,5 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     )
     elbo = run.first.objective(run.first.objective.batch()) if math.isnan(elbo) else elbo
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
-    return {
-        "samples": samples,
-        "converged": False,
-        "r_hat": math.nan,
-        "effective_sample_size": math.nan,
-        "divergences": 0,
-        "guide_error": {},
-        "num_chains": 1,
-        "sample_stats": {},
-        "problems": (
-            "These draws are approximate: they come from a fitted guide, and are unchecked.",
-        ),
-        "recorded": not unrecorded,
-        "unrecorded_reason": unrecorded,
-        "notes": (fewer,) if count < num_samples else (),
-        "modes": (PosteriorMode(1.0, {name: x[0] for name, x in centre.items()}),),
-        "log_evidence": elbo,
-        "guide": guide,
-        "approximate": True,
-    }
+    notes = (fewer,) if count < num_samples else ()
+    return approximate_fields(guide, samples, pick(centre, 0), elbo, unrecorded) | {"notes": notes}

@@ -33,6 +33,12 @@ class Progress(tqdm):
         if math.isfinite(self._seconds):
             self.set_postfix_str(f"at most {self._seconds - elapsed:.0f} s left", refresh=False)
 
+    def why_stopped(self) -> str:
+        """After a ``KeyboardInterrupt``."""
+        if self.is_out_of_time:
+            return "It was stopped early by max_seconds. To go on, pass this result as resume."
+        return "It was stopped early by Ctrl-C."
+
     def expect(self, steps: float) -> None:
         """With a total, the display estimates the time that is left."""
         self.total = self.n + math.ceil(steps)

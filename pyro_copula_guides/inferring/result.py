@@ -183,6 +183,34 @@ class InferResult(RefineResult):
         return f"<p>{verdict}</p>{as_html(self._table())}"
 
 
+def approximate_fields(
+    guide: AutoStructuredCopula,
+    samples: dict[str, Tensor],
+    centre: dict[str, Tensor],
+    elbo: float,
+    unrecorded: str,
+) -> dict[str, Any]:
+    """Those of a result whose draws are only a guide's."""
+    problem = "These draws are approximate: they come from a fitted guide, and are unchecked."
+    return {
+        "samples": samples,
+        "converged": False,
+        "r_hat": math.nan,
+        "effective_sample_size": math.nan,
+        "divergences": 0,
+        "guide_error": {},
+        "num_chains": 1,
+        "sample_stats": {},
+        "problems": (problem,),
+        "recorded": not unrecorded,
+        "unrecorded_reason": unrecorded,
+        "modes": (PosteriorMode(1.0, centre),),
+        "log_evidence": elbo,
+        "guide": guide,
+        "approximate": True,
+    }
+
+
 def is_result_of(result: InferResult, model: Callable[..., Any], args: Any, kwargs: Any) -> bool:
     with with_parameters(model, result.parameters or {}) as fitted:
         now = saving.fingerprint(partial(fitted, *args, **kwargs), result.samples)

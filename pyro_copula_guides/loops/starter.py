@@ -144,6 +144,7 @@ class Starter:
 
     def _start(self) -> None:
         """From the user's start, which the steps of a first pass may have left."""
+        assert self._pass is not None
         leaves = list(self.guide.parameters())
         present = [leaf.detach().clone() for leaf in leaves]
         try:

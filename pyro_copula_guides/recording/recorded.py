@@ -224,6 +224,7 @@ class RecordedByName:
         wanted: bool = True,
     ) -> None:
         self.fn = fn
+        self._shapes: list[torch.Size] | None = None
         self.recorded = Recorded(self._by_position, state, pure=pure, worthwhile=lambda: wanted)
 
     def _by_position(self, *tensors: Tensor) -> list[Tensor]:
@@ -231,6 +232,9 @@ class RecordedByName:
         return _tensors(self._outputs)
 
     def __call__(self, inputs: Nested) -> Nested:
-        self._inputs = inputs
+        shapes = [tensor.shape for tensor in _tensors(inputs)]
+        if shapes != (self._shapes or shapes):  # as for a short last batch
+            return self.fn(inputs)
+        self._inputs, self._shapes = inputs, shapes
         tensors = self.recorded(*_tensors(inputs))
         return _like(self._outputs, tensors)

@@ -14,11 +14,12 @@ from examples import own_loop
 from pyro_copula_guides import (
     AutoGaussianCopula,
     AutoSkewNormalCopula,
+    AutoStructuredCopula,
     ConvergenceWarning,
     diagnose,
     fit,
 )
-from pyro_copula_guides.fitting.schedule import Outcome
+from pyro_copula_guides.fitting.schedule import Outcome, StopReason
 from pyro_copula_guides.fitting.set_up import checked_objective
 from pyro_copula_guides.fitting.trainer import Trainer
 
@@ -279,7 +280,14 @@ def test_one_fixed_minibatch_is_refused_but_a_fresh_one_is_not():
 def test_a_first_stage_of_few_draws_does_not_overfit_wide_positive_latents():
     """Each has a long tail in its log, which a few fixed draws do not show."""
     model, arguments = own_loop.counts()
-    result = fit(model, AutoGaussianCopula(model), *arguments(0), max_steps=40, progress_bar=False)
+    result = fit(
+        model,
+        AutoGaussianCopula(model),
+        *arguments(0),
+        max_steps=40,
+        num_starts=1,
+        progress_bar=False,
+    )
     assert result.elbo == pytest.approx(result.history[19], rel=0.02)
 
 
@@ -292,3 +300,38 @@ def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw
         collapsed["part 0"]["loc"] += 5
         assert trainer._keep_if_no_worse(collapsed, lambda *_: Outcome.BETTER) is Outcome.WORSE
     assert trainer.good is best
+
+
+def test_a_callback_sees_each_window_and_can_stop_the_fit(recwarn):
+    guide, seen = AutoGaussianCopula(conjugate), []
+
+    def callback(step, elbo):
+        seen.append((step, elbo, guide.median()))
+        return len(seen) == 2
+
+    result = fit(conjugate, guide, callback=callback, progress_bar=False)
+    (first, *_), (step, elbo, median) = seen
+    assert result.stop_reason is StopReason.CALLBACK and not (result.converged or recwarn)
+    assert first < step == len(result.history) and elbo == pytest.approx(result.elbo, abs=0.05)
+    assert guide.median() == median
+    with pytest.raises(TypeError, match="callback must be callable"):
+        fit(conjugate, guide, callback=3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fit stopped")
+def test_a_parameter_beside_two_subsampled_plates_is_right_or_not_converged():
+    y = 5.3 + torch.randn(200, 1) + torch.randn(100) + 0.5 * torch.randn(200, 100)
+
+    def model():
+        intercept = pyro.param("intercept", torch.zeros(()))
+        rows, columns = pyro.plate("i", 200, 40, dim=-2), pyro.plate("j", 100, 25, dim=-1)
+        with rows as i:
+            u = pyro.sample("u", dist.Normal(0.0, 1.0))
+        with columns as j:
+            v = pyro.sample("v", dist.Normal(0.0, 1.0))
+        with rows, columns:
+            pyro.sample("y", dist.Normal(intercept + u + v, 0.5), obs=y[i.unsqueeze(-1), j])
+
+    result = fit(model, AutoStructuredCopula(model), progress_bar=False)
+    assert not result.converged or abs(pyro.param("intercept") - y.mean()) < 0.2

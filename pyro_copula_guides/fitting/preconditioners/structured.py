@@ -1,6 +1,7 @@
 """For the structured guide: the flat guides' preconditioners, and a whitened regression."""
 
 import math
+from contextlib import nullcontext
 from functools import partial
 
 import torch
@@ -10,6 +11,7 @@ from torch.nn.functional import pad
 from ...distributions.regression import LINKS, OFFSET, STRETCH
 from ...families.columns import Columns
 from ...families.mixing import Mixing
+from ...numerics import seeded
 from ..selection import Selection
 from ..settings import EFFORT, MOVES
 from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged
@@ -30,7 +32,6 @@ class StructuredPreconditioner(Preconditioner):
         self._split = family.mixing.size if "factor" in selection.all_rows else 0
         self.correlated = self._block(family.mixing, slice(self._split)) if self._split else None
         self.max_rate = self.correlated.max_rate if self.correlated else math.inf
-        self._whitening = Whitening(selection.regression(), selection.is_subsampled)
         self._hidden = HiddenUnits(selection.all_rows["hidden"])
         following = family.following(selection.all_rows, selection.batch)
         self._following = FollowingUnits(following) if following else None
@@ -40,9 +41,9 @@ class StructuredPreconditioner(Preconditioner):
         needs_links = family.structure.num_links and family.mixing.rank != "full"
         if self._split <= family.num_globals or needs_links or weights.any():
             self._release(1 + family.num_globals)
-        size = len(selection.tensors["shift"])
-        count = min(MOVES.probes // 8, max(EFFORT.flat_pairs, EFFORT.numbers_per_step // size))
-        self._probes = selection.copula().noise([count])
+        #: For each number of latents that a batch has held, a whitening and the noise that measures it.
+        self._by_size: dict[int, tuple[Whitening, Tensor]] = {}
+        self._fit_to_selection()
         is_cheap = not selection.is_subsampled and self._split <= MOVES.probes
         leading = self._leading().parameters.build()
         self._global_probes = leading.noise([MOVES.probes if is_cheap else MOVES.probes // 8])
@@ -50,6 +51,16 @@ class StructuredPreconditioner(Preconditioner):
     @property
     def leaves(self) -> Named:  # type: ignore[override]
         return {n: x for n, x in self.selection.tensors.items() if n not in ("loc", "log_unit")}
+
+    def _fit_to_selection(self) -> None:
+        selection = self.selection
+        if (size := len(selection.tensors["shift"])) not in self._by_size:
+            count = min(MOVES.probes // 8, max(EFFORT.flat_pairs, EFFORT.numbers_per_step // size))
+            # A later size gets the same noise in every process.
+            with seeded(size) if self._by_size else nullcontext():
+                probes = selection.copula().noise([count])
+            self._by_size[size] = Whitening(selection.regression(), selection.is_subsampled), probes
+        self._whitening, self._probes = self._by_size[size]
 
     def _block(self, mixing: Mixing, part: slice) -> CopulaPreconditioner:
         return PRECONDITIONERS[type(mixing)](self._parameters(mixing, part), self._pairs)
@@ -98,6 +109,7 @@ class StructuredPreconditioner(Preconditioner):
             self._measure()
 
     def _measure(self) -> None:
+        self._fit_to_selection()
         regression, leading = self.selection.regression(), self._leading().parameters.build()
         probes = leading.draw(self._global_probes).value[:, : self.family.num_globals]
         self._hidden.measure(probes)
