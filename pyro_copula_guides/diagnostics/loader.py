@@ -55,7 +55,7 @@ def weigh_loader(loader: Loader, sampler: Sampler, num_samples: int) -> Weighing
 
 
 def _add_up(loader: Loader) -> list[float]:
-    """A pass's share of the data, and its log density at one point, which other rows would change."""
+    """A pass's share of the data, and its log density at one point, which tells its rows."""
     sums = torch.zeros(2, dtype=torch.float64, device="cpu")
     for reading in map(loader.batches.reader.read, loader.one_pass()):
         density = sum(term * reading.scales[name] for name, term in reading.terms.items())

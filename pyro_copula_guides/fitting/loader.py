@@ -131,9 +131,9 @@ class Loader:
         self.batches_per_pass = math.ceil(length - JOINING.rounding)
         if abs(math.log(coverage * others)) > math.log(LOADER.max_miscount):
             warnings.warn(
-                f"The model counts one pass over batches as {1 / (coverage * others):.3g} times the "
-                "data, so it does not scale its batches to the whole, and the posterior will be "
-                "wrong. Use pyro.plate(name, number_of_all_rows, subsample=batch).",
+                f"The model counts one pass over batches as {1 / (coverage * others):.3g} times "
+                "the data, so it does not scale its batches to the whole, and the posterior will "
+                "be wrong. Use pyro.plate(name, number_of_all_rows, subsample=batch).",
                 stacklevel=6,
             )
 

@@ -35,7 +35,7 @@ def settle_on_passes(objective: Any, tolerance: float) -> bool:
 
 
 def _step(objective: Any, groups: Any, gradients: Nested, names: list[str], length: float) -> float:
-    """A step of natural gradient in these leaves. Gives its largest entry, before any shortening."""
+    """A step of natural gradient in these leaves. Gives its largest entry, at full length."""
     largest = 0.0
     for key, group in groups.items():
         own = {n: x if n in names else torch.zeros_like(x) for n, x in gradients[key].items()}

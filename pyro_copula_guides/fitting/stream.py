@@ -62,7 +62,7 @@ class StreamObjective(Objective):
         if loader.batches.readings[0].has_row_latents:
             self.batches_per_sweep = loader.batches_per_pass
         self._calls, self._unchecked = loader.endless(), loader.batches_per_pass + 1
-        #: By the shapes of a call's arrays, its share of the data and the size of each part's noise.
+        #: By the shapes of a call's arrays, its share of the data and the sizes of its noise.
         self._sizes: dict[Any, tuple[float, list[int]]] = {}
 
     @property

@@ -41,7 +41,7 @@ class StructuredPreconditioner(Preconditioner):
         needs_links = family.structure.num_links and family.mixing.rank != "full"
         if self._split <= family.num_globals or needs_links or weights.any():
             self._release(1 + family.num_globals)
-        #: For each number of latents that a batch has held, a whitening and the noise that measures it.
+        #: By the number of latents in a batch, a whitening and the noise that measures it.
         self._by_size: dict[int, tuple[Whitening, Tensor]] = {}
         self._fit_to_selection()
         is_cheap = not selection.is_subsampled and self._split <= MOVES.probes
