@@ -29,11 +29,10 @@ def typical_range(estimates: list[float]) -> tuple[float, float]:
 def judge(gains: list[float], tolerance: float) -> Outcome:
     """What some noisy estimates of a gain in the ELBO amount to."""
     gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
-    if gain < -min(3 * noise, 1.0) - 10 * tolerance:
-        return Outcome.WORSE
     # The median is not fooled by the one wild draw that a poor state tends to produce.
-    is_better = max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance
-    return Outcome.BETTER if is_better else Outcome.FLAT
+    if max(gain - noise, statistics.median(gains) - min(noise, 1.0)) >= tolerance:
+        return Outcome.BETTER
+    return Outcome.WORSE if gain < -min(3 * noise, 1.0) - 10 * tolerance else Outcome.FLAT
 
 
 def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:

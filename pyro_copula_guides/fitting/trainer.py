@@ -155,8 +155,10 @@ class Trainer:
         outcome = compare(old, new, rule, self.plan.tolerance)
         self._gain = statistics.median(map(operator.sub, new, old))
         low, high = typical_range(new)
-        # One wild draw of the good state makes any other look better, however far it has fallen.
-        if outcome is Outcome.WORSE or high < self._reached - STEPS.max_fall:
+        # The rules forgive a wild draw, and one of the good state's makes any other look better.
+        has_fallen = high < self._reached - STEPS.max_fall
+        is_wild = statistics.fmean(new) < min(low, statistics.fmean(old)) - STEPS.max_fall
+        if outcome is Outcome.WORSE or has_fallen or is_wild:
             self._elbo = statistics.fmean(old)
             return Outcome.WORSE
         self.good, self._elbo, self._reached = state, statistics.fmean(new), max(self._reached, low)
