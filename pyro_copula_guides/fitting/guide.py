@@ -26,7 +26,9 @@ class VectorGuide(AutoContinuous):
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site; takes the model's arguments."""
         self._prepare_call(*args, **kwargs)
-        return self._sample_sites(*args, **kwargs)
+        values = self._sample_sites(*args, **kwargs)
+        self._watch(values)
+        return values
 
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         self._ensure_setup(*args, **kwargs)

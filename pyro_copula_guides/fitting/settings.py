@@ -148,7 +148,7 @@ class OwnLoop:
     longest_location: float = 0.5
     longest_log_scale: float = 0.05
     #: Jitter in a shape now and then throws a tail to where the model overflows.
-    shape: float = 0.1
+    shape: float = 0.2
     #: A latent is tied closely if the others leave it less than this share of its spread.
     tied: float = 0.7
     #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).

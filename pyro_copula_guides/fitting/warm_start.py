@@ -2,7 +2,7 @@
 
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -39,10 +39,11 @@ def apart_from_the_loop() -> Iterator[None]:
         yield
 
 
-def check_may_start(reader: Reader) -> None:
+def check_may_start(reader: Reader, is_trained_on: Callable[[Callable[[], Any]], bool]) -> None:
+    """:param is_trained_on: Whether the user's loss runs this model, as far as can be seen."""
     if not reader.repeats_itself():
         raise NoWarmStartError(_VARIES)
-    if not reader.read(reader.first).observations:
+    if not (reader.read(reader.first).observations or is_trained_on(reader.first.of(reader.model))):
         raise NoWarmStartError(
             "the guide's model observes nothing. Build the guide on the model that has the data"
         )

@@ -190,7 +190,9 @@ def structured_units(
     # A global that moves by its shift drags its dependants along, which is right only nearby. So
     # a long way is gone by the frame, whose steps count for little until they have gained pace.
     unit = UNITS.global_pace * spread
-    units["loc"] = Units(unit, UNITS.longest_location / UNITS.step / UNITS.global_pace, 1 / unit)
+    is_slowed = (frame.inverse_order < count) & bool(family.num_locals)
+    longest = UNITS.longest_location / UNITS.step / UNITS.global_pace
+    units["loc"] = Units(unit, longest, torch.where(is_slowed, 1 / unit, 1.0))
     units["loc"].is_location = True
     units["log_unit"] = Units(spread.new_full((), UNITS.hidden))
     if "weights" in parameters:

@@ -30,7 +30,7 @@ from ..model.layout import Layout
 from ..model.prototype import trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
-from ..model.sites import Site, without_handlers
+from ..model.sites import Site, Values, without_handlers
 from ..transforms import TRANSFORMS
 from .callers import enclosing, loss_is_plain_elbo
 from .initialization import init_or_typical
@@ -230,6 +230,11 @@ class CopulaGuide(StatefulGuide):
                 starter.note(call, setting)
             else:
                 latent.register_hook(lambda gradient: starter.note(call, setting))
+
+    @uncompiled
+    def _watch(self, values: Values) -> None:
+        if self._training is not None and not torch.jit.is_tracing():
+            self._training.starter.watch(values)
 
     def _may_replay(self) -> bool:
         """On a large guide, Python takes little of the time, and a recording much memory."""

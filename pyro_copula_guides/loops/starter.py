@@ -1,11 +1,13 @@
 """Decide whether a guide takes a warm start, when, and on which data."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from torch import Tensor
 
@@ -16,7 +18,8 @@ from ..fitting.passes import Pass
 from ..fitting.processes import ManyProcesses, OneProcess, has_other_processes
 from ..fitting.start import is_at_start
 from ..fitting.warm_start import NoWarmStartError, apart_from_the_loop, check_may_start, warm_start
-from ..model.sites import unblocked
+from ..model.sites import Values, unblocked
+from .drawn import Drawn
 
 #: The values of ``cold_start_reason`` with which a warm start is still to come.
 NOT_YET = "it has had no training call that an optimiser's step followed"
@@ -28,7 +31,7 @@ _UNSHARED = (
     "Pass warm_start=True if each trains a guide of its own"
 )
 #: A loop that never steps an optimiser must not fill the memory with its calls.
-_MAX_CALLS_IN_A_STEP = 64
+_MAX_CALLS_IN_A_STEP, _MAX_DRAWS_WATCHED = 64, 2
 
 
 class Setting(NamedTuple):
@@ -45,6 +48,9 @@ class Setting(NamedTuple):
 class Starter:
     """Under ``DistributedDataParallel``, the first process decides and fits for all."""
 
+    #: The id of the one whose guide had a gradient last.
+    _latest = 0
+
     def __init__(self, guide: Any) -> None:
         self.guide = guide
         #: Whether a warm start may still come.
@@ -55,6 +61,7 @@ class Starter:
         self._calls: list[Call] = []
         self._setting, self._processes = Setting(None, False, False), OneProcess()
         self._first_values: list[Tensor] = []
+        self._drawn: deque[Drawn] = deque(maxlen=_MAX_DRAWS_WATCHED)
         self._pass: Pass | None = None
         self._is_ready = False
         self._stale: set[int] = set()
@@ -64,18 +71,28 @@ class Starter:
         if self.is_waiting:
             earlier = self._calls[-_MAX_CALLS_IN_A_STEP:]
             self._calls = [call, *(each for each in earlier if not each.is_same(call))]
-            self._setting = setting
+            self._setting, Starter._latest = setting, id(self)
 
-    def meet_model(self) -> None:
-        """At the first step after a gradient has reached the guide."""
-        if self._first_values or not self._calls:
+    def watch(self, values: Values) -> None:
+        """Tell it of a draw of the sites."""
+        if self.is_waiting and self._pass is None and torch.is_grad_enabled():
+            self._drawn.append(Drawn(values))
+
+    def meet_model(self, *, is_stepped: bool) -> None:
+        """At the first step after a gradient has reached the guide.
+
+        :param is_stepped: Whether the step is of its own parameters. If not, it may be of its
+            model's, but not if another guide has had a gradient since.
+        """
+        if self._first_values or not (self._calls and (is_stepped or Starter._latest == id(self))):
             return
         if self._setting.parallel is not None:
             self._processes = ManyProcesses(self._setting.parallel.process_group)
         leaves = list(self.guide.parameters())
         self._first_values = [leaf.detach().clone() for leaf in leaves]
         # A pickled guide may have lost its model, and the user's loss meets any fault of it.
-        with apart_from_the_loop(), suppress(Exception):
+        store = pyro.get_param_store()
+        with apart_from_the_loop(), store.scope(store.get_state()), suppress(Exception):
             found, self.steps_per_pass = self._reader().leaves_and_steps_per_pass()
             leaves += found
         own = {id(leaf) for part in self._parts for leaf in part.parameters()}
@@ -139,8 +156,12 @@ class Starter:
             if has_other_processes() and not (is_shared or self._setting.insists):
                 raise NoWarmStartError(_UNSHARED)
             self._pass = Pass(self._reader())
-            check_may_start(self._pass.batches.reader)
+            check_may_start(self._pass.batches.reader, self._is_trained_on)
         self._is_ready = any(map(self._pass.add, self._calls)) or self._setting.is_compiled
+
+    def _is_trained_on(self, run_model: Callable[[], Any]) -> bool:
+        scored = [drawn for drawn in self._drawn if drawn.has_gradient]
+        return len(self._parts) == 1 and any(x.was_scored_by(run_model) for x in scored[-1:])
 
     def _start(self) -> None:
         """From the user's start, which the steps of a first pass may have left."""
@@ -192,6 +213,7 @@ class Starter:
         self._give_reason(reason)
         self.is_waiting, self._is_ready = False, False
         self._calls, self._pass, self._first_values = [], None, []
+        self._drawn.clear()
         if is_failure:
             warnings.warn(
                 f"{type(self._parts[0]).__name__} has had no warm start, so it may need many more "

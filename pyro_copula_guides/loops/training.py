@@ -68,9 +68,9 @@ class Training:
 
     def before_step(self, step: Step) -> Replacements:
         starter, rates = self.starter, step.rates
-        if starter.is_waiting:
-            starter.meet_model()
         own = rates.keys() & self._own.keys()
+        if starter.is_waiting:
+            starter.meet_model(is_stepped=bool(own))
         others = rates.keys() & starter.other_parameters.keys()
         if starter.is_waiting and any(rates[key] > PACE.idle_rate for key in own | others):
             starter.gather()

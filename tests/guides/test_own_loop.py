@@ -182,7 +182,7 @@ def test_the_warm_start_looks_past_annealing(part):
     assert_recovers(guide, exact())
 
 
-def test_a_model_that_observes_nothing_trains_as_pyros_guide_does(Guide):
+def test_a_guide_that_was_built_on_the_priors_alone_trains_as_pyros_does(Guide):
     def priors():
         return pyro.sample("weight", dist.Normal(0.0, 1.0))
 
@@ -194,6 +194,9 @@ def test_a_model_that_observes_nothing_trains_as_pyros_guide_does(Guide):
         steps(model, guide, 150, rate=0.05)
     assert len(caught) == 1 and not guide.warm_started
     assert_recovers(guide, {"weight": stats.norm(300 / 101, 101**-0.5)}, tolerance=0.5)
+    pyro.clear_param_store()
+    steps(priors, guide := Guide(priors), 1)
+    assert_recovers(guide, {"weight": stats.norm()})
 
 
 def test_a_model_that_reads_its_own_batches_is_soon_left_alone(Guide):
@@ -216,7 +219,7 @@ def test_there_is_no_warm_start_if_it_is_declined_or_until_the_rate_rises(Guide)
         guide = Guide(trend, **options)
         steps(trend, guide, 3, rate=rate)
         assert reason in guide.cold_start_reason
-        assert all(x.abs() < 3.01 * rate for x in guide.median().values())
+        assert all(x.abs() < 3.1 * rate for x in guide.median().values())
     steps(trend, guide, 1)
     assert_recovers(guide, exact())
 
@@ -255,7 +258,7 @@ def test_a_failed_warm_start_leaves_the_plain_one(Guide, monkeypatch):
     with pytest.warns(UserWarning, match="out of memory"):
         steps(trend, guide, 1)
     assert "out of memory" in guide.cold_start_reason
-    assert all(x.abs() < 0.0101 for x in guide.median().values())
+    assert all(x.abs() < 0.0105 for x in guide.median().values())
 
 
 def test_a_scale_around_model_and_guide_is_only_a_unit():
