@@ -27,7 +27,7 @@ from ..loops.starter import NOT_YET, WAITING, Setting
 from ..loops.training import Training
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
-from ..model.prototype import trace_prototype
+from ..model.prototype import is_default_start, trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
 from ..model.sites import Site, Values, without_handlers
@@ -69,7 +69,7 @@ class CopulaGuide(StatefulGuide):
         ``warm_started`` says whether it did, and ``cold_start_reason`` why not.
     """
 
-    _training_calls = 0
+    _training_calls, _insists, _has_own_start = 0, False, False
     _training: Training | None = None
     #: With the addresses of the parameters for which they were made.
     _recordings: tuple[list[int], DrawRecordings] | None = None
@@ -85,6 +85,7 @@ class CopulaGuide(StatefulGuide):
         warm_start: bool | None = None,
         create_plates: Callable[..., Any] | None = None,
     ) -> None:
+        has_own_start = init_scale is not None or not is_default_start(init_loc_fn)
         init_scale = _INIT_SCALE if init_scale is None else init_scale
         for name, fn in [("model", model), ("init_loc_fn", init_loc_fn)]:
             if not callable(fn):
@@ -101,7 +102,7 @@ class CopulaGuide(StatefulGuide):
             raise ValueError(f"warm_start must be None, True or False, but got {warm_start!r}.")
         super().__init__(model, init_loc_fn)
         self.cold_start_reason = "warm_start=False was given" if warm_start is False else NOT_YET
-        self._insists = bool(warm_start)
+        self._insists, self._has_own_start = bool(warm_start), has_own_start
         self._init_scale = float(init_scale)
         self.rank = check_rank(rank)
         self.transform = transform
@@ -233,7 +234,9 @@ class CopulaGuide(StatefulGuide):
 
     @uncompiled
     def _watch(self, values: Values) -> None:
-        if self._training is not None and not torch.jit.is_tracing():
+        """Without data, a warm start has little to add to a start that the user has chosen."""
+        is_wanted = self._insists or not self._has_own_start
+        if is_wanted and self._training is not None and not torch.jit.is_tracing():
             self._training.starter.watch(values)
 
     def _may_replay(self) -> bool:

@@ -80,4 +80,4 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     if state.get("_is_decided") is False and "warm_start=False" not in reason:
         reason = "it was loaded" if state.get("_was_loaded") else NOT_YET
     kept = {key: value for key, value in state.items() if key not in _OLD_ATTRIBUTES}
-    return {"_insists": False} | kept | {"cold_start_reason": reason}
+    return kept | {"cold_start_reason": reason}
