@@ -76,15 +76,17 @@ class Training:
             starter.gather()
         if own and not (self._stand_ins and own.isdisjoint(self._rates)):
             self._begin_round()
-        replacements: Replacements = dict.fromkeys(self._left_out(others)) if others else {}
-        for key in (key for key in own if self._own[key].grad is not None):
+        replacements: Replacements = dict.fromkeys(self._left_out(others, step)) if others else {}
+        for key in (
+            key for key in own if self._own[key].grad is not None and self._own[key].requires_grad
+        ):
             replacements |= self._replace(key, step)
         return replacements
 
     def after_step(self, step: Step) -> None:
         if not (own := step.rates.keys() & self._own.keys()):
             return
-        self._rates |= {key: step.rates[key] for key in own}
+        self._rates |= {key: step.rates[key] for key in own if self._own[key].requires_grad}
         self._moved += [key for key in own if step.replacements.get(key) is not None]
         is_over = len(self._rates) == len(self._own)
         # One parameter's step may move another, so they are taken together and in one order.
@@ -93,9 +95,13 @@ class Training:
         if is_over and self.starter.is_waiting:
             self._start_if_due()
 
-    def _left_out(self, others: set[int]) -> set[int]:
-        """A draw that overflows must not reach the model's parameters either."""
+    def _left_out(self, others: set[int], step: Step) -> set[int]:
+        """The model's parameters that are not to take this step."""
         left_out, parameters = self.starter.stale_among(others), self.starter.other_parameters
+        for key in left_out:  # after a pass of batches, Adam remembers such gradients already
+            if "exp_avg_sq" in step.optimizer.state.get(parameters[key], ()):
+                del step.optimizer.state[parameters[key]]
+        # A draw that overflows must not reach them either.
         if not all(_is_finite(parameter.grad) for parameter in self._own.values()):
             left_out |= {key for key in others if not _is_finite(parameters[key].grad)}
         return left_out

@@ -99,6 +99,16 @@ def test_batches_that_do_not_make_up_a_pass(batches, steps):
     assert_recovers(trained(*WAYS["a plate"], batches(), steps), EXACT, tolerance=0.5)
 
 
+def test_a_models_parameter_is_not_frozen_by_the_gradients_of_the_first_pass():
+    def model(x, y):
+        mean, noise = mean_of(x), pyro.param("log_noise", torch.tensor(-0.7)).exp()
+        with pyro.plate("rows", ROWS, subsample=y):
+            pyro.sample("y", dist.Normal(mean, noise), obs=y)
+
+    trained(model, WAYS["a plate"][1], shuffled(103), 200)
+    assert pyro.param("log_noise").item() == pytest.approx(0, abs=0.1)
+
+
 def test_a_buffer_that_is_filled_anew_for_each_batch():
     x, y = X[:103].clone(), Y[:103].clone()
     guide = trained(in_a_plate, lambda i: ((x.copy_(X[i]), y.copy_(Y[i])), {}), shuffled(103), 10)

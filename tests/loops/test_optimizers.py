@@ -131,6 +131,14 @@ def test_an_optimiser_of_one_parameter_moves_only_that():
     assert moved == ["loc"] and "only some" in guide.cold_start_reason
 
 
+def test_a_frozen_parameter_stays_as_it_is(fitted):
+    factor = fitted.factor.requires_grad_(False).clone()
+    svi = SVI(trend, fitted, pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in range(30):
+        svi.step(WARMTH + 0.1)
+    assert torch.equal(fitted.factor, factor)
+
+
 def test_a_step_leaves_gradients_and_other_parameters_as_without_us(fitted):
     ours, twin = (torch.zeros(3, requires_grad=True) for _ in range(2))
     together, apart = optim.AdamW([ours, *fitted.parameters()], 0.1), optim.AdamW([twin], 0.1)
