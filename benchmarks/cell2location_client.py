@@ -20,7 +20,7 @@ import torch
 from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, utils
 
-from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit
 
 GUIDES = {"normal": AutoNormal, "gaussian": AutoGaussianCopula, "structured": AutoStructuredCopula}
 SPOTS, GENES, PROFILES, LOSS_DRAWS = 200, 60, 5, 200
@@ -69,16 +69,28 @@ def run(kind: str, seed: int, steps: int, rate: float) -> str:
     )
 
 
+def run_fit(kind: str, seed: int, steps: int, rate: float) -> str:
+    """The same model and start under ``fit``, which needs no rate."""
+    client, began = client_for(kind, seed), time.process_time()
+    model, guide = client.module.model, client.module.guide
+    result = fit(model, guide, *arguments_of(client), max_steps=steps, progress_bar=False)
+    return f"| {kind} | {seed} | {-result.elbo:.0f} | {time.process_time() - began:.0f} | by fit |"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--guides", nargs="+", choices=GUIDES, default=list(GUIDES))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--steps", type=int, default=800)
     parser.add_argument("--rate", type=float, default=0.02)
+    parser.add_argument("--fit", action="store_true", help="train by fit, and not by the client")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "(?!.*no warm start)")
     logging.disable(logging.WARNING)
     print("| guide | seed | loss | seconds | warm start |\n| --- | --- | --- | --- | --- |")
     for name in options.guides:
         for each in range(options.seeds):
-            print(run(name, each, options.steps, options.rate), flush=True)
+            print(
+                (run_fit if options.fit else run)(name, each, options.steps, options.rate),
+                flush=True,
+            )
