@@ -4,9 +4,10 @@ Run ``processes`` alone, and then under ``torchrun --standalone --nproc-per-node
 """
 
 import argparse
+import itertools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from pyro.optim import Adam
 from torch import Tensor, distributed
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from examples import loader as example
 from examples import own_loop
 from examples.simulated import one_way, one_way_data
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, infer
@@ -136,6 +138,78 @@ def loaders() -> None:
         row(name, seconds, own, ", ".join(peers))
 
 
+def joined() -> None:
+    header(
+        "fit on 20,000 rows", ["seed", "tensors, s", "one reading, s", "loader, s", "errors in sd"]
+    )
+    (x, y), batches = example.simulate(example.ROWS), example.make_loader(example.ROWS, 256)
+    for seed in [0, *range(3)]:  # the first round only warms torch up
+        guides, times = [], []
+        for args, options in [((x, y), {}), ((), {"batches": batches})]:
+            start(seed)
+            guides.append(AutoGaussianCopula(example.model))
+            options |= {"size": len(y), "progress_bar": False}
+            times.append(timed(fit, example.model, guides[-1], *args, **options)[1])
+        errors = (f"{_error(guide, *example.exact_posterior(x, y))[0]:.3f}" for guide in guides)
+        row(seed, times[0], timed(list, batches)[1], times[1], " and ".join(errors))
+
+
+def _error(guide: Any, mean: Tensor, sd: Tensor) -> tuple[float, float]:
+    """The worst of the weights' locations, in standard deviations, and of their relative widths."""
+    low, middle, high = guide.quantiles([0.1587, 0.5, 0.8413])["weight"].detach()
+    return float(((middle - mean) / sd).abs().max()), float(((high - low) / sd / 2 - 1).abs().max())
+
+
+class _OnTheFly:
+    """A million rows of 20 unscaled columns, which are the same in every pass."""
+
+    rows, size, columns = 10**6, 1000, 20
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        generator, scales = torch.Generator().manual_seed(0), torch.logspace(-1, 1, self.columns)
+        for _ in range(self.rows // self.size):
+            x = scales * (0.5 + torch.randn(self.size, self.columns, generator=generator))
+            yield x, x.sum(-1) + torch.randn(self.size, generator=generator)
+
+
+def streamed() -> None:
+    """AutoNormal gets a rate that falls from 0.05 to 0.0001, over the seconds that fit took."""
+    batches, model = _OnTheFly(), partial(example.model, size=_OnTheFly.rows)
+    precision = (
+        sum(x.double().T @ x.double() for x, _ in batches) + torch.eye(batches.columns) / 100
+    )
+    pull = sum(x.double().T @ y.double() for x, y in batches)
+    mean, sd = torch.linalg.solve(precision, pull), precision.inverse().diagonal().sqrt()
+
+    def divergence(guide: Any) -> float:
+        """From the exact posterior, so the ELBO is the log evidence less this."""
+        with pyro.plate("draws", 4000, dim=-2), torch.no_grad():
+            draws = guide(*next(iter(batches)))["weight"].reshape(4000, -1).double()
+        fitted = dist.MultivariateNormal(draws.mean(0), draws.T.cov())
+        exact = dist.MultivariateNormal(mean, precision_matrix=precision)
+        return float(torch.distributions.kl_divergence(fitted, exact))
+
+    columns = ["guide", "seed", "seconds", "peak MB", "error in sd", "in width", "ELBO's shortfall"]
+    header("A streamed regression of a million rows", columns)
+    for seed in range(3):
+        start(seed)
+        ours = AutoGaussianCopula(model)
+        seconds = timed(fit, model, ours, batches=batches, progress_bar=False)[1]
+        row("fit", seed, seconds, peak_megabytes(), *_error(ours, mean, sd), divergence(ours))
+    peer, began = AutoNormal(model), time.perf_counter()
+    loss = Trace_ELBO()(model, peer)
+    loss(*next(iter(batches)))
+    optimizer = torch.optim.Adam(peer.parameters())
+    for item in (item for _ in itertools.count() for item in batches):
+        if (progress := (time.perf_counter() - began) / seconds) > 1:
+            break
+        optimizer.param_groups[0]["lr"] = 0.05 * 0.002**progress
+        optimizer.zero_grad()
+        loss(*item).backward()
+        optimizer.step()
+    row("AutoNormal", seed, seconds, "", *_error(peer, mean, sd), divergence(peer))
+
+
 def wide(x: Tensor, y: Tensor) -> None:
     weight = pyro.sample("weight", dist.Normal(torch.zeros(3), 10.0).to_event(1))
     with pyro.plate("rows", 4000, subsample=y):
@@ -162,7 +236,8 @@ def processes() -> None:
 
 if __name__ == "__main__":
     studies = {
-        f.__name__: f for f in (many_rows, threads, summaries, unmappable, loaders, processes)
+        f.__name__: f
+        for f in (many_rows, threads, summaries, unmappable, loaders, joined, streamed, processes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

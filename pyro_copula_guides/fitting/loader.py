@@ -71,8 +71,8 @@ class Loader:
             )
 
     def one_pass(self) -> Iterator[Call]:
-        """An endless loader ends once it has shown about as many rows as the data have."""
-        return islice(self, self._length or self.batches_per_pass + 1)
+        """An endless loader ends once it has shown more rows than the data can have."""
+        return islice(self, self._length or math.ceil(LOADER.max_miscount * self.batches_per_pass))
 
     def endless(self) -> Iterator[Call]:
         return chain.from_iterable(iter(lambda: iter(self), None))
