@@ -34,6 +34,7 @@ class Pace:
         self._stride: Tensor | float = 1.0
         self._factor = self._own.mul_(units.plain if is_cold else 1).clamp_(min=1).clone()
         self._limits: tuple[Tensor, Tensor] | None = None
+        self._units = units
 
     def observe(self, gradient: Tensor) -> None:
         self._sum.add_(gradient)
@@ -44,9 +45,9 @@ class Pace:
         """In place."""
         if self._count >= self._window:
             self._end_window(step.abs(), units, rate)
-        if self._limits is None:
+        if self._limits is None or units is not self._units:
             limit = self._limit(step, units, rate)
-            self._limits = -limit, limit
+            self._limits, self._units = (-limit, limit), units
         step.mul_(self._factor).clamp_(*self._limits)
 
     def _limit(self, like: Tensor, units: Units, rate: float) -> Tensor:

@@ -198,3 +198,15 @@ def test_importing_the_package_adds_no_hook():
         "assert not hooks"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_cold_guide_that_widens_steps_no_further_than_pyros():
+    def far_off():
+        pyro.sample("x", dist.Normal(1000.0, 100.0))
+
+    guide = AutoGaussianCopula(far_off, init_loc_fn=lambda site: torch.zeros(()), warm_start=False)
+    guide()
+    path = []
+    optimizer = optim.Adam(guide.parameters(), lr=0.2)
+    run(far_off, guide, optimizer, 40, after_step=lambda: path.append(guide.loc.item()))
+    assert 0.1 < torch.tensor(path).diff().max() < 0.21
