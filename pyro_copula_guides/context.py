@@ -17,6 +17,8 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .devices import without_autocast
+
 #: Pyro's handlers and switches are global, so threads take turns.
 _LOCK = threading.RLock()
 _CONVERT = (
@@ -53,7 +55,7 @@ def with_autograd(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
 @contextmanager
 def tool_call(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
     """Gives the arguments to use."""
-    with _LOCK, with_autograd(args, kwargs) as arguments:
+    with _LOCK, without_autocast(), with_autograd(args, kwargs) as arguments:
         try:
             yield arguments
         except (TypeError, AttributeError, ValueError) as error:

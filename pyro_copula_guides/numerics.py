@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,26 +16,6 @@ def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
     """Split ``total`` draws into batches whose temporaries stay small."""
     size = max(1, _CHUNK_ELEMENTS // elements_each)
     return (min(size, total - start) for start in range(0, total, size))
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Use a fixed stream of random numbers, and leave the caller's stream as it was."""
-    with own_random_state() as accelerator:
-        torch.default_generator.manual_seed(seed)
-        if accelerator is not None:
-            getattr(accelerator, "manual_seed_all", accelerator.manual_seed)(seed)
-        yield
-
-
-@contextmanager
-def own_random_state() -> Iterator[Any]:
-    """Restores the CPU's stream, and that of the accelerator in use, whose module it gives."""
-    kind = "cuda" if torch.cuda.is_initialized() else torch.get_default_device().type
-    accelerator = None if kind in ("cpu", "meta") else getattr(torch, kind)
-    devices = range(accelerator.device_count()) if accelerator else []
-    with torch.random.fork_rng(devices, device_type=kind if accelerator else "cuda"):
-        yield accelerator
 
 
 @contextmanager

@@ -131,7 +131,7 @@ def _columns(source: Any, elements: Elements, count: int) -> dict[str, np.ndarra
             if name not in chunk:
                 raise ValueError(f"Site {name!r} is not among {list(chunk)}. Choose other margins.")
             pieces[label].append(torch.as_tensor(chunk[name]).movedim(0, -1)[index].clone())
-    return {label: torch.cat(p).detach().double().cpu().numpy() for label, p in pieces.items()}
+    return {label: torch.cat(p).detach().cpu().double().numpy() for label, p in pieces.items()}
 
 
 def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

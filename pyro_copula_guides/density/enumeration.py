@@ -16,6 +16,7 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
+from ..devices import precise_sum
 from ..model.sites import Site, minibatch_scale, own_scale, with_tensors
 from .validity import ruled_out
 
@@ -116,9 +117,7 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
             continue
         if _batch_dims(site) <= plate_nesting:
             log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-            rest = rest + scale_and_mask(log_prob, site["scale"], site["mask"]).sum(
-                dtype=torch.float64
-            )
+            rest = rest + precise_sum(scale_and_mask(log_prob, site["scale"], site["mask"]))
             continue
         log_prob = exact_log_prob(site, with_tensors(site["fn"], _FiniteGradient.apply))
         sites[name] = site | {
@@ -134,7 +133,7 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
             own = site["infer"].get("_enumerate_symbol")
             by_site[name] = Factor(log_prob, log_prob._pyro_dims, plates, own)
         else:
-            rest = rest + scale * log_prob.sum(dtype=torch.float64)
+            rest = rest + scale * precise_sum(log_prob)
     return Factors(by_site, scale, rest, trace)
 
 
@@ -169,5 +168,5 @@ def marginal_log_density(run_model: Callable[[], Any], plate_nesting: int) -> Te
         tree.setdefault(factor.plates, []).append(factor.log_prob)
     summed = {dim for factor in factors.values() for dim in set(factor.dims) - factor.plates}
     for terms in contract_tensor_tree(tree, summed, ring=_Ring()).values():
-        total = total + scale * sum(term.sum(dtype=torch.float64) for term in terms)
+        total = total + scale * sum(precise_sum(term) for term in terms)
     return torch.where(total < _FLOOR * 1e-6, -math.inf, total)

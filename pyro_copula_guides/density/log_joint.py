@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..devices import precise, precise_sum, seeded
 from ..model.minibatches import (
     Cover,
     Covering,
@@ -23,7 +24,7 @@ from ..model.minibatches import (
     without_repeats,
 )
 from ..model.sites import Site, Values, is_latent, outer_scale, validation
-from ..numerics import chunk_sizes, seeded
+from ..numerics import chunk_sizes
 from ..recording.recorded import recording_obstacle
 from .enumeration import marginal_log_density
 from .replayed import Replayed
@@ -53,7 +54,7 @@ class LogJoint:
         self.unit = 1.0
         self.survey, self._test_points = survey, survey.test_points()
         self._density = self._checked_density()
-        failed = next(iter(survey.example.values())).new_full((), math.nan, dtype=torch.float64)
+        failed = precise(next(iter(survey.example.values())).new_zeros(())) + math.nan
         self.vectorized = Vectorized(self._one, {"total": failed})
         first = first_rows(survey.minibatched)
         on_first = Cover(stack([first]), torch.ones(1, device="cpu"), ())
@@ -101,7 +102,7 @@ class LogJoint:
         densities = torch.cat(pieces).reshape(count_draws(values), -1)
         if not batches.rows:
             return densities[:, 0]
-        total = densities @ batches.weights.to(densities.device)
+        total = densities @ batches.weights.to(densities.dtype).to(densities.device)
         return total.where(total.isfinite(), densities.sum(-1))  # a weight may be negative
 
     @cached_property
@@ -205,7 +206,7 @@ class LogJoint:
         return self._pyros_sum if repeats else self._own_sum
 
     def _pyros_sum(self, model: Callable[[], Any]) -> Tensor:
-        return torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()).double()
+        return precise(torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()))
 
     def _own_sum(self, model: Callable[[], Any]) -> Tensor:
         if self.survey.enumerated:
@@ -233,7 +234,7 @@ class SumLogProbs(Messenger):
         if msg["is_observed"] and msg["mask"] is not False:
             log_prob = msg["fn"].log_prob(msg["value"], *msg["args"], **msg["kwargs"])
             log_prob = scale_and_mask(log_prob, msg["scale"], msg["mask"])
-            self.total = self.total + log_prob.sum(dtype=torch.float64)
+            self.total = self.total + precise_sum(log_prob)
 
 
 class _Bounds(Messenger):

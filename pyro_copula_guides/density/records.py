@@ -6,9 +6,9 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes
-from ..numerics import seeded
 from .survey import Survey
 from .vectorized import Vectorized, agree, concatenate
 

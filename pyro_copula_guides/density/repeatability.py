@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
+from ..devices import RandomState, seeded
 from ..model.sites import Values
-from ..numerics import seeded
 
 #: Seeds that no model will pick for itself.
 SEED, _OTHER_SEED = 7_654_321_987, 1_234_567_891
@@ -50,9 +50,9 @@ def find_repeatability(run: Callable[[], Values], first: Values) -> Repeatabilit
     """:param first: What ``run`` gave under ``SEED``."""
     foreign = _foreign_state()
     with seeded(SEED):
-        before, again = torch.get_rng_state(), run()
+        before, again = RandomState(), run()
         reseeds = torch.initial_seed() != SEED
-        used_torch = not torch.equal(before, torch.get_rng_state())
+        used_torch = before.has_moved()
     if not _same(first, again):
         if _foreign_state() != foreign:
             reason = "it draws random numbers outside torch, which all draws would share"

@@ -15,6 +15,7 @@ from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
+from ..devices import RandomState, seeded
 from ..model.checks import check_masked_gradient, check_same_range
 from ..model.minibatches import Cover, Plate, Rows, UseRows, first_rows
 from ..model.placing import SetLatents, first_of_support, if_it_fits
@@ -30,7 +31,7 @@ from ..model.sites import (
     without_handlers,
 )
 from ..model.supports import bijection, has_bijection
-from ..numerics import chunk_sizes, seeded
+from ..numerics import chunk_sizes
 from .enumeration import enumerated_trace
 from .validity import check_valid
 from .vectorized import count_draws, pick
@@ -251,10 +252,10 @@ class Survey:
 @contextmanager
 def _own_random_state() -> Iterator[None]:
     """Undo a model's own seeding, which would make all later draws repeat."""
-    seed, state = torch.initial_seed(), torch.get_rng_state()
+    seed, state = torch.initial_seed(), RandomState()
     yield
     if torch.initial_seed() != seed:
-        torch.set_rng_state(state)
+        state.restore()
 
 
 def _has_enumerated_sites(run_model: Callable[[], Any], values: Values) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from ..model.layout import Layout
 from ..model.prototype import outline_of
 from ..model.sites import Values
@@ -112,7 +113,7 @@ class Curvature(NamedTuple):
 def curvature_along(target: Target, point: Tensor, directions: Tensor) -> Curvature:
     """By central differences of the gradient, one whole step along each row of ``directions``."""
     up, down, middle = (
-        (target(point + steps)[1] @ directions.mT).double()
+        precise(target(point + steps)[1] @ directions.mT)
         for steps in (directions, -directions, 0 * directions[:1])
     )
     hessian = (down - up + (down - up).mT) / 4

@@ -10,9 +10,9 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..devices import own_random_state, precise, seeded
 from ..model.minibatches import Rows
 from ..model.sites import Values, validation
-from ..numerics import seeded
 from .repeatability import SEED, Repeatability, find_repeatability
 from .respelling import Respell, RespellWithBuffers
 
@@ -46,7 +46,7 @@ def agree(ours: Tensor, plain: Tensor, tolerance: float = _TOLERANCE) -> bool:
     """Whether two results are the same up to rounding, and are finite in the same places."""
     if ours.shape != plain.shape or not torch.equal(ours.isfinite(), plain.isfinite()):
         return False
-    ours, plain = (t.detach().double().nan_to_num(0.0, 0.0, 0.0) for t in (ours, plain))
+    ours, plain = (precise(t.detach()).nan_to_num(0.0, 0.0, 0.0) for t in (ours, plain))
     size = plain.abs().max() if plain.numel() else 0
     return bool(((ours - plain).abs() <= tolerance * (1 + size)).all())
 
@@ -82,7 +82,7 @@ class Vectorized:
             if not (self._spelling or self.loop_reason):
                 with torch.no_grad():
                     self._choose_path(values, rows)
-            with torch.random.fork_rng(devices=[], enabled=self.repeatability.reseeds):
+            with own_random_state() if self.repeatability.reseeds else nullcontext():
                 return self._run(values, rows)
 
     def _run(self, values: Values, rows: Rows) -> Values:

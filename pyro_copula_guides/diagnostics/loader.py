@@ -12,12 +12,13 @@ from torch import Tensor
 
 from ..density.log_joint import SumLogProbs
 from ..density.vectorized import Vectorized, concatenate, pick
+from ..devices import seeded
 from ..fitting.loader import NOT_ONCE, Loader, fresh_seed
 from ..fitting.parts import Sampler
 from ..fitting.settings import JOINING
 from ..model.minibatches import Rows
 from ..model.sites import Values, is_latent, site_size, validation
-from ..numerics import chunk_sizes, seeded
+from ..numerics import chunk_sizes
 from .weights import Weighing
 
 #: Without weights, the ELBO is estimated this many times, each on at least so many batches.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from ..numerics import chunk_sizes, sort_rows
 
 _NUM_LEVELS = 50
@@ -22,7 +23,7 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
     sizes = list(chunk_sizes(draws.shape[1], len(draws) + len(exact)))
     pieces = [draws.new_zeros(0)]
     for ours, theirs in zip(draws.split(sizes, 1), exact.split(sizes, 1), strict=False):
-        theirs = theirs.mT.double()
+        theirs = precise(theirs.mT)
         share = torch.full_like(theirs[0], 1 / len(exact)) if weights is None else weights
         spread = ((theirs - (theirs @ share).unsqueeze(-1)).square() @ share).sqrt()
         gap = (_quantiles(ours.mT, None) - _quantiles(theirs, weights)).abs().mean(-1)
@@ -31,7 +32,7 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
 
 
 def _quantiles(rows: Tensor, weights: Tensor | None) -> Tensor:
-    levels = (torch.arange(_NUM_LEVELS, device=rows.device).double() + 0.5) / _NUM_LEVELS
+    levels = (precise(torch.arange(_NUM_LEVELS, device=rows.device)) + 0.5) / _NUM_LEVELS
     if weights is None:
         return sort_rows(rows)[:, (levels * rows.shape[-1]).long()]
     ordered, order = rows.contiguous().sort(-1)

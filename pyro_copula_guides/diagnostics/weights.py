@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..density.log_joint import LogJoint
 from ..density.vectorized import concatenate
+from ..devices import precise
 from ..fitting.parts import Sampler
 from ..model.sites import Values
 
@@ -41,7 +42,7 @@ def weigh_minibatches(run_model: Callable[[], Any], sampler: Sampler, count: int
             model_trace = poutine.trace(poutine.replay(run_model, guide_trace)).get_trace()
         estimates.append(model_trace.log_prob_sum() - guide_trace.log_prob_sum())
     noise = f"site {sampler.subsampled[0]!r} is subsampled"
-    return Weighing(torch.stack(estimates).double(), {}, noise)
+    return Weighing(precise(torch.stack(estimates)), {}, noise)
 
 
 def weigh(log_joint: LogJoint, sampler: Sampler, count: int) -> Weighing:
@@ -69,7 +70,7 @@ def pareto_k(log_weights: Tensor) -> float:
     Constant weights, to which nothing can be fitted, get 0.
     """
     count = len(log_weights)
-    ordered = log_weights.double().cpu().sort().values
+    ordered = log_weights.cpu().double().sort().values
     if not ordered[-1].isfinite():
         return math.nan
     if ordered[-1] - ordered[count // 2] < _CONSTANT:

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..density.enumeration import Factors, exact_log_prob
 from ..density.survey import Survey
 from ..density.vectorized import agree, pick
+from ..devices import seeded
 from ..model.minibatches import first_rows
 from ..model.placing import SetLatents
 from ..model.sites import Site, Values, validation
-from ..numerics import seeded
 from .factors import factors_at, named
 
 #: A wrong sum may by chance be right at one choice of the discrete values.

@@ -10,6 +10,7 @@ from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..devices import without_autocast, working_dtype
 from ..numerics import chunk_sizes
 from ..transforms import Evaluation, MarginTransform
 from .base import CopulaBase, VectorDistribution
@@ -132,6 +133,7 @@ class CopulaDistribution(VectorDistribution):
         x = self.base.marginal_icdf(probability)
         return torch.where(x.isinf(), x, self.from_base(x).value)
 
+    @without_autocast()
     def log_prob(self, value: Tensor) -> Tensor:
         x = self.to_base(self._checked(value))
         return self.base.log_prob_and_score(x)[0] - self.from_base(x).log_slope.sum(-1)
@@ -168,6 +170,7 @@ class CopulaDistribution(VectorDistribution):
         # A traced graph forgets no_grad, but not detach.
         return exact.detach() + ((draw.value - draw.value.detach()) * score.detach()).sum(-1)
 
+    @without_autocast()
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
         if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
@@ -211,7 +214,9 @@ def marginal_moments(
 
     :param like: Has the shape, dtype and device of the results.
     """
-    grid = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=like.device)
+    grid = torch.linspace(
+        -_REACH, _REACH, _NODES, dtype=working_dtype(like.device), device=like.device
+    )
     grid = grid.reshape(-1, *[1] * like.dim())
     centre = margins(torch.zeros_like(grid[0]).expand(like.shape)).detach()
     mass = first = second = torch.zeros_like(centre)

@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..devices import precise
+
 
 class Scorable(Protocol):
     """What a correlation needs of the distribution that it belongs to."""
@@ -125,8 +127,8 @@ class DenseCorrelation(Correlation):
 
     def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Substitution can amplify rounding errors row by row, so it runs in float64.
-        triangle = self._triangle.double()
-        columns = (x * self.row_norms).reshape(-1, self.noise_dim).mT.double()
+        triangle = precise(self._triangle)
+        columns = precise((x * self.row_norms).reshape(-1, self.noise_dim).mT)
         white = torch.linalg.solve_triangular(triangle, columns, upper=False)
         solved = torch.linalg.solve_triangular(triangle.mT, white, upper=True)
         quadratic = white.square().sum(0).reshape(x.shape[:-1])

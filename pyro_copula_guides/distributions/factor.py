@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from .correlation import Correlation
 
 _CHUNK_ROWS = 2**14
@@ -69,7 +70,7 @@ class FactorCorrelation(Correlation):
 
     def precision_diagonal(self) -> Tensor:
         white = torch.linalg.solve_triangular(
-            self._cholesky(), self.factor.mT.double(), upper=False
+            self._cholesky(), precise(self.factor.mT), upper=False
         )
         unexplained = (1 - white.square().sum(0)).to(self.factor.dtype)
         return (unexplained * self.row_norms.square()).clamp(min=1)
@@ -93,9 +94,9 @@ class FactorCorrelation(Correlation):
     def _project(self, columns: Tensor) -> Tensor:
         """``W' columns`` in float64, without a float64 copy of all of ``W``."""
         if len(columns) <= _CHUNK_ROWS:
-            return self.factor.mT.double() @ columns.double()
+            return precise(self.factor.mT) @ precise(columns)
         pairs = zip(self.factor.split(_CHUNK_ROWS), columns.split(_CHUNK_ROWS), strict=True)
-        return torch.stack([w.mT.double() @ c.double() for w, c in pairs]).sum(0)
+        return torch.stack([precise(w.mT) @ precise(c) for w, c in pairs]).sum(0)
 
     def _cholesky(self) -> Tensor:
         # A factor computed under no_grad must not serve a caller who wants gradients.

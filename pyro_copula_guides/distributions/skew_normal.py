@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from ..devices import precise
 from ..numerics import find_root, side_of_zero
 from .base import CopulaBase
 from .correlation import Correlation, IndependentCorrelation
@@ -128,7 +129,7 @@ def _owens_t(x: Tensor, a: Tensor) -> Tensor:
 @torch.no_grad()
 def skew_normal_icdf(probability: Tensor, delta: Tensor) -> Tensor:
     """The float64 quantile of ``2 phi(x) Phi(a x)``, with ``a = delta / sqrt(1 - delta^2)``."""
-    probability, delta = torch.broadcast_tensors(probability.double(), delta.double())
+    probability, delta = torch.broadcast_tensors(precise(probability), precise(delta))
     # Mirror the upper tail onto the lower one, where probabilities keep their precision.
     side = side_of_zero(0.5 - probability)
     tail = torch.minimum(probability, 1 - probability)

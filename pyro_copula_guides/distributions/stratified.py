@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from ..devices import precise, working_dtype
 from ..numerics import chunk_sizes, sort_rows
 
 #: Primes, so that every stride visits every stratum. The largest that fits in memory is used.
@@ -17,7 +18,9 @@ _SPARE = 8
 
 
 def _scores(count: int, like: Tensor) -> Tensor:
-    return ndtri((torch.arange(count, dtype=torch.float64, device=like.device) + 0.5) / count)
+    return ndtri(
+        (torch.arange(count, dtype=working_dtype(like.device), device=like.device) + 0.5) / count
+    )
 
 
 def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
@@ -41,7 +44,7 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
 def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
     """Linear in the normal score, which also carries the tails past the last draw."""
     count, size = draws.shape
-    scores, wanted = _scores(count, draws), ndtri(probability.double())
+    scores, wanted = _scores(count, draws), ndtri(precise(probability))
     wanted = wanted.expand(*wanted.shape[:-1], size)
     pieces, sizes = [], list(chunk_sizes(size, count))
     for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):

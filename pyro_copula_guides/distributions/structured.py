@@ -8,6 +8,7 @@ from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from ..devices import without_autocast
 from ..numerics import max_exponent
 from .axes import Axes
 from .base import VectorDistribution
@@ -121,6 +122,7 @@ class StructuredDistribution(VectorDistribution):
         log_unit = self.frame.in_order(self.frame.unit).log()
         return self._weighted(log_stretch) + self._weighted(log_unit) + self.frame.axes.log_det
 
+    @without_autocast()
     def log_prob(self, value: Tensor) -> Tensor:
         e, log_stretch = self.unregress(self.frame.inverse(self._checked(value)))
         log_prob = self.copula.log_prob(e) - self.log_det(log_stretch)
@@ -148,6 +150,7 @@ class StructuredDistribution(VectorDistribution):
         path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
         return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
 
+    @without_autocast()
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
         if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:

@@ -12,11 +12,11 @@ from torch import Tensor
 from ..density.records import follows_the_minibatch, record, replicate, site_value
 from ..density.survey import Survey
 from ..density.vectorized import agree, count_draws, pick
+from ..devices import seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
 from ..inferring.predict import simulate
 from ..model.sites import Site, Values, is_latent, unwrap
-from ..numerics import seeded
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
 _MAX_NUMBERS = 2**27

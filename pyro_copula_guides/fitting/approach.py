@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..density.replayed import gradients_of
 from ..density.target import curvature_along
+from ..devices import precise
 from ..recording.recorded import Nested
 from . import lbfgs
 from .objective import Batch, Objective
@@ -165,7 +166,7 @@ def newton(objective: Objective) -> bool:
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):
         curvature, gradient, change = curvature_along(objective.target, loc, root.mT)
-        lean = torch.linalg.solve_ex(root.mT.double(), change.sum(0)).result
+        lean = torch.linalg.solve_ex(precise(root.mT), change.sum(0)).result
         precisions, axes = torch.linalg.eigh(curvature)
         # If some are negative, by rounding or beside a bent ridge, none is known more closely.
         floor = max(APPROACH.max_widening**-2, -float(precisions.min()))

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..density.survey import Survey
+from ..devices import precise_sum, seeded
 from ..discrete.marking import MarkDiscrete
 from ..model.fixed_bounds import any_value
 from ..model.placing import SetLatents
@@ -30,7 +31,6 @@ from ..model.sites import (
     validation,
 )
 from ..model.supports import bijection, has_bijection
-from ..numerics import seeded
 from .containers import are_equal
 
 #: Of the arbitrary values, in unconstrained space.
@@ -125,7 +125,7 @@ class Reader:
             times = minibatch_scale({"cond_indep_stack": picked})
             scales[name] = own[name] * times
             weights[name] = (unannealed if self.looks_past_annealing else own)[name] * times
-            terms[name] = float(_log_density(site).sum(dtype=torch.float64)) / scales[name]
+            terms[name] = float(precise_sum(_log_density(site))) / scales[name]
             (row_plates if _is_continuous_latent(site) else plates).extend(picked)
         data, plate = list(filter(_is_data, sites)), next(iter(row_plates + plates), None)
         return Reading(

@@ -9,9 +9,9 @@ from pyro.infer.autoguide import AutoContinuous
 from torch import Tensor
 
 from ..density.vectorized import pick
+from ..devices import precise, seeded, without_autocast
 from ..model.layout import Layout
 from ..model.sites import Values
-from ..numerics import seeded
 from .trainable import Trainable
 
 
@@ -26,7 +26,8 @@ class VectorGuide(AutoContinuous):
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site; takes the model's arguments."""
         self._prepare_call(*args, **kwargs)
-        values = self._sample_sites(*args, **kwargs)
+        with without_autocast():
+            values = self._sample_sites(*args, **kwargs)
         self._watch(values)
         return values
 
@@ -76,4 +77,4 @@ class VectorGuide(AutoContinuous):
         return self._settled_at == self._checksum()
 
     def _checksum(self) -> list[float]:
-        return [float(parameter.detach().double().sum()) for parameter in self.parameters()]
+        return [float(precise(parameter.detach()).sum()) for parameter in self.parameters()]

@@ -8,6 +8,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..devices import precise
 from ..model.minibatches import AllRows
 from ..model.sites import Site, Values
 from .calls import Call, Reader, Reading
@@ -116,7 +117,7 @@ class Batches:
         if readings[0].rows is not None:
             call, is_shown = self._in_row_order()
             weights = (reading := self.reader.read(call, model)).weights
-            share = float(is_shown.double().mean())
+            share = float(precise(is_shown).mean())
             model = model if share == 1 else _MaskRows(readings[0].plate, is_shown)(model)
         elif each_row_once:
             first = _first_places(self.row_keys())

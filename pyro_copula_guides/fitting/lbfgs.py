@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from ..devices import precise
 from ..numerics import two_loop_recursion
 
 _MEMORY = 20
@@ -29,19 +30,19 @@ def maximize(
     yield x, value
     memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=_MEMORY)
     while not math.isnan(value):
-        direction = _direction(gradient.double(), memory, units(gradient).double())
+        direction = _direction(precise(gradient), memory, precise(units(gradient)))
         low, high, step = 0.0, math.inf, 1.0
         best = None
         for _ in range(_MAX_TRIALS):
             moved = (step * direction).clamp(-max_move, max_move)
-            slope = float(moved @ gradient.double())
+            slope = float(moved @ precise(gradient))
             trial = x + moved.to(x.dtype)
             new_value, new_gradient = fn(trial)
             rose = new_value > value + 1e-4 * abs(slope)
             best = (trial, new_value, new_gradient) if rose else best
             yield (x, value) if best is None else best[:2]
             # The weak Wolfe conditions: far enough that the slope has eased, and still rising.
-            if rose and float(moved @ new_gradient.double()) < 0.9 * slope:
+            if rose and float(moved @ precise(new_gradient)) < 0.9 * slope:
                 break
             low, high = (step, high) if rose else (low, step)
             step = 4 * step if high == math.inf else low + (high - low) / 4
@@ -50,7 +51,7 @@ def maximize(
         if best is None:
             memory.clear()
             continue
-        moved, bent = (best[0] - x).double(), (gradient - best[2]).double()
+        moved, bent = precise(best[0] - x), precise(gradient - best[2])
         if (curvature := moved @ bent) > 0:
             memory.append((moved / curvature.sqrt(), bent / curvature.sqrt()))
         x, value, gradient = best

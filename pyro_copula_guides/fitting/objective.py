@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..density.target import ModelTarget
 from ..density.vectorized import pick, stack
+from ..devices import seeded
 from ..model.minibatches import Rows, Sweep, cover
 from ..model.sites import Values
-from ..numerics import seeded
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from .parts import join

@@ -43,11 +43,14 @@ class ManyProcesses(OneProcess):
     def __init__(self, group: Any = None) -> None:
         self.group = group
         self.rank, self.count = distributed.get_rank(group), distributed.get_world_size(group)
+        #: NCCL reduces tensors on the GPU alone.
+        self._device = "cuda" if distributed.get_backend(group) == "nccl" else "cpu"
 
     def mean(self, values: Tensor) -> Tensor:
         self._roll_call()
-        distributed.all_reduce(values, group=self.group)
-        return values / self.count
+        total = values.to(self._device, copy=True)
+        distributed.all_reduce(total, group=self.group)
+        return total.to(values.device) / self.count
 
     def from_first(self, value: Any) -> Any:
         self._roll_call()
@@ -86,8 +89,7 @@ class ManyProcesses(OneProcess):
             raise OtherProcessError("Another process failed. See its error for the cause.")
 
     def _any_failed(self, *, has_failed: bool) -> bool:
-        device = "cuda" if distributed.get_backend(self.group) == "nccl" else "cpu"
-        failures = torch.tensor(int(has_failed), device=device)
+        failures = torch.tensor(int(has_failed), device=self._device)
         distributed.all_reduce(failures, group=self.group)
         return bool(failures)
 

@@ -7,6 +7,7 @@ import torch
 from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 
+from ..devices import without_autocast
 from ..distributions.base import VectorDistribution
 from ..recording.recorded import RecordedInHalves
 from .preconditioners.base import Named
@@ -75,6 +76,7 @@ class _Draw(torch.autograd.Function):
         return value, log_prob
 
     @staticmethod
+    @without_autocast()
     def backward(ctx: Any, by_value: Tensor, by_log_prob: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():  # the gradient is to be differentiated in turn
             return None, None, *ctx.recordings.smooth_gradients(ctx.noise, by_value, by_log_prob)

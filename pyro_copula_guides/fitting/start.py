@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
+from ..devices import seeded
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
 from ..modes.search import plan_search, run_search
 from ..modes.settings import SEARCH
-from ..numerics import seeded
 from .guide import VectorGuide
 from .objective import Objective
 from .parts import copula_parts

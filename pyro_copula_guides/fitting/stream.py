@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflat
 from ..density.survey import Survey
 from ..density.target import ModelTarget
 from ..density.vectorized import pick
+from ..devices import seeded
 from ..model.minibatches import Plate, Rows
-from ..numerics import seeded
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
 from .calls import Call, Feed

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
 from ..model.layout import Layout
@@ -138,7 +139,7 @@ class FlatTrainable(Trainable):
         return Draws(*self.layout.score(posterior, posterior.draw(noise)))
 
     def place_jointly(self, loc: Tensor, root: Tensor, lean: Tensor) -> None:
-        lower = torch.linalg.qr(root.double().mT)[1].mT
+        lower = torch.linalg.qr(precise(root).mT)[1].mT
         lower = lower * lower.diagonal().sign()
         self.place(loc, lower.diagonal().to(loc))
         triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from pyro import poutine
 
+from ..devices import own_random_state
 from ..discrete.check import check_sum
 from ..discrete.marking import MarkDiscrete
-from ..numerics import own_random_state
 from .calls import Reader
 from .joining import Joined, NotJoinableError
 from .objective import Objective

@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..arguments import check_count
 from ..context import uncompiled, with_autograd
+from ..devices import without_autocast, working_dtype
 from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
@@ -162,7 +163,8 @@ class CopulaGuide(StatefulGuide):
         restore_ranges(trace, (self._saved_signature() or {}).get("ranges", {}))
         if self.master is not None:
             self.master()._check_prototype(trace)
-        self._layout = self._set_up(trace, rows, args, kwargs)
+        with without_autocast():
+            self._layout = self._set_up(trace, rows, args, kwargs)
         self.latent_dim, self.prototype_trace = sum(self._layout.sizes), trace
 
     def _ensure_setup(self, *args: Any, **kwargs: Any) -> None:
@@ -299,6 +301,7 @@ class CopulaGuide(StatefulGuide):
             yield self.prototype_trace.nodes[site.name], x
 
     @torch.no_grad()
+    @without_autocast()
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each site's posterior median, as a copy.
 
@@ -310,6 +313,7 @@ class CopulaGuide(StatefulGuide):
         return self._layout.constrain(posterior.marginal_icdf(half))
 
     @torch.no_grad()
+    @without_autocast()
     def quantiles(
         self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any
     ) -> dict[str, Tensor]:
@@ -319,9 +323,8 @@ class CopulaGuide(StatefulGuide):
         its globals, they come from a fixed set of draws.
         """
         posterior = self.get_posterior(*args, **kwargs)
-        levels = torch.as_tensor(
-            quantiles, dtype=torch.float64, device=self._parameters["loc"].device
-        )
+        device = self._parameters["loc"].device
+        levels = torch.as_tensor(quantiles, dtype=working_dtype(device), device=device)
         if levels.dim() > 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(
                 f"quantiles must be a list of numbers from 0 to 1, but got {quantiles}."
@@ -329,6 +332,7 @@ class CopulaGuide(StatefulGuide):
         return site_quantiles(posterior, self._layout, levels.reshape(-1))
 
     @torch.no_grad()
+    @without_autocast()
     def sample_posterior(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Constrained, detached draws of shape ``(num_samples, *site_shape)`` for each site."""
         check_count("num_samples", num_samples)

@@ -8,6 +8,7 @@ import numpy as np
 from pyro import poutine
 from torch import Tensor
 
+from ..devices import seeded
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.copula import CopulaTransport
 from ..families.mixing import Mixing, Rank, mixing_for
@@ -18,7 +19,7 @@ from ..fitting.whitening import Units, copula_units
 from ..model.layout import Layout
 from ..model.row_log import RowLog
 from ..model.sites import Values, is_subsampled
-from ..numerics import limit_log_scale, seeded
+from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
 from .base import CopulaGuide
 from .initialization import init_to_typical

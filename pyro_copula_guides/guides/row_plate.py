@@ -8,12 +8,12 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..devices import seeded
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.placing import SetLatents, if_it_fits
 from ..model.row_log import RowLog, row_numbers
 from ..model.sites import Site
-from ..numerics import seeded
 
 
 def plates_by_name(

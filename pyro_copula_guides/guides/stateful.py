@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..fitting.guide import VectorGuide
 from ..model.layout import Layout
-from ..model.ranges import describe_ranges, restore_ranges
+from ..model.ranges import describe_ranges, move_ranges, restore_ranges
 from . import legacy, saving
 from .saving import Signature
 
@@ -158,7 +158,13 @@ class StatefulGuide(VectorGuide):
         dtype = fn(torch.empty(0, dtype=torch.float16, device="cpu")).dtype
         if dtype != torch.float16:
             self._requested_dtype = dtype
-        return super()._apply(fn, *args, **kwargs)
+        super()._apply(fn, *args, **kwargs)
+        if self.prototype_trace is not None:
+            device = self._parameters["loc"].device
+            if device != self._layout.sites[0].start.device:
+                move_ranges(self.prototype_trace, device)
+                self._layout = self._restore_layout()
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         # AutoGuide's version clears the model on the original, not on the copy.

@@ -9,6 +9,7 @@ import torch
 from pyro import poutine
 from torch.distributions import ComposeTransform, Transform
 
+from ..devices import seeded
 from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
 from ..families.mixing import Rank
@@ -20,7 +21,6 @@ from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.row_log import RowLog
 from ..model.sites import Values, unblocked
-from ..numerics import seeded
 from ..structure.find import find_structure
 from ..structure.settings import STRUCTURE
 from ..structure.structure import Structure

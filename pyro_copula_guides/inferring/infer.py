@@ -21,12 +21,12 @@ from ..context import inside_handlers
 from ..density.rounding import Rounding
 from ..density.survey import Survey
 from ..density.vectorized import count_draws, pick
+from ..devices import seeded
 from ..fitting.calls import Call
 from ..fitting.loader import Loader
 from ..model.fixed_bounds import FixedBounds
 from ..model.sites import Values, plate_axes
 from ..modes.missing import COPIES_NOTE
-from ..numerics import seeded
 from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
 from ..refining.report import MADE_GOOD, report

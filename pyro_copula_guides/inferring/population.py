@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from ..modes.coverage import find_groups, remoteness_on, some_of
 from ..modes.mean_field import Normals
 from ..modes.search import TemperedSearch
@@ -72,7 +73,7 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Start:
         highest = target.log_density(points).argmax()
         near.append(neighbourhoods(torch.cat([points[highest, None], some_of(points, 7)]), points))
         for label in range(min(int(labels.max()) + 1, INFER.max_groups)):
-            if len(own := points[labels == label].double()) > points.shape[-1] + 1:
+            if len(own := precise(points[labels == label])) > points.shape[-1] + 1:
                 centres.append(own.mean(0))
                 covariance = own.mT.cov().reshape(len(centres[-1]), -1)
                 covariances.append(covariance + (1e-6 * covariance.diagonal() + 1e-20).diag())
@@ -111,15 +112,15 @@ def _thinned(search: TemperedSearch, runs: Runs, labels: Tensor, length: int) ->
         shuffled = some_of((own >= 0).nonzero()[:, 0], len(own))
         order = shuffled[own[shuffled].argsort(stable=True)]
         places = (
-            (torch.arange(length, device=own.device) + torch.rand((), device=own.device)).double()
+            precise(torch.arange(length, device=own.device) + torch.rand((), device=own.device))
             * len(order)
             / length
         )
         chosen.append(some_of(order[places.long().clamp(max=len(order) - 1)], length))
     rows, index = torch.arange(len(labels), device=labels.device), torch.stack(chosen, dim=-1)
-    latent, counts = runs.points[rows, index], labels[is_kept].bincount().double().cpu()
+    latent, counts = runs.points[rows, index], labels[is_kept].bincount().cpu().double()
     evidence = runs._replace(
-        log_evidence=runs.log_evidence + is_kept.double().mean(-1).log()
+        log_evidence=runs.log_evidence + precise(is_kept).mean(-1).log()
     ).evidence()
     verdict = judge(latent, Obstacle(), lambda place: search.target.layout.site_at(place).name)
     return Tempered(latent, labels[rows, index], counts / counts.sum(), evidence, verdict)

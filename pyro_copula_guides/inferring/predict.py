@@ -16,9 +16,9 @@ from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.survey import Survey
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws, pick
+from ..devices import seeded
 from ..model.placing import SetLatents, if_it_fits
 from ..model.sites import Site, Values, unwrap, validation
-from ..numerics import seeded
 
 #: How Pyro names the two parts of a site with an ``obs_mask``.
 _OBSERVED, _UNOBSERVED = "_observed", "_unobserved"

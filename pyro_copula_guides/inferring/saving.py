@@ -14,10 +14,10 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..density.vectorized import count_draws, pick
+from ..devices import precise_sum, seeded
 from ..guides import AutoStructuredCopula
 from ..model.minibatches import AllRows
 from ..model.sites import Values, is_latent, validation
-from ..numerics import seeded
 
 _KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
 #: A change to the model or data can leave the density at one draw as it was, but hardly at three.
@@ -57,7 +57,7 @@ def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
                     scale_and_mask(s["fn"].log_prob(s["value"]), s["scale"], s["mask"])
                     for s in sites
                 )
-                found[index] = sum(float(x.sum(dtype=torch.float64)) for x in terms)
+                found[index] = sum(float(precise_sum(x)) for x in terms)
     return found
 
 
@@ -90,10 +90,17 @@ def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
         draft.replace(path)
 
 
+def _on_its_device_or_the_cpu(storage: Any, location: str) -> Any:
+    try:
+        return torch.serialization.default_restore_location(storage, location)
+    except RuntimeError:  # this machine has no such device
+        return storage
+
+
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     with Path(path).open("rb") as file:
         try:
-            contents = torch.load(file, weights_only=True)
+            contents = torch.load(file, _on_its_device_or_the_cpu, weights_only=True)
         except Exception as error:
             raise ValueError(
                 f"path {str(path)!r} is cut off or damaged, or InferResult.save did not write it."

@@ -27,7 +27,7 @@ def summarise(samples: Values, num_chains: int | None) -> list[list[str]]:
     for name, draws in islice(samples.items(), _MAX_SITES):
         size = draws[0].numel()
         shown = size if size <= _WHOLE else _CUT
-        columns = draws.reshape(len(draws), size)[:, :shown].double().cpu()
+        columns = draws.reshape(len(draws), size)[:, :shown].cpu().double()
         figures = map(_cells, _figures(columns, num_chains)) if shown else iter([])
         for index, cells in zip(np.ndindex(draws.shape[1:]), figures, strict=False):
             rows.append([f"{name}{list(index) if index else ''}", *cells])
@@ -56,7 +56,7 @@ def as_frame(
         labels += [f"{name}[{', '.join(own)}]" if own else name for own in product(*ticks)]
         if size := draws[0].numel():
             pieces = draws.reshape(len(draws), size).split(list(chunk_sizes(size, len(draws))), 1)
-            blocks += [_figures(piece.double().cpu(), num_chains) for piece in pieces]
+            blocks += [_figures(piece.cpu().double(), num_chains) for piece in pieces]
     if unknown := sorted(coords.keys() - known):
         raise ValueError(f"coords has {unknown}, but the dimensions are {sorted(known)}.")
     columns = _HEADER[1:] if num_chains else _HEADER[1:-2]

@@ -17,6 +17,7 @@ from torch.optim.optimizer import (
 )
 
 from ..context import uncompiled
+from ..devices import without_autocast
 
 #: Their steps follow from the gradients alone, weight decay aside, so they can move a stand-in.
 #: The first kind moves each entry by about the rate, and the second in proportion to its gradient.
@@ -96,6 +97,7 @@ class Step:
                 self.optimizer.state[taker] = state
 
 
+@without_autocast()
 def _open(optimizer: Optimizer) -> None:
     # A subclass's step calls its parent's, and both have the hooks.
     is_open = optimizer in _open_steps
@@ -132,6 +134,7 @@ def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
 
 
 @uncompiled
+@without_autocast()
 def _after_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
     if step := _open_steps.pop(optimizer, None):
         step.take_out()

@@ -14,6 +14,8 @@ from torch.distributions import Transform, constraints
 from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
 from torch.nn.functional import logsigmoid, pad
 
+from ..devices import working_dtype
+
 Bound = Tensor | float
 
 
@@ -76,7 +78,8 @@ class Interval(Elementwise):
         super().__init__()
         self.low, self.high = low, high
         self.codomain = constraints.interval(low, high)
-        self._width = torch.as_tensor(high - low, dtype=torch.float64, device=_device(low, high))
+        device = _device(low, high)
+        self._width = torch.as_tensor(high - low, dtype=working_dtype(device), device=device)
 
     def _call(self, x: Tensor) -> Tensor:
         width = self._width.to(x.dtype)

@@ -10,7 +10,7 @@ from pyro.distributions import Delta, constraints
 from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor
 
-from ..numerics import seeded
+from ..devices import seeded
 from .placing import SetLatents, if_it_fits
 from .probing import find_moving_bounds
 from .sites import Site, Values, is_latent, nested, unwrap

@@ -68,7 +68,7 @@ def with_repeats(plate: Plate, order: Tensor) -> tuple[Tensor, Tensor]:
     size, batch_size, _ = plate
     copies = -size % batch_size
     rows = torch.cat([order, order[-1].expand(copies + batch_size if copies else 0)])
-    weights = order.new_full((len(rows) // batch_size,), batch_size / size, dtype=torch.float64)
+    weights = _on_the_cpu(len(rows) // batch_size, batch_size / size)
     if copies:
         weights[-1] = -copies / size
     return rows.view(-1, batch_size), weights
@@ -78,7 +78,11 @@ def without_repeats(plate: Plate, order: Tensor) -> tuple[Tensor, Tensor]:
     """Goes round the rows until a minibatch ends with the last one, which can take many rounds."""
     rows = order.repeat(math.lcm(plate.size, plate.batch_size) // plate.size)
     rows = rows.view(-1, plate.batch_size)
-    return rows, order.new_full((len(rows),), 1 / len(rows), dtype=torch.float64)
+    return rows, _on_the_cpu(len(rows), 1 / len(rows))
+
+
+def _on_the_cpu(count: int, weight: float) -> Tensor:
+    return torch.full((count,), weight, dtype=torch.float64, device="cpu")
 
 
 Covering = Callable[[Plate, Tensor], tuple[Tensor, Tensor]]
@@ -92,7 +96,7 @@ def cover(plates: dict[str, Plate], way: Covering = with_repeats, shuffled: bool
     rows, weights = {}, torch.ones_like(numbers, dtype=torch.float64)
     for axis, (name, (batches, shares)) in enumerate(zip(plates, own, strict=True)):
         index = numbers // math.prod(shape[axis + 1 :]) % shape[axis]
-        rows[name], weights = batches[index], weights * shares.cpu()[index]
+        rows[name], weights = batches[index], weights * shares[index]
     return Cover(rows, weights, shape)
 
 

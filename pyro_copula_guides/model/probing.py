@@ -10,7 +10,7 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from ..numerics import seeded
+from ..devices import precise_sum, seeded
 from .placing import SetLatents
 from .sites import Site, Values, is_latent, is_subsampled, unwrap, validation
 from .supports import bijection, bounds, has_bijection, has_own_bounds, same_bounds
@@ -140,6 +140,4 @@ def _log_density(run_model: Callable[[], Any], place: SetLatents, seed: int) -> 
     with validation(False), torch.enable_grad():
         trace.compute_log_prob()
         terms = [site["log_prob"] for site in trace.nodes.values() if site["type"] == "sample"]
-        return torch.stack(
-            [x.nan_to_num(0.0, 0.0, 0.0).sum(dtype=torch.float64) for x in terms]
-        ).sum()
+        return torch.stack([precise_sum(x.nan_to_num(0.0, 0.0, 0.0)) for x in terms]).sum()

@@ -12,7 +12,7 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..numerics import seeded
+from ..devices import seeded
 from .bijections import Elementwise
 from .checks import check_fixed_supports, check_site
 from .row_log import RowLog

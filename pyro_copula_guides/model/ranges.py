@@ -34,6 +34,21 @@ def _as_lists(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
+def move_ranges(prototype: poutine.Trace, device: torch.device) -> None:
+    """Take each site's start, bounds and mask to the device."""
+    for site in prototype.nodes.values():
+        fn = site["fn"]
+        site["fn"] = ImproperUniform(_moved(fn.support, device), fn.batch_shape, fn.event_shape)
+        site["value"], site["mask"] = _moved(site["value"], device), _moved(site["mask"], device)
+
+
+def _moved(held: Any, device: torch.device) -> Any:
+    if isinstance(held, constraints.Constraint) and vars(held):
+        held = copy.copy(held)
+        vars(held).update({name: _moved(part, device) for name, part in vars(held).items()})
+    return held.to(device) if isinstance(held, Tensor) else held
+
+
 def restore_ranges(prototype: poutine.Trace, ranges: Ranges) -> None:
     """Put saved ranges in place of those that today's arguments gave."""
     for name in ranges.keys() & prototype.nodes.keys():

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..density.target import Target
+from ..devices import precise
 from .mean_field import outline
 from .settings import MASS, SEARCH
 
@@ -22,7 +23,7 @@ def remoteness(draws: Tensor, points: Tensor) -> Tensor:
     size = draws.shape[-1]
     count = max(MASS.draws[0], min(MASS.draws[1], MASS.numbers // (size * max(256, len(points)))))
     centre = draws.mean(0)
-    draws, points = (some_of(draws, count) - centre).double(), (points - centre).double()
+    draws, points = precise(some_of(draws, count) - centre), precise(points - centre)
     scale = draws.std(0) + 1e-5 * centre.abs() + 1e-12
     draws, points = draws / scale, (points / scale).nan_to_num(1e30)
     if size <= SEARCH.max_tempered + 1 and len(draws) > 8 * size:  # two ridges may share marginals

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import precise_sum
 from ..numerics import limit_log_scale, two_loop_recursion
 from .settings import SEARCH
 
@@ -53,7 +54,7 @@ def estimate(density: Density, normals: Normals, noise: Tensor) -> Estimate:
     offset = normals.scale * noise
     heights, slopes = density(torch.cat([normals.loc + offset, normals.loc - offset]))
     (up, down), heights = slopes.chunk(2), heights.reshape(2, -1)
-    elbo = heights.mean(0) + normals.scale.log().sum(-1, dtype=torch.float64)
+    elbo = heights.mean(0) + precise_sum(normals.scale.log(), -1)
     by_loc, by_log_scale = (up + down) / 2, (up - down) * offset / 2 + 1
     failed = ~(elbo + by_log_scale.sum(-1)).isfinite()
     gradients = (x.masked_fill_(failed.unsqueeze(-1), 0.0) for x in (by_loc, by_log_scale))

@@ -13,7 +13,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..density.target import ModelTarget
-from ..numerics import seeded, without_subnormals
+from ..devices import seeded
+from ..numerics import without_subnormals
 from ..sampling.adaptation import Pilot
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import Evidence, estimate_evidence

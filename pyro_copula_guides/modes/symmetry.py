@@ -7,6 +7,7 @@ from torch import Tensor
 from ..density.enumeration import enumerated_trace
 from ..density.target import ModelTarget, curvature_along
 from ..density.vectorized import Vectorized
+from ..devices import precise
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values, unwrap
 from .coverage import remoteness, some_of, typical
@@ -62,7 +63,7 @@ class Symmetry:
             sizes = torch.stack([piece.norm(dim=-1) for piece in pieces], dim=-1)
         terms = self._terms(self.target.constrain(points), {})
         groups = (terms["prior"], terms["likelihood"], sizes)
-        return torch.cat([x[:, :: 1 + x.shape[1] // COPIES.terms].double() for x in groups], dim=-1)
+        return torch.cat([precise(x[:, :: 1 + x.shape[1] // COPIES.terms]) for x in groups], dim=-1)
 
     def _only_crosses_its_range(self, home: Tensor, point: Tensor, scale: Tensor) -> bool:
         """The two ends of an angle's range are no relabelling, as nothing else changes with it."""

@@ -59,7 +59,7 @@ def _where(call: Call) -> Step:
     """torch branches on each entry, which is ten times slower if the condition has no pattern."""
     result = call.results[0]
     condition, *choices = call.args
-    is_worthwhile = result.is_cpu and result.numel() >= _MIN_SELECTED_BY_BITS
+    is_worthwhile = result.numel() >= _MIN_SELECTED_BY_BITS
     is_plain = all(isinstance(x, Tensor) and x.dtype == result.dtype for x in choices)
     if not (is_worthwhile and is_plain and result.dtype in _BITS):
         return None

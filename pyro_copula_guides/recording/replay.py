@@ -36,7 +36,8 @@ def replay_of(call: Call) -> Callable[[], Any]:
         is_method = name.rstrip("_") in _ARITHMETIC | {"copy", "addcmul", "lerp", "clamp"}
         is_method = is_method and name.endswith("_")  # and not a function with out=
         return partial(getattr(Tensor, name) if is_method else call.op, *args, **call.kwargs)
-    if name in QUICKER and (quicker := QUICKER[name](call)):
+    # On a GPU they gain nothing, and an index that has turned negative would end the process.
+    if name in QUICKER and call.results[0].is_cpu and (quicker := QUICKER[name](call)):
         return quicker
     if name in _COPIES:
         return partial(call.results[0].copy_, args[0])

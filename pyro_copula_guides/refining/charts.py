@@ -12,6 +12,7 @@ from torch import distributions as dist
 
 from ..density.target import ModelTarget
 from ..density.vectorized import Vectorized
+from ..devices import precise
 from ..fitting.guide import VectorGuide
 from ..model.minibatches import Rows, UseRows, first_rows
 from ..model.placing import SetLatents, first_of_support
@@ -36,7 +37,7 @@ class GuideNoise:
         return torch.cat([part.noise(count) for part in self.parts], dim=-1)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        latents, log_factor = [], standard_log_density(points).double()
+        latents, log_factor = [], precise(standard_log_density(points))
         noises = points.split([len(example) for example in self._examples], dim=-1)
         for part, noise, like in zip(self.parts, noises, self._examples, strict=True):
             posterior = part.get_posterior()

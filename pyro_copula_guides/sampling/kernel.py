@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import precise_sum
+
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
 _DIVERGENCE = 1000.0
 #: An error that a step of a suitable size practically never makes.
@@ -71,7 +73,7 @@ def transition(
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:
-    return momentum.square().sum(-1, dtype=torch.float64) / 2 - state.log_density
+    return precise_sum(momentum.square(), -1) / 2 - state.log_density
 
 
 def standard_log_density(points: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from .settings import ADAPTATION
 
 
@@ -34,7 +35,7 @@ class Metric(NamedTuple):
         return self._stretch(by_position, 1 / self.stretches) / self.scale
 
     def log_det(self) -> Tensor:
-        return self.scale.double().log().sum() + self.stretches.log().sum()
+        return precise(self.scale).log().sum() + self.stretches.log().sum()
 
     def _stretch(self, rows: Tensor, factors: Tensor) -> Tensor:
         if not len(factors):
@@ -72,7 +73,7 @@ def _balance(offsets: Tensor, slopes: Tensor) -> Tensor:
     """The matrix ``S`` for which ``S cov(slopes) S = cov(offsets)``."""
 
     def second_moment(rows: Tensor) -> Tensor:
-        moment = rows.double().mT @ rows.double()
+        moment = precise(rows).mT @ precise(rows)
         # The ridge lies above the rounding of the draws, and keeps directions without any at 1.
         moment.diagonal().add_(1e-6 * moment.diagonal().mean() + 1e-30)
         return moment

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..density.target import Target
+from ..devices import precise
 from .evidence import Evidence
 from .settings import TEMPERING
 
@@ -29,7 +30,7 @@ class Start:
         return points[:, torch.randperm(points.shape[1], device=points.device)[:size]]
 
     def log_density(self, points: Tensor) -> Tensor:
-        terms = torch.stack([part.log_prob(points) for part in self.parts]).double()
+        terms = precise(torch.stack([part.log_prob(points) for part in self.parts]))
         return terms.logsumexp(0) - math.log(len(self.parts))
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..density.target import Target, curvature_along
+from ..devices import precise
 from ..model.layout import Layout
 from ..modes.mean_field import Normals, climb, polish
 from ..modes.settings import SEARCH
@@ -108,7 +109,7 @@ class Dependence(NamedTuple):
         values, vectors = torch.linalg.eigh(self.hessian[local][:, local])
         root = self.hessian.new_zeros(len(scale), len(local))
         root[local] = (
-            vectors / values.abs().clamp(min=1e-6).sqrt() * scale[local, None].double().cpu()
+            vectors / values.abs().clamp(min=1e-6).sqrt() * scale[local, None].cpu().double()
         )
         axes = {}
         for site, places in layout.unpack(torch.arange(len(scale), device="cpu")):
@@ -117,7 +118,7 @@ class Dependence(NamedTuple):
             is_dense = (
                 block.square().sum() > (1 + STRUCTURE.min_link**2) * block.diagonal().square().sum()
             )
-            is_dense &= (block > 1e-3).double().mean() > 0.5
+            is_dense &= precise(block > 1e-3).mean() > 0.5
             is_plain = site.is_real and site.used is None and bool(is_free[own].all())
             if is_plain and is_dense and STRUCTURE.min_level <= len(own) <= STRUCTURE.max_turned:
                 axes[site.name] = torch.linalg.eigh(root[own] @ root[own].mT)[1]

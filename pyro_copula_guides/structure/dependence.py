@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import precise
 from ..numerics import chunk_sizes
 from .settings import STRUCTURE
 
@@ -167,6 +168,6 @@ def _symmetric(size: int, found: list[Found], hubs: list[int], *, complete: bool
     apart = moved != changed
     keys = torch.cat([moved * size + changed, changed * size + moved])[apart.repeat(2)]
     keys, slots = keys.unique(return_inverse=True)
-    amount = amount[apart].double().abs().repeat(2) / STRUCTURE.move
+    amount = precise(amount[apart]).abs().repeat(2) / STRUCTURE.move
     strength = amount.new_zeros(len(keys)).scatter_reduce_(0, slots, amount, "amax")
     return Graph(size, torch.stack([keys // size, keys % size]), strength, hubs, complete)

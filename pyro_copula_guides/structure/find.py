@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..devices import seeded
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Site
-from ..numerics import seeded
 from .curvature import Dependence, find_squeezes, rough_fit
 from .dependence import Graph, find_graph
 from .held import HeldTarget

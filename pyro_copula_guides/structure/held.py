@@ -12,11 +12,12 @@ from torch import Tensor
 from ..density.log_joint import SumLogProbs
 from ..density.target import Target
 from ..density.vectorized import Vectorized
+from ..devices import precise, seeded
 from ..model.layout import Layout
 from ..model.minibatches import Rows, UseRows
 from ..model.placing import SetLatents
 from ..model.sites import Site, Values, site_size
-from ..numerics import chunk_sizes, seeded
+from ..numerics import chunk_sizes
 
 #: Chunks this much smaller than usual stay in the cache, which can halve the time of a set-up.
 _CHUNK_DIVISOR = 4
@@ -52,7 +53,7 @@ class HeldTarget(Target):
         self._size = sum(map(site_size, sites.values()))
         #: Summing out a discrete site links latents that no single one of its values does.
         self.hides_links = any(sites[name]["fn"].support.is_discrete for name in self._held)
-        failed = {"total": start.new_full((), math.nan, dtype=torch.float64)}
+        failed = {"total": precise(start.new_full((), math.nan))}
         self._vectorized = Vectorized(self._one, if_failed=failed)
 
     def gradient(self, points: Tensor) -> Tensor:

@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from ..density.survey import Survey
+from ..devices import seeded
 from ..model.layout import Layout
 from ..model.prototype import trace_prototype
 from ..model.sites import Site, is_latent, nested
-from ..numerics import seeded
 from .dependence import find_graph
 from .elimination import is_nearly_complete
 from .held import HeldTarget

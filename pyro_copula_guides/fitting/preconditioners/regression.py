@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...devices import precise
 from ...distributions.following import ANCHOR, HINGED, KNOT, LINEAR, Following
 from ...distributions.following import SHIFT as FOLLOWER_SHIFT
 from ...distributions.regression import LINKS, OFFSET, SHIFT, STRETCH, Regression
@@ -49,17 +50,17 @@ class Whitening:
         :param idle: A ridge for the hidden units, or one that is switched off gets huge weights.
         """
         features, stretch = regression.features(probes), regression.weights[:, STRETCH]
-        precise = features.double()
+        exact = precise(features)
         products, ridge = (
-            precise.unsqueeze(-1) * precise.unsqueeze(-2),
-            MOVES.ridge * precise.var(0),
+            exact.unsqueeze(-1) * exact.unsqueeze(-2),
+            MOVES.ridge * exact.var(0),
         )
         ridge[1 + probes.shape[-1] :] += idle
         self.features.copy_(_inverse_root(products.mean(0), ridge))
         if self.shared:
             self.stretch.copy_((features.mean(0) @ stretch).exp())
             return
-        log_precision = -2 * (features @ stretch).mT.double()
+        log_precision = -2 * precise((features @ stretch).mT)
         self.stretch.copy_(((log_precision.logsumexp(-1) - math.log(len(probes))) / -2).exp())
         weights = log_precision.softmax(-1)
         self.weighted.copy_(_inverse_root(torch.tensordot(weights, products, 1), ridge))
@@ -68,7 +69,7 @@ class Whitening:
         """:param probes: Draws of all the latents."""
         values = regression.links.neighbours_in(probes) * regression.links.present
         self.neighbour_mean.copy_(values.mean(0))
-        centred = (values - self.neighbour_mean).permute(2, 1, 0).contiguous().double()
+        centred = precise((values - self.neighbour_mean).permute(2, 1, 0).contiguous())
         moments = centred @ centred.mT / len(values)
         absent = 1 - regression.links.present.mT
         ridge = _NEIGHBOUR_RIDGE * moments.diagonal(dim1=1, dim2=2) + absent

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...devices import seeded
 from ...distributions.regression import LINKS, OFFSET, STRETCH
 from ...families.columns import Columns
 from ...families.mixing import Mixing
-from ...numerics import seeded
 from ..selection import Selection
 from ..settings import EFFORT, MOVES
 from .base import Named, Preconditioner, Stage, Whitened, averageable, load_averaged
