@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,15 @@ from torch import Tensor
 from ..fitting.whitening import Units
 from .pace import Pace
 from .settings import PACE
+
+
+class _Whitened(NamedTuple):
+    gradient: Tensor
+    #: Its root mean square.
+    size: float
+    #: The parameter's own gradient, and the state in which that was.
+    source: Tensor | None
+    mark: tuple[int, float]
 
 
 class StandIn:
@@ -23,24 +33,51 @@ class StandIn:
         self.tensor = torch.zeros_like(parameter, requires_grad=True)
         self._step = self.tensor.detach()
         self._sizes: deque[float] = deque(maxlen=PACE.recent_steps)
+        self._whitened: _Whitened | None = None
         self._pace = None
         if units.longest is not None:
             self._pace = Pace(parameter[units.paced].detach(), units, steps_per_pass, is_cold)
 
-    def show_gradient(self, loss_scale: float) -> bool:
-        """Unless it is not finite.
+    @staticmethod
+    def whiten_together(stand_ins: list["StandIn"], loss_scale: float) -> None:
+        """Their sizes are read in one go, as each reading waits for the device."""
+        gradients = [each._whiten(loss_scale) for each in stand_ins]
+        lengths = torch.stack([torch.linalg.vector_norm(x) for x in gradients]).tolist()
+        for each, gradient, length in zip(stand_ins, gradients, lengths, strict=True):
+            size = _root_mean_square(gradient, length)
+            each._whitened = _Whitened(gradient, size, each.parameter.grad, each._mark(loss_scale))
 
-        A gradient that stays large is scaled down, or Adam would remember it for thousands of
-        steps. The divisor comes from earlier steps, so it favours no draw and no batch.
-        """
+    def needs_whitening(self, loss_scale: float) -> bool:
+        """Pyro clips each parameter's gradient only when its turn comes."""
+        known, gradient = self._whitened, self.parameter.grad
+        if gradient is None or known is None:
+            return gradient is not None
+        return known.source is not gradient or known.mark != self._mark(loss_scale)
+
+    def _mark(self, loss_scale: float) -> tuple[int, float]:
         assert self.parameter.grad is not None
-        divisor = max(1.0, statistics.median_low(self._sizes or [1.0]))
-        gradient = self.units.whiten(self.parameter.grad.detach(), 1 / (divisor * loss_scale))
-        if not math.isfinite(size := _root_mean_square(gradient)):
+        return self.parameter.grad._version, loss_scale
+
+    def _divisor(self) -> float:
+        """A gradient that stays large is scaled down, or Adam would long remember it.
+
+        The divisor comes from earlier steps, so it favours no draw and no batch.
+        """
+        return max(1.0, statistics.median_low(self._sizes or [1.0]))
+
+    def _whiten(self, loss_scale: float) -> Tensor:
+        assert self.parameter.grad is not None
+        return self.units.whiten(self.parameter.grad.detach(), 1 / (self._divisor() * loss_scale))
+
+    def show_gradient(self, loss_scale: float) -> bool:
+        """The whitened one, unless it is not finite."""
+        assert self._whitened is not None
+        (gradient, size, *_), self._whitened = self._whitened, None
+        if not math.isfinite(size):
             return False
         if size > (largest := PACE.wild if self._sizes else 1.0):
             gradient.mul_(largest / size)
-        self._sizes.append(size * divisor)
+        self._sizes.append(size * self._divisor())
         if self._pace is not None:
             self._pace.observe(gradient[self.units.paced])
         self.tensor.grad = gradient if loss_scale == 1 else gradient * loss_scale
@@ -54,8 +91,7 @@ class StandIn:
         self.tensor.grad = None
 
 
-def _root_mean_square(x: Tensor) -> float:
-    length = float(torch.linalg.vector_norm(x))
+def _root_mean_square(x: Tensor, length: float) -> float:
     if length == math.inf and math.isfinite(peak := float(x.abs().max())):  # the squares overflow
         length = peak * float(torch.linalg.vector_norm(x / peak))
     return length / math.sqrt(x.numel())

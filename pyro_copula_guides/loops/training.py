@@ -111,6 +111,10 @@ class Training:
         is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
         served = ADAPTIVE if self._is_cold and not is_due else ADAPTIVE + PROPORTIONAL
         if isinstance(step.optimizer, served):
+            if self._stand_ins[key].needs_whitening(step.loss_scale):
+                ahead = (x for k, x in self._stand_ins.items() if k == key or k not in self._rates)
+                due = [each for each in ahead if each.needs_whitening(step.loss_scale)]
+                StandIn.whiten_together(due, step.loss_scale)
             if self._stand_ins[key].show_gradient(step.loss_scale):
                 return {key: self._stand_ins[key].tensor}
         elif _is_finite(self._own[key].grad):
