@@ -86,10 +86,10 @@ def test_adam_finds_a_top_in_any_units_despite_a_wild_gradient():
     assert_same(x, top, rtol=1e-2, atol=0)
 
 
-def test_windows_are_whole_passes_up_to_the_limit_on_steps():
-    schedule, windows = Schedule(0.3, 40, 200, multiple=25), []
+def test_windows_end_at_the_limit_on_steps():
+    schedule, windows = Schedule(0.3, 40, 60), []
     while not schedule.stop:
         windows.append(schedule.window)
         schedule.record(Outcome.FLAT)
-    assert windows == [50, 75, 75]
+    assert windows == [40, 20]
     assert schedule.stop is StopReason.MAX_STEPS
