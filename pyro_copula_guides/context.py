@@ -4,17 +4,19 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import wraps
+from functools import reduce, wraps
+from itertools import takewhile
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
+from pyro.infer.autoguide import AutoGuide
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.seed_messenger import SeedMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .devices import without_autocast
@@ -73,19 +75,29 @@ def _may_come_from_an_array(error: Exception) -> bool:
 
 
 @contextmanager
-def inside_handlers(model: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
+def inside_handlers(model: Callable[..., Any], guide: Any = None) -> Iterator[Callable[..., Any]]:
     """Moves the handlers around this call, such as ``poutine.do``, onto the model.
 
     The tools hide the model's runs from their caller, so those would otherwise have no effect.
+
+    :param guide: If it is an autoguide, it sees its own model through the same handlers.
     """
     enclosing = _PYRO_STACK.copy()
-    for handler in reversed(enclosing):
-        if isinstance(handler, BlockMessenger):
-            break
-        if not isinstance(handler, TraceMessenger | SeedMessenger | IndepMessenger):
-            model = handler(model)
+    visible = takewhile(lambda each: not isinstance(each, BlockMessenger), reversed(enclosing))
+    idle = TraceMessenger | SeedMessenger | IndepMessenger
+    handlers = [each for each in visible if not isinstance(each, idle)]
+
+    def handled(fn: Callable[..., Any]) -> Callable[..., Any]:
+        return reduce(lambda inner, handler: handler(inner), handlers, fn)
+
+    parts = guide.modules() if handlers and isinstance(guide, nn.Module) else []
+    models = {x: x.model for x in parts if isinstance(x, AutoGuide) and x.model is not None}
     _PYRO_STACK.clear()
     try:
-        yield model
+        for part, own in models.items():
+            part._model = (handled(own),)  # AutoGuide.model has no setter
+        yield handled(model)
     finally:
         _PYRO_STACK[:] = enclosing
+        for part, own in models.items():
+            part._model = (own,)

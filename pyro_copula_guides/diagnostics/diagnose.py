@@ -17,6 +17,7 @@ from ..arguments import (
     model_keywords,
     shares_keywords,
 )
+from ..context import inside_handlers
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
 from ..fitting.calls import Call
@@ -104,9 +105,16 @@ def diagnose(
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     check_memory(num_samples, 0)
-    if batches is None:
-        return _diagnose_call(model, guide, Call(args, kwargs), num_samples, num_starts, record)
-    loader = Loader(model, batches, args, kwargs)
+    options = num_samples, num_starts, record
+    with inside_handlers(model, guide) as model:
+        if batches is None:
+            return _diagnose_call(model, guide, Call(args, kwargs), *options)
+        return _diagnose_loader(Loader(model, batches, args, kwargs), guide, *options)
+
+
+def _diagnose_loader(
+    loader: Loader, guide: Any, num_samples: int, num_starts: int | None, record: bool
+) -> Diagnosis:
     with loader.processes.together():
         joined = loader.read()
         if (

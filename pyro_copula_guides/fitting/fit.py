@@ -11,6 +11,7 @@ from pyro.infer.autoguide import AutoCallable, AutoGuide
 from tqdm.auto import tqdm
 
 from ..arguments import check_optional_counts, model_keywords, shares_keywords
+from ..context import inside_handlers
 from ..density.validity import MovingSupportError
 from ..modes.search import search_bar
 from .calls import Call
@@ -92,7 +93,7 @@ def fit(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, but got {callback!r}.")
     options = Options(max_steps, progress_bar, num_starts, record, callback)
-    with torch.no_grad():
+    with torch.no_grad(), inside_handlers(model, guide) as model:
         if batches is None:
             result, detail = _fit_to_call(model, guide, Call(args, model_keywords(kwargs)), options)
         else:

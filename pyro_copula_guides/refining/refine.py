@@ -16,6 +16,7 @@ from ..arguments import (
     model_keywords,
     shares_keywords,
 )
+from ..context import inside_handlers
 from ..density.target import ModelTarget
 from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
@@ -75,23 +76,26 @@ def refine(
             "guide must be a copula guide that does not override how it draws, or an "
             f"AutoGuideList of only those, but got {type(guide).__name__}."
         )
-    sampler = Sampler(guide, *args, **kwargs)
-    check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
-    with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
-        _check_exact(target)
-        plan = Plan.for_model(target.log_joint, num_samples, num_chains, max_steps, target_accept)
-        with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
-            budget = Budget(plan.max_steps, bar.update)
-            last = sample(Run(target, plan.pilot(target, sampler.parts, budget)))
-        result = report(target, sampler.parts, last, num_samples)
-        remedy = _REMEDY if result.problems else ""
-        if not last.was_interrupted:
-            findings = Findings(problems=("The search for other modes was stopped early.",))
-            with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
-                findings = check_for_missing_mass(
-                    target, last.with_evidence, num_starts, bar.update
-                )
-            result = result.with_findings(*findings)
+    with inside_handlers(model, guide) as model:
+        sampler = Sampler(guide, *args, **kwargs)
+        check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
+        with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
+            _check_exact(target)
+            plan = Plan.for_model(
+                target.log_joint, num_samples, num_chains, max_steps, target_accept
+            )
+            with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
+                budget = Budget(plan.max_steps, bar.update)
+                last = sample(Run(target, plan.pilot(target, sampler.parts, budget)))
+            result = report(target, sampler.parts, last, num_samples)
+            remedy = _REMEDY if result.problems else ""
+            if not last.was_interrupted:
+                findings = Findings(problems=("The search for other modes was stopped early.",))
+                with search_bar(progress_bar) as bar, suppress(KeyboardInterrupt):
+                    findings = check_for_missing_mass(
+                        target, last.with_evidence, num_starts, bar.update
+                    )
+                result = result.with_findings(*findings)
     warn_unless_converged("refine", result, remedy)
     return result
 
