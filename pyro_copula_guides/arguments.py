@@ -36,12 +36,11 @@ def check_optional_counts(**counts: int | None) -> None:
             check_count(name, value)
 
 
-def check_memory(num_samples: int, numbers_each: int) -> None:
+def check_memory(count: int, numbers_each: int, name: str = "num_samples") -> None:
     numbers_each += _NUMBERS_BESIDE_A_DRAW
-    if num_samples * numbers_each > MAX_KEPT:
+    if count * numbers_each > MAX_KEPT:
         raise ValueError(
-            f"num_samples={num_samples} would take too much memory. "
-            f"Use at most {MAX_KEPT // numbers_each}."
+            f"{name}={count} would take too much memory. Use at most {MAX_KEPT // numbers_each}."
         )
 
 

@@ -1,11 +1,13 @@
 """What surrounds a call of one of the tools: other threads, torch's modes and Pyro's handlers."""
 
+import re
 import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import reduce, wraps
 from itertools import takewhile
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -66,12 +68,20 @@ def tool_call(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
             raise
 
 
+def _is_about_types(error: Exception) -> bool:
+    """And not about a misspelt name."""
+    if isinstance(error, AttributeError):
+        return hasattr(Tensor, error.name or "") and not isinstance(error.obj, ModuleType)
+    if isinstance(error, TypeError):
+        return not re.search("(keyword|positional) argument", str(error))
+    return "Tensor" in str(error)
+
+
 def _may_come_from_an_array(error: Exception) -> bool:
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    is_about_types = not isinstance(error, ValueError) or "Tensor" in str(error)
     held = (leaf for frame in frames for leaf in tree_leaves(dict(frame.f_locals)))
     kinds = (isinstance(x, np.ndarray) or type(x).__module__.startswith("pandas") for x in held)
-    return is_about_types and _CONVERT not in str(error) and any(kinds)
+    return _is_about_types(error) and _CONVERT not in str(error) and any(kinds)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..arguments import check_memory
 from ..density.target import ModelTarget
 from ..devices import seeded
 from ..numerics import without_subnormals
@@ -44,6 +45,8 @@ def plan_search(
     """
     if num_starts == 1:
         return Effort(note="The search for other modes was switched off.")
+    numbers_each = target.survey.full_size + SEARCH.numbers_beside_a_start
+    check_memory(num_starts or 0, numbers_each, "num_starts")
     is_looped = bool(target.log_joint.vectorized.loop_reason)  # each draw then costs its full price
     affordable, fewest = size // target.survey.full_size, SEARCH.starts // 8
     starts = num_starts or min(affordable // 2, fewest if is_looped else SEARCH.starts)

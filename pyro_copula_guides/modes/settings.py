@@ -16,6 +16,8 @@ class SearchSettings:
     runs: int = 4
     points_per_start: int = 64
     min_points: int = 128
+    #: About what the points of one start hold, whatever the model's size.
+    numbers_beside_a_start: int = 2**12
     #: Beside it, up to this many points for each start take this many steps uphill. They feel the
     #: density over this share of the prior's spread, and are one peak within this many times that.
     uphill_per_start: int = 192

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import MAX_KEPT
+from ..arguments import MAX_KEPT, check_memory
 from ..density.log_joint import LogJoint
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
@@ -17,6 +17,8 @@ from ..sampling.settings import SIZE
 from .charts import GuideNoise
 
 _STARTS_TRIED = 20
+#: About what the states and statistics of one chain hold, whatever the model's size.
+_NUMBERS_BESIDE_A_CHAIN = 2**10
 
 
 class Plan(NamedTuple):
@@ -37,6 +39,9 @@ class Plan(NamedTuple):
         max_steps: int | None = None,
         target_accept: float = 0.8,
     ) -> "Plan":
+        check_memory(
+            num_chains or 0, log_joint.survey.full_size + _NUMBERS_BESIDE_A_CHAIN, "num_chains"
+        )
         count = num_chains or _count_chains(log_joint, num_samples)
         each = sum(value.numel() for value in log_joint.survey.example.values())
         draws = max(num_samples, min(SIZE.min_draws, MAX_KEPT // each))

@@ -21,7 +21,7 @@ from ..density.target import ModelTarget
 from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
 from ..modes.missing import Findings, check_for_missing_mass
-from ..modes.search import search_bar
+from ..modes.search import plan_search, search_bar
 from ..sampling.chains import Budget
 from .ladder import Run, sample
 from .plan import Plan
@@ -81,6 +81,7 @@ def refine(
         check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
         with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
             _check_exact(target)
+            plan_search(target, num_starts)  # which refuses too many before the chains have run
             plan = Plan.for_model(
                 target.log_joint, num_samples, num_chains, max_steps, target_accept
             )
