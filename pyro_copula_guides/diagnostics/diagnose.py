@@ -24,7 +24,7 @@ from ..fitting.calls import Call
 from ..fitting.loader import Loader
 from ..fitting.parts import Sampler, prepare
 from ..model.sites import is_latent, unwrap
-from ..modes.missing import check_for_missing_mass
+from ..modes.missing import Findings, check_for_missing_mass
 from ..numerics import chunk_sizes
 from ..sampling.evidence import Evidence
 from .findings import cut_off_by_dtype
@@ -61,6 +61,8 @@ class Diagnosis:
     margin_shifts: dict[str, Tensor] = field(default_factory=dict, compare=False)
     #: What the search for other modes could not do, and whether it found relabelled copies.
     notes: tuple[str, ...] = ()
+    #: How far that search went, and what it cannot rule out.
+    search: str = ""
 
     def __repr__(self) -> str:
         lines = [f"ELBO          {self.elbo:.2f} +/- {self.elbo_se:.2f}"]
@@ -75,7 +77,7 @@ class Diagnosis:
                 f"Marginals that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
             )
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
-        remarks = (f"- {line}" for line in self.advice + self.notes)
+        remarks = (f"- {line}" for line in (*self.advice, *self.notes, self.search) if line)
         return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
@@ -133,7 +135,7 @@ def _diagnose_loader(
         weighing = weigh_loader(loader, sampler, num_samples)
     if weighing.noise:
         return _no_verdict(weighing)
-    return _verdict(sampler, weighing, list, (), (_NO_SEARCH,))
+    return _verdict(sampler, weighing, list, Findings(notes=(_NO_SEARCH,)))
 
 
 def _diagnose_call(
@@ -152,7 +154,7 @@ def _diagnose_call(
             target, partial(_points, target, sampler, weighing), num_starts
         )
         advise = partial(suggestions, sampler, target.survey)
-        return _verdict(sampler, weighing, advise, modes.problems, modes.notes)
+        return _verdict(sampler, weighing, advise, modes)
 
 
 def _elbo(weights: Tensor) -> tuple[float, float]:
@@ -189,8 +191,7 @@ def _verdict(
     sampler: Sampler,
     weighing: Weighing,
     advise: Callable[[], list[str]],
-    missed_modes: Iterable[str],
-    notes: tuple[str, ...],
+    modes: Findings,
 ) -> Diagnosis:
     weights, kept, _, fault = weighing
     (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
@@ -206,12 +207,12 @@ def _verdict(
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
         advice = [doubt, *advise()] if doubt else []
-        advice = [*missed_modes, *advice]
+        advice = [*modes.problems, *advice]
     reliable = not advice
     if reliable and k > VERDICT.max_pareto_k:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
-    return Diagnosis(*figures, reliable, tuple(advice), shifts, notes)
+    return Diagnosis(*figures, reliable, tuple(advice), shifts, modes.notes, modes.search)
 
 
 def _cut_off(sampler: Sampler) -> str:

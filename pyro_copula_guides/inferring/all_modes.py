@@ -67,14 +67,17 @@ class AllModes:
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
         self.notes: list[str] = []
+        self.search_scope = ""
         self._search: Search | None = None
         self._tempered: Tempered | None = None
         self._better_evidence: Evidence | None = None
 
     def locate(self) -> Rounding:
         """Place the first guide in the heaviest mode, and see how the density is rounded there."""
-        if self._start and self._start.has_one_mode and self.first.is_resumed:
+        is_searched = self._start and self._start.has_one_mode and self.first.is_resumed
+        if self._start and is_searched and (self.num_starts or 1) == 1:
             self.notes += self._start.search_notes
+            self.search_scope = self._start.search_scope
         else:
             self._search_for_start()
         return self.first.locate()
@@ -88,6 +91,7 @@ class AllModes:
         try:
             with self.bar.within(INFER.search_share):
                 self._search = run_search(self.target, effort, self.bar.update)
+            self.search_scope = effort.scope()
         except OutOfTime:
             self.problems.append(_NO_TIME_TO_SEARCH)
         if self._search and not self.first.is_resumed and (start := self._search.best_start()):

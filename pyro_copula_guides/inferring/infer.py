@@ -98,7 +98,8 @@ def infer(
     :param max_seconds: Stop at about this time, with the best draws there are and a verdict that
         says so. The clock is read between steps, and not while the model is first inspected.
     :param resume: An earlier result to go on from. Its guide is used again, and its search too if
-        it converged with one mode. If the model or data have changed, the guide is only a start.
+        it converged with one mode and you give no ``num_starts``.
+        If the model or data have changed, the guide is only a start.
         The draws are always new.
     :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, the
         draws are a fitted guide's, and are marked as approximate.
@@ -154,7 +155,7 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Sta
     notes = [note for note in earlier.notes if note == COPIES_NOTE]
     has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
-    return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes)
+    return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes, earlier.search)
 
 
 def _described(result: InferResult, survey: Survey, run_model: Callable[[], Any]) -> InferResult:
@@ -205,9 +206,8 @@ def _infer(
         result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))
         notes.append(_ROUNDED.format(max(rounding)))
     notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
-    return _in_dtype(result, dtype).with_findings(
-        tuple(run.problems), tuple(notes)
-    ), run.target.survey
+    findings = tuple(run.problems), tuple(notes), run.search_scope
+    return _in_dtype(result, dtype).with_findings(*findings), run.target.survey
 
 
 def _widened(

@@ -164,7 +164,7 @@ class InferResult(RefineResult):
         if len(self.modes) > 1:
             shares = ", ".join(f"{mode.share:.1%}" for mode in self.modes)
             lines.append(f"There are {len(self.modes)} modes, which hold {shares} of the mass.")
-        return lines + [f"- {line}" for line in self.problems + self.notes]
+        return lines + self._remarks()
 
     def _table(self) -> list[list[str]]:
         return summarise(self._all_draws(), self._chains())

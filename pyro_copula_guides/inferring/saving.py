@@ -33,6 +33,7 @@ class Start(NamedTuple):
     #: Whether they passed, and the search found no other mode.
     has_one_mode: bool
     search_notes: list[str]
+    search_scope: str
 
     def load_into(self, guide: AutoStructuredCopula) -> bool:
         """Whether the state fits the guide's sites."""

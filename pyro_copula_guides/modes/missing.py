@@ -32,6 +32,8 @@ class Findings(NamedTuple):
     #: What fails a verdict, and what a verdict only mentions.
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    #: How far the search went.
+    search: str = ""
 
 
 def check_for_missing_mass(
@@ -51,7 +53,7 @@ def check_for_missing_mass(
     points, evidence = draws()
     missing = find_missing(search, search.populations(points, evidence), [points], evidence)
     problems = (describe(target, missing, points),) if missing else ()
-    return Findings(problems, (*notes, *[COPIES_NOTE] * search.has_copies))
+    return Findings(problems, (*notes, *[COPIES_NOTE] * search.has_copies), effort.scope())
 
 
 def find_missing(

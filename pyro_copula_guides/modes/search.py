@@ -35,6 +35,16 @@ class Effort(NamedTuple):
     points: int = 0
     note: str = ""
 
+    def scope(self) -> str:
+        """What a verdict says of how far the search went."""
+        if not self.starts:
+            return ""
+        amount = f"{self.points} tempered points" if self.points else f"{self.starts} starts"
+        return (
+            f"The search for other modes used {amount}. It cannot rule out a mode that is too "
+            "narrow or too remote for any of them to find; num_starts widens it."
+        )
+
 
 def plan_search(
     target: ModelTarget, num_starts: int | None, size: int = SEARCH.numbers_per_step

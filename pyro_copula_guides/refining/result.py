@@ -36,11 +36,22 @@ class RefineResult:
     unrecorded_reason: str = ""
     #: What the search for other modes could not do, and whether it found relabelled copies.
     notes: tuple[str, ...] = ()
+    #: How far that search went, and what it cannot rule out.
+    search: str = ""
 
-    def with_findings(self: _Result, problems: tuple[str, ...], notes: tuple[str, ...]) -> _Result:
+    def with_findings(
+        self: _Result, problems: tuple[str, ...], notes: tuple[str, ...], search: str = ""
+    ) -> _Result:
         """A copy that also has these problems and notes."""
-        problems, notes = self.problems + problems, self.notes + notes
-        return replace(self, converged=not problems, problems=problems, notes=notes)
+        problems, notes, search = (
+            self.problems + problems,
+            self.notes + notes,
+            search or self.search,
+        )
+        return replace(self, converged=not problems, problems=problems, notes=notes, search=search)
+
+    def _remarks(self) -> list[str]:
+        return [f"- {line}" for line in (*self.problems, *self.notes, self.search) if line]
 
     def __repr__(self) -> str:
         count = len(next(iter(self.samples.values())))
@@ -52,4 +63,4 @@ class RefineResult:
             f"The guide's worst marginals, in sd: {worst_margins(self.guide_error)}",
             "Converged." if self.converged else "Not converged.",
         ]
-        return "\n".join([*lines, *(f"- {line}" for line in self.problems + self.notes)])
+        return "\n".join([*lines, *self._remarks()])
