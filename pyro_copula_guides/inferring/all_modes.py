@@ -11,7 +11,7 @@ from ..guides import AutoStructuredCopula
 from ..modes.coverage import remoteness_on, some_of
 from ..modes.missing import COPIES_NOTE, Missing, describe, find_missing, heaviest_part
 from ..modes.search import Search, TemperedSearch, plan_search, run_search, start_among
-from ..modes.settings import MASS
+from ..modes.settings import MASS, SEARCH
 from ..refining.ladder import STOPPED_EARLY, Round, sample
 from ..refining.plan import Plan
 from ..sampling.evidence import Evidence
@@ -23,6 +23,11 @@ from .saving import Start
 from .settings import INFER
 
 _NO_TIME_TO_SEARCH = "max_seconds left too little time to search for other modes."
+_UNCERTAIN_SHARES = "The modes' shares of the mass are uncertain. Raise num_samples."
+_UNCOUNTED_COPIES = (
+    "The modes' shares of the mass are uncertain, as some have relabelled or mirrored copies that "
+    "could not be counted. Break the symmetry, as with an ordered or a positive latent."
+)
 _TEMPERED = (
     "The chains could not reach all of the posterior. These draws come from a tempered population, "
     "whose independent runs agree and stand in the place of chains."
@@ -98,6 +103,32 @@ class AllModes:
             self.first.place(start)
 
     def sample(self) -> None:
+        is_large = sum(self.target.layout.sizes) > SEARCH.max_tempered
+        if is_large and (parts := self.prepared.parts()):
+            self._sample_each(parts)
+        else:
+            self._sample_modes()
+
+    def _sample_each(self, parts: list[Prepared]) -> None:
+        """With many latents, chains never cross from one value of a discrete latent to another.
+
+        Each value's own posterior is a part of the whole, and its evidence is that part's mass.
+        """
+        for prepared in parts:
+            part = AllModes(prepared, self.plan, self.bar, self.num_starts)
+            try:
+                part.locate()
+                part._sample_modes()
+            finally:
+                self.sampled += part.sampled
+            self.problems += [line for line in part.problems if line not in self.problems]
+            self.notes += [line for line in part.notes if line not in self.notes]
+        best = max(each.evidence.at_least for each in self.sampled)
+        self.sampled = [each for each in self.sampled if not _is_negligible(each.evidence, best)]
+        if are_shares_uncertain([each.evidence for each in self.sampled]):
+            self.problems += [_UNCERTAIN_SHARES] * (_UNCERTAIN_SHARES not in self.problems)
+
+    def _sample_modes(self) -> None:
         first = self._sample(self.first)
         if self._search and self.target.survey.parameters:  # they have moved since the search
             self._search = run_search(self.target, self._search.effort, self.bar.update)
@@ -119,7 +150,9 @@ class AllModes:
             remedy = "Rule it out with the prior, or fit a guide there."
             self.problems.append(describe(self.target, missing, first.draws, remedy))
         if are_shares_uncertain([each.evidence for each in self.sampled]):
-            self.problems.append("The modes' shares of the mass are uncertain. Raise num_samples.")
+            self.problems.append(_UNCERTAIN_SHARES)
+        elif search.has_copies and has_rival([each.evidence for each in self.sampled]):
+            self.problems.append(_UNCOUNTED_COPIES)
         self.notes += [COPIES_NOTE] * search.has_copies
 
     def answer(self) -> Answer:
@@ -188,6 +221,11 @@ def _holds(points: Tensor, part: Tensor) -> bool:
     return bool((points == part[0]).all(-1).any())
 
 
+def _is_negligible(evidence: Evidence, best: float) -> bool:
+    """Then it does not matter how well its chains have mixed."""
+    return evidence.log_value + 3 * evidence.error < best - SEARCH.negligible
+
+
 def _shares(evidences: list[Evidence]) -> Tensor:
     values = torch.tensor([each.log_value for each in evidences], dtype=torch.float64, device="cpu")
     return values.nan_to_num().softmax(0)
@@ -201,7 +239,11 @@ def _total(sampled: list[Sampled]) -> Evidence:
 
 def are_shares_uncertain(evidences: list[Evidence]) -> bool:
     is_known = all(each.error < INFER.max_evidence_error for each in evidences)
-    return len(evidences) > 1 and bool(_shares(evidences).max() < 0.999) and not is_known
+    return has_rival(evidences) and not is_known
+
+
+def has_rival(evidences: list[Evidence]) -> bool:
+    return len(evidences) > 1 and bool(_shares(evidences).max() < 0.999)
 
 
 def mix(rounds: list[Round], shares: Tensor) -> tuple[Round, Tensor]:

@@ -60,8 +60,8 @@ def tempered_draws(
         or found.error > INFER.max_evidence_error
     ):
         return None
-    labels = _without_copies(search, points, find_groups(target, points))
-    result = _thinned(search, runs, labels.reshape(count, size), length)
+    groups = find_groups(target, points)
+    result = _thinned(search, runs, groups, _originals(search, points, groups), length)
     return None if result is None or result.verdict.problems else result
 
 
@@ -87,40 +87,48 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Start:
     return Start(parts)
 
 
-def _without_copies(search: TemperedSearch, points: Tensor, labels: Tensor) -> Tensor:
-    """Gives the label -1 to each mode that is a copy of a heavier one."""
-    for label in range(int(labels.max())):
-        others = labels[labels > label].unique().tolist()
-        if not (others and (labels == label).sum() >= MASS.draws[0] // 4):
+def _originals(search: TemperedSearch, points: Tensor, groups: Tensor) -> Tensor:
+    """For each group, the heaviest of which it is a copy, or else itself."""
+    count = int(groups.max()) + 1
+    originals = list(range(count))
+    for group in range(count - 1):
+        others = [other for other in range(group + 1, count) if originals[other] == other]
+        is_usable = originals[group] == group and (groups == group).sum() >= MASS.draws[0] // 4
+        if not (others and is_usable):
             continue
-        groups = [some_of(points[labels == other], SEARCH.neighbours) for other in others]
-        is_copy = search.symmetry.are_copies(points[labels == label], torch.cat(groups))
-        for other, own in zip(others, is_copy.split([len(group) for group in groups]), strict=True):
+        parts = [some_of(points[groups == other], SEARCH.neighbours) for other in others]
+        is_copy = search.symmetry.are_copies(points[groups == group], torch.cat(parts))
+        for other, own in zip(others, is_copy.split([len(part) for part in parts]), strict=True):
             if own.float().mean() > 0.5:
-                labels, search.has_copies = labels.masked_fill(labels == other, -1), True
-    return labels
+                originals[other], search.has_copies = group, True
+    return groups.new_tensor(originals)
 
 
-def _thinned(search: TemperedSearch, runs: Runs, labels: Tensor, length: int) -> Tempered | None:
-    """Takes evenly from each run's points in the order of their modes, which keeps the shares."""
-    is_kept = labels >= 0
+def _thinned(
+    search: TemperedSearch, runs: Runs, groups: Tensor, originals: Tensor, length: int
+) -> Tempered | None:
+    """Takes evenly from each run's points in the order of their modes, which keeps the shares.
+
+    Only one of a mode's copies is kept, and it carries the weight of them all.
+    """
+    shape = runs.points.shape[:2]
+    is_kept = (originals[groups] == groups).reshape(shape)
     if is_kept.sum(-1).min() < length // 2:
         return None
-    labels = labels.masked_scatter(is_kept, labels[is_kept].unique(return_inverse=True)[1])
+    labels = originals[groups].unique(return_inverse=True)[1].reshape(shape)
+    masses = precise(labels.flatten().bincount())
+    multiples = masses / labels[is_kept].bincount()
     chosen = []
-    for own in labels:
-        shuffled = some_of((own >= 0).nonzero()[:, 0], len(own))
+    for own, kept in zip(labels, is_kept, strict=True):
+        shuffled = some_of(kept.nonzero()[:, 0], len(own))
         order = shuffled[own[shuffled].argsort(stable=True)]
-        places = (
-            precise(torch.arange(length, device=own.device) + torch.rand((), device=own.device))
-            * len(order)
-            / length
-        )
-        chosen.append(some_of(order[places.long().clamp(max=len(order) - 1)], length))
+        ends = multiples[own[order]].cumsum(0)
+        steps = precise(torch.arange(length, device=own.device) + torch.rand((), device=own.device))
+        places = torch.searchsorted(ends, steps * ends[-1] / length, right=True)
+        chosen.append(some_of(order[places.clamp(max=len(order) - 1)], length))
     rows, index = torch.arange(len(labels), device=labels.device), torch.stack(chosen, dim=-1)
-    latent, counts = runs.points[rows, index], labels[is_kept].bincount().cpu().double()
-    evidence = runs._replace(
-        log_evidence=runs.log_evidence + precise(is_kept).mean(-1).log()
-    ).evidence()
+    latent, shares = runs.points[rows, index], masses.cpu().double() / labels.numel()
+    # The heaviest mode counts once, and the others in proportion.
+    evidence = runs._replace(log_evidence=runs.log_evidence - multiples[0].log()).evidence()
     verdict = judge(latent, Obstacle(), lambda place: search.target.layout.site_at(place).name)
-    return Tempered(latent, labels[rows, index], counts / counts.sum(), evidence, verdict)
+    return Tempered(latent, labels[rows, index], shares, evidence, verdict)

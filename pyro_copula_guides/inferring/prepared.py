@@ -1,9 +1,11 @@
 """A user's model, rewritten where it must be, and surveyed once for all stages."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from copy import deepcopy
 from functools import partial
+from itertools import product
 from typing import Any
 
 import pyro
@@ -26,6 +28,7 @@ from ..model.parameters import parameter_values
 from ..model.prototype import first_trace
 from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
 from ..model.stand_ins import WithStandIn
+from .settings import INFER
 
 _PLACEHOLDER = "_placeholder"
 
@@ -69,10 +72,12 @@ class Prepared:
         record: bool,
         dtype: torch.dtype | None = None,
     ) -> None:
+        self._arguments = model, args, kwargs, record, dtype
         model = model if dtype is None else partial(in_float64, model)
         trace = first_trace(partial(model, *args, **kwargs), init_to_typical)
         latents = [site for site in trace.nodes.values() if is_latent(site)]
         discrete = [site["name"] for site in latents if is_discrete_latent(site)]
+        self._shapes = {name: trace.nodes[name]["fn"].shape() for name in discrete}
         if _spans_minibatches(trace, discrete):
             model = AllRows()(model)
         self._rewritten = FixedBounds(model, stands_in_for_all=True)
@@ -96,6 +101,43 @@ class Prepared:
         if discrete:
             check_sum(self.survey)
         self.log_joint = self.target.log_joint
+
+    def parts(self) -> list["Prepared"]:
+        """One for each value of the discrete latents that have few, with those observed.
+
+        There are none unless the model can be started at each value that its prior allows.
+        """
+        model, args, kwargs, record, dtype = self._arguments
+        parts = []
+        for choice in self._choices():
+            given = poutine.condition(model, choice)
+            try:
+                with validation(False):
+                    nodes = first_trace(partial(given, *args, **kwargs), init_to_typical).nodes
+                    priors = [nodes[name]["fn"].log_prob(x) for name, x in choice.items()]
+                if not any(prior.isneginf().any() for prior in priors):
+                    parts.append(Prepared(given, args, kwargs, record, dtype))
+            except ValueError:  # the data rule this value out, at least at the start
+                return []
+        return parts
+
+    def _choices(self) -> list[Values]:
+        """Each joint value of the discrete latents that have few, if fits can be made apart."""
+        survey, options = self.survey, dict[str, list[Tensor]]()
+        if survey.parameters or self._rewritten.moving:
+            return []  # the fits would not share their parameters, or their coordinates
+        for site in (site for site in survey.sites if site["name"] in survey.enumerated):
+            whole = self._shapes[site["name"]]
+            count = whole.numel() // site["fn"].event_shape.numel()
+            support = site["fn"].enumerate_support(expand=False)
+            support = support.reshape(len(support), *site["fn"].event_shape)
+            room = INFER.max_choices // math.prod(map(len, options.values()))
+            is_whole = not any(map(is_subsampled, site["cond_indep_stack"]))
+            if is_whole and 0 < count <= room and len(support) ** count <= room:
+                values = product(support, repeat=count)
+                options[site["name"]] = [torch.stack(each).reshape(whole) for each in values]
+        joint = product(*options.values()) if options else ()
+        return [dict(zip(options, values, strict=True)) for values in joint]
 
     def fresh_guide(self) -> AutoStructuredCopula:
         return deepcopy(self._guide)

@@ -35,6 +35,9 @@ class InferSettings:
     useless_error: float = 1.0
     #: No more modes than this get chains of their own.
     max_modes: int = 8
+    #: Discrete latents with at most this many joint values get a fit for each, at as many times
+    #: the cost.
+    max_choices: int = 8
     #: Two sets of chains are in one mode if this share of the draws of one lies among the other's.
     covered_share: float = 0.8
     #: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.

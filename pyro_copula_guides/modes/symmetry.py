@@ -51,7 +51,7 @@ class Symmetry:
         return is_alike if is_exact else none
 
     def invariants(self, points: Tensor) -> Tensor:
-        """The sites' log priors and the latents' sizes in order, and some log likelihoods."""
+        """Sorted log priors and sizes, and some log likelihoods and deterministic values."""
         pieces = []
         for site, x in self.layout.unpack(points):
             # Relabelling turns a probability p into 1 - p, which flips its logit.
@@ -62,7 +62,7 @@ class Symmetry:
             # The flips of a matrix of factors are joined by its rotations, which keep only lengths.
             sizes = torch.stack([piece.norm(dim=-1) for piece in pieces], dim=-1)
         terms = self._terms(self.target.constrain(points), {})
-        groups = (terms["prior"], terms["likelihood"], sizes)
+        groups = (*terms.values(), sizes)
         return torch.cat([precise(x[:, :: 1 + x.shape[1] // COPIES.terms]) for x in groups], dim=-1)
 
     def _only_crosses_its_range(self, home: Tensor, point: Tensor, scale: Tensor) -> bool:
@@ -116,4 +116,8 @@ class Symmetry:
                 priors.append(terms.sum().unsqueeze(0))
             else:
                 likelihood.append(terms.flatten())
-        return {"likelihood": torch.cat(likelihood), "prior": torch.cat(priors).sort().values}
+        # The user wants to know these, so modes that differ in one are different answers.
+        named = [name for name in survey.derived if nodes[name]["infer"].get("_deterministic")]
+        derived = {f"site {name}": nodes[name]["value"].to(zero).flatten() for name in named}
+        own = {"prior": torch.cat(priors).sort().values, "likelihood": torch.cat(likelihood)}
+        return own | {name: x.nan_to_num(0.0, 0.0, 0.0) for name, x in derived.items()}
