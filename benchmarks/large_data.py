@@ -148,8 +148,8 @@ def joined() -> None:
         for args, options in [((x, y), {}), ((), {"batches": batches})]:
             start(seed)
             guides.append(AutoGaussianCopula(example.model))
-            options |= {"size": len(y), "progress_bar": False}
-            times.append(timed(fit, example.model, guides[-1], *args, **options)[1])
+            train = partial(fit, size=len(y), progress_bar=False)
+            times.append(timed(train, example.model, guides[-1], *args, **options)[1])
         errors = (f"{_error(guide, *example.exact_posterior(x, y))[0]:.3f}" for guide in guides)
         row(seed, times[0], timed(list, batches)[1], times[1], " and ".join(errors))
 
