@@ -108,7 +108,8 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
     """As Pyro reads a model: a mask on a discrete latent leaves its prior in the sum."""
     trace = enumerated_trace(run_model, plate_nesting)
     trace.symbolize_dims()
-    by_site, sites, rest = {}, {}, 0.0
+    by_site, sites = {}, {}
+    rest: Any = 0.0
     for name, site in trace.nodes.items():
         if site["type"] != "sample":
             continue
