@@ -1,6 +1,7 @@
 """Copula autoguides for Pyro, and the tools to fit, check, refine and export them."""
 
 from .diagnostics import Diagnosis, diagnose
+from .draws import Draws, draw
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, init_to_typical
@@ -17,12 +18,14 @@ __all__ = [
     "AutoStructuredCopula",
     "ConvergenceWarning",
     "Diagnosis",
+    "Draws",
     "FitResult",
     "InferResult",
     "PosteriorMode",
     "RefineResult",
     "StopReason",
     "diagnose",
+    "draw",
     "fit",
     "infer",
     "init_to_typical",

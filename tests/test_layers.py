@@ -19,6 +19,7 @@ LAYERS += [
     "loops",
     "guides",
     "diagnostics",
+    "draws",
     "refining",
     "inferring",
     "export",

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from ..devices import RandomState, seeded
 from ..model.checks import check_masked_gradient, check_same_range
 from ..model.minibatches import Cover, Plate, Rows, UseRows, first_rows
+from ..model.parameters import parameter_values
 from ..model.placing import SetLatents, first_of_support, if_it_fits
 from ..model.row_log import RowLog, WatchedRows
 from ..model.sites import (
@@ -133,6 +134,10 @@ class Survey:
                 "one minibatch only. Pass all of the data, with pyro.plate(..., "
                 "subsample_size=...), or use SVI."
             )
+
+    def parameter_values(self) -> Values:
+        """The present values of the model's own."""
+        return parameter_values(self.run(self.example)[0].nodes.values())
 
     def conditioned(self, values: Values, rows: Rows) -> Callable[[], Any]:
         """The model, run on these rows with its latents at these values."""

@@ -1,5 +1,7 @@
 """Find a model's discrete latents, so that they are summed out without the user marking them."""
 
+from collections.abc import Collection
+
 from pyro.poutine.messenger import Messenger
 
 from ..model.sites import Site, is_latent
@@ -11,10 +13,19 @@ def is_discrete_latent(site: Site) -> bool:
 
 
 class MarkDiscrete(Messenger):
-    """Marks each discrete latent for enumeration, or refuses it."""
+    """Marks each discrete latent for enumeration, or refuses it.
+
+    :param given: Latents that will be given values, and are left as they are.
+    """
+
+    given: Collection[str] = ()
+
+    def __init__(self, given: Collection[str] = ()) -> None:
+        super().__init__()
+        self.given = given
 
     def _pyro_sample(self, msg: Site) -> None:
-        if not is_discrete_latent(msg):
+        if not is_discrete_latent(msg) or msg["name"] in self.given:
             return
         try:
             msg["fn"].enumerate_support(expand=False)

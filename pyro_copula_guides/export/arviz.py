@@ -12,6 +12,7 @@ from ..context import inside_handlers
 from ..density.records import check_all_rows
 from ..density.survey import Survey
 from ..density.vectorized import concatenate, count_draws, pick
+from ..draws import Draws
 from ..extras import require
 from ..fitting.parts import Sampler, prepare
 from ..inferring import InferResult
@@ -54,10 +55,11 @@ def to_arviz(
     ones. Plates become named dimensions, and minibatches are put together again.
 
     :param model: A Pyro model.
-    :param guide: A trained guide, Pyro's own too, which gives one chain of independent draws. Or
-        the result of ``refine`` or ``infer``, which gives its chains and ``sample_stats``. The
-        coordinate ``superchain`` then says which chains started together, for nested R-hat.
-    :param args: Passed to the model and the guide, as are ``kwargs``.
+    :param guide: A trained guide, Pyro's own too, which gives one chain of independent draws, as
+        does the result of ``draw``. Or the result of ``refine`` or ``infer``, which gives its
+        chains and ``sample_stats``. The coordinate ``superchain`` then says which chains started
+        together, for nested R-hat.
+    :param args: Passed to the model and the guide, as are ``kwargs``. By default, a result's own.
     :param num_samples: The number of draws from a guide.
     :param coords: Labels for the dimensions, by plate name.
     :param log_likelihood: Whether to add that group, for ``loo`` and ``compare``. By default it is
@@ -71,10 +73,12 @@ def to_arviz(
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
     check_memory(num_samples, 0)
+    if isinstance(guide, Draws) and not (args or kwargs):
+        args, kwargs = guide.arguments or ((), {})
     posterior, stats, chains = _draws(guide, num_samples, args, kwargs)
-    is_inferred = isinstance(guide, InferResult)
-    parameters = guide.parameters if isinstance(guide, InferResult) else None
-    if isinstance(model, FixedBounds) and is_inferred:
+    is_inferred = isinstance(guide, InferResult) or type(guide) is Draws
+    parameters = guide.parameters if isinstance(guide, Draws) else None
+    if isinstance(model, FixedBounds) and isinstance(guide, InferResult):
         model = model.fn  # infer gives the sites by the names that the user wrote
     with (
         with_parameters(model, parameters or {}) as model,
@@ -171,6 +175,8 @@ def _draws(source: Any, count: int, args: Any, kwargs: Any) -> tuple[Values, Val
         chains = min(source.num_chains, total)
         whole = slice(total - total % chains)
         return pick(source.samples, whole), pick(source.sample_stats, whole), chains
+    if isinstance(source, Draws):
+        return source.samples, {}, 1
     sampler = Sampler(source, *args, **kwargs)
     if sampler.subsampled:
         raise ValueError(

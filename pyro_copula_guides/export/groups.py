@@ -6,7 +6,6 @@ from collections.abc import Callable
 import pyro.distributions as dist
 import torch
 from pyro.distributions import Unit
-from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..density.records import follows_the_minibatch, record, replicate, site_value
@@ -15,7 +14,8 @@ from ..density.vectorized import agree, count_draws, pick
 from ..devices import seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
-from ..inferring.predict import simulate
+from ..draws.predict import simulate
+from ..draws.score import pointwise_log_likelihood
 from ..model.sites import Site, Values, is_latent, unwrap
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
@@ -27,11 +27,6 @@ _DRAWS_TO_COMPARE = 8
 def warn(message: str, depth: int = 7) -> None:
     """:param depth: How many calls lie between the user's own and this one."""
     warnings.warn(message, stacklevel=depth + 1)
-
-
-def pointwise_log_likelihood(site: Site) -> Tensor:
-    """Zero where it is masked, and not scaled as for a minibatch or by ``poutine.scale``."""
-    return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
 
 
 def is_counted(site: Site) -> Tensor:

@@ -34,6 +34,10 @@ class _LostPlates:
         )
 
 
+def name_apart(guide: VectorGuide) -> None:
+    guide._pyro_name = f"{type(guide).__name__}_{uuid.uuid4().hex[:8]}"
+
+
 class StatefulGuide(VectorGuide):
     """Owns plain ``nn.Parameter``s and keeps Pyro's param store in step with them."""
 
@@ -49,7 +53,7 @@ class StatefulGuide(VectorGuide):
 
     def set_up_apart(self, *args: Any, **kwargs: Any) -> None:
         """Meet the model under a name of its own, which nothing in the param store has."""
-        self._pyro_name = f"{type(self).__name__}_{uuid.uuid4().hex[:8]}"
+        name_apart(self)
         self._setup_prototype(*args, **kwargs)
 
     def _signature_for(self, saved: Signature) -> Signature:

@@ -22,10 +22,11 @@ from ..density.rounding import Rounding
 from ..density.survey import Survey
 from ..density.vectorized import count_draws, pick
 from ..devices import seeded
+from ..draws.describe import describe, kept_arguments
 from ..fitting.calls import Call
 from ..fitting.loader import Loader
 from ..model.fixed_bounds import FixedBounds
-from ..model.sites import Values, plate_axes
+from ..model.sites import Values
 from ..modes.missing import COPIES_NOTE
 from ..refining.plan import Plan
 from ..refining.refine import check_target_accept, warn_unless_converged
@@ -33,11 +34,10 @@ from ..refining.report import MADE_GOOD, report
 from ..sampling.settings import SIZE
 from .all_modes import AllModes
 from .loader import Streaming, infer_from_loader
-from .predict import simulate
 from .prepared import Prepared
 from .progress import Progress
 from .result import InferResult, PosteriorMode, approximate_fields, is_result_of
-from .saving import Start, fingerprint, is_plain
+from .saving import Start, fingerprint
 from .settings import INFER
 
 _USUAL_SAMPLES = 4000
@@ -131,9 +131,12 @@ def infer(
                 return AllModes(prepared, plan, bar, num_starts, start)
 
             result, survey = _infer(begin, model, num_samples)
-            result = _described(result, survey, call.of(handled))
-            arguments = call.args, call.kwargs
-            return replace(result, arguments=arguments if is_plain(arguments) else None)
+            return replace(
+                result,
+                **describe(result.samples, survey, call.of(handled)),
+                arguments=kept_arguments(*call),
+                fingerprint=fingerprint(call.of(handled), result.samples),
+            )
 
         if batches is None:
             result = on_call(handled, Call(args, kwargs))
@@ -158,27 +161,6 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Sta
     return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes, earlier.search)
 
 
-def _described(result: InferResult, survey: Survey, run_model: Callable[[], Any]) -> InferResult:
-    """With what tables and files need besides the draws."""
-    samples, found = result.samples, {}
-    sites = {site["name"]: site for site in survey.sites}
-    room = INFER.max_derived // count_draws(samples) // max(1, len(survey.derived))
-    wanted = [
-        name
-        for name in survey.derived
-        if name not in samples
-        and sites[name]["value"].numel() <= room
-        and f"{name}_observed" not in sites  # with an obs_mask, it is the data
-    ]
-    if wanted and not survey.minibatched:
-        with suppress(Exception), seeded(0):  # the draws must not be lost for a table's sake
-            found = simulate(run_model, samples, samples, wanted)
-    plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}
-    return replace(
-        result, deterministic=found, plates=plates, fingerprint=fingerprint(run_model, samples)
-    )
-
-
 def _infer(
     begin: Callable[..., AllModes], model: Any, num_samples: int
 ) -> tuple[InferResult, Survey]:
@@ -200,7 +182,8 @@ def _infer(
         fields = (
             _from_chains(run, num_samples) if run.sampled else _from_guide(run, num_samples, elbo)
         )
-        result = InferResult(**fields, model=model, parameters=run.prepared.parameters())
+        fields.update(model=model, parameters=run.target.survey.parameter_values())
+        result = InferResult(**fields)
     notes = [*run.notes, *[_OWN_PARAMETERS] * bool(run.target.survey.parameters)]
     if max(rounding) > INFER.max_rounding:
         result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))

@@ -24,7 +24,6 @@ from ..fitting.parts import prepare
 from ..guides import AutoStructuredCopula, init_to_typical
 from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.minibatches import AllRows
-from ..model.parameters import parameter_values
 from ..model.prototype import first_trace
 from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
 from ..model.stand_ins import WithStandIn
@@ -141,10 +140,6 @@ class Prepared:
 
     def fresh_guide(self) -> AutoStructuredCopula:
         return deepcopy(self._guide)
-
-    def parameters(self) -> Values:
-        """The present values of the model's own."""
-        return parameter_values(self.survey.run(self.survey.example)[0].nodes.values())
 
     def completed(self, draws: Values, *, discrete: bool = True) -> Values:
         """From draws of the guide's sites to draws of the latents that the user wrote."""

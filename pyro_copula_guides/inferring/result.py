@@ -1,27 +1,25 @@
 """What ``infer`` returns."""
 
-import html
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from torch import Tensor
 
-from ..arguments import model_keywords, yields_keywords
-from ..context import inside_handlers, tool_call
+from ..draws import Draws
 from ..guides import AutoStructuredCopula
+from ..guides.stateful import name_apart
 from ..model.fixed_bounds import FixedBounds
 from ..model.parameters import with_parameters
 from ..model.sites import validation, without_handlers
 from ..refining import RefineResult
 from . import saving
-from .predict import predict
 from .prepared import blank_guide
-from .table import as_frame, as_html, as_text, summarise
 
 
 class PosteriorMode(NamedTuple):
@@ -35,7 +33,8 @@ class PosteriorMode(NamedTuple):
 class InferResult(RefineResult):
     """What :func:`infer` returns. Print it for the verdict and a table by site.
 
-    It also has the fields of :class:`RefineResult`, and ``samples`` includes discrete latents.
+    It has the members of :class:`RefineResult` and :class:`Draws` too.
+    Its ``samples`` include discrete latents.
     """
 
     #: The modes that matter, heaviest first.
@@ -46,29 +45,11 @@ class InferResult(RefineResult):
     log_evidence_se: float = math.nan
     #: The guide that was fitted in the heaviest mode, perhaps only briefly.
     guide: AutoStructuredCopula
-    model: Callable[..., Any]
     #: Whether the draws are the guide's own, because no chains were run.
     approximate: bool = False
-    #: The values of the model's own parameters with which the draws were made.
-    parameters: dict[str, Tensor] | None = None
-
-    #: Draws of the deterministic sites, unless they are huge or depend on a minibatch.
-    deterministic: dict[str, Tensor] | None = None
-    #: For each site, the axis of each of its plates.
-    plates: dict[str, dict[str, int]] | None = None
-    #: The model's arguments, if they are tensors and plain values, and its log density at a few
-    #: draws. By these, ``load`` and ``resume`` recognise the model and its data.
-    arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
+    #: The model's log density at a few draws. By this, ``load`` and ``resume`` recognise the model
+    #: and its data.
     fingerprint: list[float] | None = None
-
-    def summary(self, coords: Mapping[str, Sequence[Any]] | None = None) -> Any:
-        """A pandas table with a row for each entry of each latent and deterministic site.
-
-        Its effective sample sizes and R-hats are worked out as the verdict's are.
-
-        :param coords: Labels by plate name, or by ``NAME_dim_0`` and so on for other dimensions.
-        """
-        return as_frame(self._all_draws(), self._chains(), self.plates or {}, coords or {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file of tensors and plain values. It holds ``arguments``, and so your data."""
@@ -92,7 +73,9 @@ class InferResult(RefineResult):
         saved = saving.read(path)
         model = model.fn if isinstance(model, FixedBounds) else model
         guide = blank_guide(model, list(saved["samples"]), saved.pop("guide_sites"))
-        guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
+        name_apart(guide)
+        with pyro.get_param_store().scope():  # loading would list it there
+            guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
         modes = tuple(PosteriorMode(*mode) for mode in saved["modes"])
         opened: dict[str, Any] = {"model": model, "guide": guide, "modes": modes}
         result = cls(**saved | opened)
@@ -111,41 +94,6 @@ class InferResult(RefineResult):
             with validation(False):
                 guide.set_up_apart(*args, **kwargs)
         return result
-
-    @yields_keywords
-    def predict(
-        self,
-        *args: Any,
-        from_prior: bool | Sequence[str] = False,
-        new_groups: bool = False,
-        num_samples: int | None = None,
-        seed: int | None = None,
-        **kwargs: Any,
-    ) -> dict[str, Tensor]:
-        """Run the model at each draw, on new arguments, which may be of another size.
-
-        You get draws of shape ``(num_samples, ...)`` for each site that is not taken from
-        ``samples``. An observed site is drawn anew, whether or not you pass its data. The sites
-        after it see the data that you pass, and not its new draws. To simulate forwards, as in a
-        time series, pass ``None`` for the data. Handlers around the call, such as
-        ``poutine.do``, apply to the model.
-
-        :param args: Passed to the model, as are ``kwargs``.
-        :param from_prior: The latents to draw whole from their prior given the rest. ``True``
-            stands for all whose shape no longer fits.
-        :param new_groups: Whether a plate may have grown. Its first rows then keep their
-            posterior, and only the added ones are drawn from their prior.
-        :param num_samples: The number of draws; by default that of ``samples``, which are used
-            again if you ask for more.
-        :param seed: As in :func:`infer`. A model that declares any of these four gets it instead.
-        """
-        options, kwargs = (from_prior, new_groups, num_samples, seed), model_keywords(kwargs)
-        with (
-            tool_call(args, kwargs) as (args, kwargs),
-            with_parameters(self.model, self.parameters or {}) as model,
-            inside_handlers(model) as handled,
-        ):
-            return predict(partial(handled, *args, **kwargs), self.samples, *options)
 
     def _verdict(self) -> list[str]:
         count = len(next(iter(self.samples.values())))
@@ -166,21 +114,14 @@ class InferResult(RefineResult):
             lines.append(f"There are {len(self.modes)} modes, which hold {shares} of the mass.")
         return lines + self._remarks()
 
-    def _table(self) -> list[list[str]]:
-        return summarise(self._all_draws(), self._chains())
-
-    def _all_draws(self) -> dict[str, Tensor]:
-        return self.samples | (self.deterministic or {})
-
     def _chains(self) -> int | None:
         return None if self.approximate else self.num_chains
 
     def __repr__(self) -> str:
-        return "\n".join([*self._verdict(), "", as_text(self._table())])
+        return Draws.__repr__(self)
 
-    def _repr_html_(self) -> str:
-        verdict = "<br>".join(map(html.escape, self._verdict()))
-        return f"<p>{verdict}</p>{as_html(self._table())}"
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def approximate_fields(

@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from torch import Tensor
 
 from ..density.vectorized import count_draws, pick
 from ..devices import precise_sum, seeded
@@ -69,17 +69,6 @@ def is_same(now: list[float], then: list[float] | None) -> bool:
     )
 
 
-def is_plain(value: Any) -> bool:
-    """Whether ``torch.load`` opens it with ``weights_only=True``."""
-    if type(value) in (list, tuple):
-        return all(map(is_plain, value))
-    if type(value) is dict:
-        return is_plain(list(value.items()))
-    if type(value) is Tensor:
-        return value.grad_fn is None
-    return type(value) in (bool, int, float, str, type(None))
-
-
 def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """An older file is replaced only once the new one is whole."""
     path = Path(path)
@@ -101,6 +90,9 @@ def _on_its_device_or_the_cpu(storage: Any, location: str) -> Any:
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     with Path(path).open("rb") as file:
         try:
+            if damaged := zipfile.ZipFile(file).testzip():  # torch never reads its checksums
+                raise zipfile.BadZipFile(damaged)
+            file.seek(0)
             contents = torch.load(file, _on_its_device_or_the_cpu, weights_only=True)
         except Exception as error:
             raise ValueError(

@@ -45,8 +45,6 @@ class InferSettings:
     #: Of ``max_seconds``: the search must leave time for a fit, and the summary needs the end.
     search_share: float = 0.3
     working_share: float = 0.85
-    #: The most numbers to keep of deterministic sites, which are 128 MB in float32.
-    max_derived: int = 2**25
 
 
 INFER = InferSettings()

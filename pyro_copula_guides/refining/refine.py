@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,9 +18,14 @@ from ..arguments import (
     shares_keywords,
 )
 from ..context import inside_handlers
+from ..density.survey import Survey
 from ..density.target import ModelTarget
+from ..devices import seeded
+from ..discrete.posterior import draw_discrete
+from ..draws.describe import describe, kept_arguments
 from ..fitting import ConvergenceWarning
 from ..fitting.parts import Sampler, copula_parts, prepare
+from ..model.sites import Values
 from ..modes.missing import Findings, check_for_missing_mass
 from ..modes.search import plan_search, search_bar
 from ..sampling.chains import Budget
@@ -76,10 +82,10 @@ def refine(
             "guide must be a copula guide that does not override how it draws, or an "
             f"AutoGuideList of only those, but got {type(guide).__name__}."
         )
-    with inside_handlers(model, guide) as model:
+    with inside_handlers(model, guide) as handled:
         sampler = Sampler(guide, *args, **kwargs)
         check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
-        with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
+        with prepare(handled, args, kwargs, guide, sampler.example, record=record) as target:
             _check_exact(target)
             plan_search(target, num_starts)  # which refuses too many before the chains have run
             plan = Plan.for_model(
@@ -97,8 +103,23 @@ def refine(
                         target, last.with_evidence, num_starts, bar.update
                     )
                 result = result.with_findings(*findings)
+            result = replace(result, **_about(model, result.samples, target.survey))
+    result = replace(result, arguments=kept_arguments(args, kwargs))
     warn_unless_converged("refine", result, remedy)
     return result
+
+
+def _about(model: Any, samples: Values, survey: Survey) -> dict[str, Any]:
+    """What tables and predictions need."""
+    enumerated = {}
+    # The chains' draws must not be lost. Without these, a prediction would use the prior.
+    try:
+        with seeded(0):
+            enumerated = draw_discrete(survey, samples) if survey.enumerated else {}
+    except (ValueError, RuntimeError, IndexError, KeyError):
+        return {}
+    fields = {"model": model, "enumerated": enumerated, "parameters": survey.parameter_values()}
+    return fields | describe(samples | enumerated, survey, survey.run_model)
 
 
 def warn_unless_converged(tool: str, result: RefineResult, remedy: str = "") -> None:

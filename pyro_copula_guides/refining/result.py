@@ -6,16 +6,18 @@ from typing import TypeVar
 from torch import Tensor
 
 from ..diagnostics.margins import worst_margins
+from ..draws import Draws
 
 _Result = TypeVar("_Result", bound="RefineResult")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RefineResult:
-    """What :func:`refine` returns. Print it for the verdict and the guide's worst marginals."""
+class RefineResult(Draws):
+    """What :func:`refine` returns. Print it for the verdict and the guide's worst marginals.
 
-    #: For each site, draws of shape ``(num_samples, *site_shape)``; the chains take turns.
-    samples: dict[str, Tensor]
+    It also has the fields and methods of :class:`Draws`.
+    """
+
     #: Whether R-hat, the effective sample size and the divergences all pass.
     converged: bool
     #: The largest nested R-hat and the smallest effective sample size of any marginal.
@@ -53,7 +55,13 @@ class RefineResult:
     def _remarks(self) -> list[str]:
         return [f"- {line}" for line in (*self.problems, *self.notes, self.search) if line]
 
+    def _chains(self) -> int | None:
+        return self.num_chains
+
     def __repr__(self) -> str:
+        return "\n".join(self._verdict())
+
+    def _verdict(self) -> list[str]:
         count = len(next(iter(self.samples.values())))
         lines = [
             f"draws        {count} from {self.num_chains} chains",
@@ -63,4 +71,4 @@ class RefineResult:
             f"The guide's worst marginals, in sd: {worst_margins(self.guide_error)}",
             "Converged." if self.converged else "Not converged.",
         ]
-        return "\n".join([*lines, *self._remarks()])
+        return lines + self._remarks()

@@ -1,0 +1,98 @@
+"""The public entry point."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..arguments import check_count, check_memory, model_keywords, shares_keywords
+from ..context import inside_handlers
+from ..density.survey import Survey
+from ..density.vectorized import concatenate, pick
+from ..devices import seeded
+from ..discrete.check import check_sum
+from ..discrete.marking import MarkDiscrete
+from ..discrete.posterior import draw_discrete
+from ..fitting.parts import Sampler, prepare
+from ..model.minibatches import AllRows
+from ..model.sites import Values, validation
+from .describe import describe, kept_arguments
+from .predict import draw_prior
+from .result import Draws
+
+
+@shares_keywords("num_samples", "seed")
+@torch.no_grad()
+def draw(
+    model: Callable[..., Any],
+    guide: Callable[..., Any] | None,
+    *args: Any,
+    num_samples: int = 4000,
+    seed: int | None = None,
+    **kwargs: Any,
+) -> Draws:
+    """Draw from a trained guide or from the prior, for a table, predictions and held-out scores.
+
+    The draws are only as good as the guide, which :func:`diagnose` can judge. Discrete latents
+    that the guide leaves out are drawn exactly, given the others.
+
+    :param model: A Pyro model. If it declares one of the options below, it gets that keyword.
+    :param guide: Any guide, Pyro's own or one that you wrote, or ``None`` for the prior.
+    :param args: Passed to the model and the guide, as are ``kwargs``.
+    :param num_samples: The number of draws.
+    :param seed: With a seed the draws repeat, and torch's random state is left as it was.
+    """
+    if not callable(model):
+        raise TypeError(f"model must be callable, but got {model!r}.")
+    kwargs = model_keywords(kwargs)
+    check_count("num_samples", num_samples)
+    check_count("seed", 0 if seed is None else seed, minimum=0)
+    check_memory(num_samples, 0)
+    with (
+        nullcontext() if seed is None else seeded(int(seed)),
+        inside_handlers(model, guide) as handled,
+    ):
+        whole = AllRows()(handled)
+        run_model = partial(whole, *args, **kwargs)
+        if guide is None:
+            samples = draw_prior(run_model, num_samples)
+            survey = Survey(run_model, pick(samples, 0))
+        else:
+            samples, survey = _from_guide(whole, guide, args, kwargs, num_samples)
+        return Draws(
+            samples,
+            model=model,
+            parameters=survey.parameter_values(),
+            arguments=kept_arguments(args, kwargs),
+            **describe(samples, survey, run_model),
+        )
+
+
+def _from_guide(
+    model: Callable[..., Any], guide: Any, args: Any, kwargs: Any, count: int
+) -> tuple[Values, Survey]:
+    sampler = _whole_sampler(guide, args, kwargs)
+    check_memory(count, sum(value.numel() for value in sampler.example.values()))
+    marked = MarkDiscrete(given=sampler.example)(model)
+    with validation(False), prepare(marked, args, kwargs, guide, sampler.example) as target:
+        survey = target.survey
+        samples = concatenate([values for values, _ in sampler.chunks(count)])
+        if survey.enumerated:
+            check_sum(survey)
+            samples |= draw_discrete(survey, samples)
+    return {s["name"]: samples[s["name"]] for s in survey.sites if s["name"] in samples}, survey
+
+
+def _whole_sampler(guide: Any, args: Any, kwargs: Any) -> Sampler:
+    """One that draws all rows of each site."""
+    sampler = Sampler(guide, *args, **kwargs)
+    if sampler.subsampled:
+        sampler = Sampler(AllRows()(guide), *args, **kwargs)
+    if sampler.subsampled:
+        raise ValueError(
+            f"The guide draws only some rows of site {sampler.subsampled[0]!r}. "
+            "Pass arguments that turn subsampling off."
+        )
+    return sampler

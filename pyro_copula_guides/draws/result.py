@@ -1,0 +1,159 @@
+"""What the results of ``draw``, ``refine`` and ``infer`` share."""
+
+import copy
+import html
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+from torch import Tensor
+
+from ..arguments import model_keywords, yields_keywords
+from ..context import inside_handlers, tool_call
+from ..density.vectorized import count_draws
+from ..model.parameters import with_parameters
+from .predict import Choice, predict
+from .score import log_predictive
+from .table import as_frame, as_html, as_text, summarise
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Draws:
+    """What :func:`draw` returns. Print it for a table by site."""
+
+    #: For each latent site, draws of shape ``(num_samples, *site_shape)``. Chains take turns.
+    samples: dict[str, Tensor]
+    model: Any = field(default=None, kw_only=True)
+    #: The values of the model's own parameters with which the draws were made.
+    parameters: dict[str, Tensor] | None = field(default=None, kw_only=True)
+    #: Draws of the deterministic sites, unless they are huge or depend on a minibatch.
+    deterministic: dict[str, Tensor] | None = field(default=None, kw_only=True)
+    #: Draws of the enumerated sites, where ``samples`` leaves those out, as after ``refine``.
+    enumerated: dict[str, Tensor] | None = field(default=None, kw_only=True)
+    #: For each site, the axis of each of its plates.
+    plates: dict[str, dict[str, int]] | None = field(default=None, kw_only=True)
+    #: A copy of the model's arguments, if they are tensors and plain values.
+    arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = field(default=None, kw_only=True)
+
+    def summary(self, coords: Mapping[str, Sequence[Any]] | None = None) -> Any:
+        """A pandas table with a row for each entry of each latent and deterministic site.
+
+        For chains it has effective sample sizes and R-hats, worked out as the verdict's are.
+
+        :param coords: Labels by plate name, or by ``NAME_dim_0`` and so on for other dimensions.
+        """
+        return as_frame(self._all_draws(), self._chains(), self.plates or {}, coords or {})
+
+    @yields_keywords
+    def predict(
+        self,
+        *args: Any,
+        from_prior: bool | Sequence[str] = False,
+        new_groups: bool = False,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        return_sites: Sequence[str] = (),
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """Run the model at each draw, on new arguments, which may be of another size.
+
+        You get draws of shape ``(num_samples, ...)`` for each site that is not taken from
+        ``samples``. An observed site is drawn anew, whether or not you pass its data. The sites
+        after it see the data that you pass, and not its new draws. To simulate forwards, as in a
+        time series, pass ``None`` for the data. Handlers around the call, such as
+        ``poutine.do``, apply to the model.
+
+        :param args: Passed to the model, as are ``kwargs``.
+        :param from_prior: The latents to draw whole from their prior given the rest. ``True``
+            stands for all whose shape no longer fits.
+        :param new_groups: Whether a plate may have grown. Its first rows then keep their
+            posterior, and only the added ones are drawn from their prior.
+        :param num_samples: The number of draws; by default that of ``samples``, which are used
+            again if you ask for more.
+        :param seed: As in :func:`infer`.
+        :param return_sites: As in Pyro's ``Predictive``, the only sites to give. ``"_RETURN"``
+            stands for the tensor that the model returns. A model that declares any of these
+            options gets it instead.
+        """
+        choice = Choice(from_prior, new_groups, num_samples, seed)
+        with self._model_on(args, kwargs) as run_model:
+            return predict(run_model, self._latents(), choice, return_sites)
+
+    @yields_keywords
+    def log_predictive(
+        self,
+        *args: Any,
+        from_prior: bool | Sequence[str] = False,
+        new_groups: bool = False,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """For each observed site, the log of each row's density, averaged over the draws.
+
+        On held-out data, its sum is a score by which to compare guides or models; higher is
+        better. A masked row gives 0, and ``poutine.scale`` is left out. A discrete latent that
+        belongs to one row is summed out. The arguments are as for :meth:`predict`.
+        """
+        choice = Choice(from_prior, new_groups, num_samples, seed)
+        with self._model_on(args, kwargs) as run_model:
+            return log_predictive(run_model, self._latents(), choice)
+
+    @contextmanager
+    def _model_on(self, args: Any, kwargs: Any) -> Iterator[Callable[[], Any]]:
+        if self.model is None:
+            raise ValueError(
+                "This result has no model that it can run, as after a pickle of a local function. "
+                "Give it one with dataclasses.replace(result, model=model)."
+            )
+        with (
+            tool_call(args, model_keywords(kwargs)) as (args, kwargs),
+            with_parameters(self.model, self.parameters or {}) as model,
+            inside_handlers(model) as handled,
+        ):
+            yield partial(handled, *args, **kwargs)
+
+    def _latents(self) -> dict[str, Tensor]:
+        return self.samples | (self.enumerated or {})
+
+    def _all_draws(self) -> dict[str, Tensor]:
+        return self._latents() | (self.deterministic or {})
+
+    def _chains(self) -> int | None:
+        return None
+
+    def _verdict(self) -> list[str]:
+        count = count_draws(self.samples)
+        return [f"{count} independent draws. Nothing has compared them with the posterior."]
+
+    def _table(self) -> list[list[str]]:
+        return summarise(self._all_draws(), self._chains())
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._verdict(), "", as_text(self._table())])
+
+    def _repr_html_(self) -> str:
+        verdict = "<br>".join(map(html.escape, self._verdict()))
+        return f"<p>{verdict}</p>{as_html(self._table())}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the data. Models are often closures, or absent where a pickle is opened."""
+        state = vars(self) | {"model": None, "arguments": None}
+        with suppress(pickle.PicklingError, AttributeError, TypeError):
+            state["_pickled_model"] = pickle.dumps(self.model)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if pickled := state.pop("_pickled_model", None):
+            with suppress(AttributeError, ImportError):
+                state["model"] = pickle.loads(pickled)
+        vars(self).update(state)
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return replace(self, **copy.deepcopy(vars(self), memo))
