@@ -2,8 +2,8 @@
 
 It needs an environment of its own::
 
-    python -m venv /tmp/client && /tmp/client/bin/pip install torch==2.13.0 cell2location==0.1.5 .
-    /tmp/client/bin/python -m benchmarks.cell2location_client
+    python -m venv client && client/bin/pip install torch==2.13.0 cell2location==0.1.5 .
+    client/bin/python -m benchmarks.cell2location_client
 """
 
 import argparse

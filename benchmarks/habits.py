@@ -8,9 +8,7 @@ import math
 import statistics
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from functools import cache, partial
 from itertools import count, islice, repeat
 from pathlib import Path
@@ -32,7 +30,7 @@ from pyro_copula_guides import infer
 
 from .common import SMALL, header, problem_for, row, start
 from .own_loop import GOOD, GUIDES
-from .quick import overridden
+from .quick import run_with_settings
 from .references import LEVELS, Margins, Reference, reference_for, summarize
 
 ANNEALING_STEPS, STEPS_PER_LOOK = 500, 100
@@ -234,11 +232,4 @@ if __name__ == "__main__":
     parser.add_argument("--guides", nargs="+", choices=GUIDES)
     parser.add_argument("--rates", nargs="+", type=float, default=[0.01, 0.05])
     parser.add_argument("--steps", type=int, default=2000)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
-    chosen = parser.parse_args()
-    warnings.filterwarnings("ignore", "(?!.*no warm start)")
-    with ExitStack() as stack:
-        for each in chosen.set:
-            stack.enter_context(overridden(each))
-        main(chosen)
+    run_with_settings(parser, main)

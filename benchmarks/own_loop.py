@@ -8,9 +8,7 @@ import argparse
 import math
 import statistics
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -29,7 +27,7 @@ from pyro_copula_guides import (
 
 from .common import SMALL, header, row, start
 from .compare import as_written, draws_of, for_a_guide
-from .quick import overridden
+from .quick import run_with_settings
 from .references import reference_for, worst_margin
 
 #: Pyro's guides get our default start, since theirs fails on improper priors.
@@ -108,11 +106,4 @@ if __name__ == "__main__":
     parser.add_argument("--guides", nargs="+", choices=GUIDES)
     parser.add_argument("--rates", nargs="+", type=float, default=[0.003, 0.01, 0.05])
     parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
-    chosen = parser.parse_args()
-    warnings.filterwarnings("ignore", "(?!.*no warm start)")
-    with ExitStack() as stack:
-        for each in chosen.set:
-            stack.enter_context(overridden(each))
-        studies[chosen.study](chosen)
+    run_with_settings(parser, lambda chosen: studies[chosen.study](chosen))

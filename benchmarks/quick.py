@@ -50,6 +50,18 @@ def overridden(assignment: str) -> Iterator[None]:
         yield
 
 
+def run_with_settings(parser: argparse.ArgumentParser, study: Callable[[Any], None]) -> None:
+    """Adds the options that the studies of a user's own loop share, and runs one."""
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
+    chosen = parser.parse_args()
+    warnings.filterwarnings("ignore", "(?!.*no warm start)")
+    with ExitStack() as stack:
+        for each in chosen.set:
+            stack.enter_context(overridden(each))
+        study(chosen)
+
+
 def by_fit(model: Any, args: Any, kind: Any) -> tuple[Any, Callable[[], Any]]:
     """The draws, and what gives the last column without being timed."""
     fit(model, guide := kind(model), *args, progress_bar=False)
