@@ -206,7 +206,7 @@ def _compare_shapes(
         f.name for s in data if not s["infer"].get("_deterministic") for f in s["cond_indep_stack"]
     }
     for name in shrunk:
-        if _shrunk_plates(nodes[name], values[name]) & of_rows and not may_grow:
+        if _shrunk_plates(nodes[name], values[name]) & of_rows:
             raise _misfit(nodes[name], values[name])
     return list(placed.given), grown, shrunk
 
