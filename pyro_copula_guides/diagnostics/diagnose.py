@@ -76,8 +76,9 @@ class Diagnosis:
             lines.append(
                 f"Marginals that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
             )
+        lines += [self.search] if self.search else []
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
-        remarks = (f"- {line}" for line in (*self.advice, *self.notes, self.search) if line)
+        remarks = (f"- {line}" for line in self.advice + self.notes)
         return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
