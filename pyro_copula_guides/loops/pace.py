@@ -53,7 +53,7 @@ class Pace:
     def _limit(self, like: Tensor, units: Units, rate: float) -> Tensor:
         plain = torch.as_tensor(units.plain, dtype=like.dtype, device=like.device)
         if self.is_cold:
-            return plain * max(rate, PACE.rates[0])
+            return plain * min(max(rate, PACE.rates[0]), PACE.highest_cold_rate)
         return (plain * min(rate, PACE.rates[1])).clamp(min=units.longest) * self._stride
 
     def _end_window(self, step: Tensor, units: Units, rate: float) -> None:

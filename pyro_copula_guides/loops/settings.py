@@ -26,6 +26,8 @@ class PaceSettings:
     max_shared: float = 16.0
     #: A pace may always reach the step that Pyro's guide takes, at a rate within this range.
     rates: tuple[float, float] = (0.01, 0.05)
+    #: A cold guide's steps grow with the rate only this far, or its log scales would overflow.
+    highest_cold_rate: float = 0.3
     #: A gradient's usual size is the median over this many steps.
     recent_steps: int = 5
     #: A whole gradient this many times that size would stay in Adam's memory for good.
