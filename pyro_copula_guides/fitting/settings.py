@@ -181,8 +181,9 @@ class WarmStart:
     #: With fewer steps for each sweep over the latents, the first stage is all that would run.
     min_steps: int = 40
     #: It is given up if the mean of this many estimates of the ELBO lies this many nats below their
-    #: median, beyond their usual spread. After a sound start it is a few hundredths.
-    checks: int = 32
+    #: median, beyond their usual spread. After a sound start it is a few hundredths. A few
+    #: estimates often miss the wildest draws, so a doubtful case gets the larger number.
+    checks: tuple[int, int] = (32, 128)
     wild_shortfall: float = 2.0
 
 

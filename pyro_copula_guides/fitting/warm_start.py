@@ -1,5 +1,6 @@
 """A bounded share of ``fit``, for a guide that a user's own loop is about to train."""
 
+import math
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
@@ -99,10 +100,18 @@ def _train(objective: Objective, guide: Any, num_starts: int | None) -> None:
 
 def _has_wild_draws(objective: Objective) -> bool:
     """A short fit can end too wide beside a steep wall. SVI does better to grow towards that."""
-    estimates = [objective(objective.batch()) for _ in range(WARM_START.checks)]
-    shortfall = statistics.median(estimates) - statistics.fmean(estimates)
-    noise = statistics.median(abs(x - statistics.median(estimates)) for x in estimates)
-    return not shortfall < WARM_START.wild_shortfall + noise
+    estimates: list[float] = []
+    for count in WARM_START.checks:
+        estimates += [objective(objective.batch()) for _ in range(count - len(estimates))]
+        middle = statistics.median(estimates)
+        shortfall = middle - statistics.fmean(estimates)
+        noise = statistics.median(abs(x - middle) for x in estimates)
+        allowance = noise * math.sqrt(WARM_START.checks[0] / count)
+        if not shortfall < WARM_START.wild_shortfall + allowance:
+            return True
+        if shortfall < WARM_START.wild_shortfall / 2:
+            break
+    return False
 
 
 def _affordable_steps(objective: Objective) -> int:
