@@ -97,6 +97,8 @@ class Steps:
     slow_gain: float = 2.0
     #: In nats. A state this far below the best so far is never kept, whatever else speaks for it.
     max_fall: float = 10.0
+    #: The same for the mean, which one draw of a heavy tail often lowers by hundreds.
+    wild_fall: float = 1000.0
 
 
 @dataclass(frozen=True)

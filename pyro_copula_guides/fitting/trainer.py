@@ -157,7 +157,7 @@ class Trainer:
         low, high = typical_range(new)
         # The rules forgive a wild draw, and one of the good state's makes any other look better.
         has_fallen = high < self._reached - STEPS.max_fall
-        is_wild = statistics.fmean(new) < min(low, statistics.fmean(old)) - STEPS.max_fall
+        is_wild = statistics.fmean(new) < min(low, statistics.fmean(old)) - STEPS.wild_fall
         if outcome is Outcome.WORSE or has_fallen or is_wild:
             self._elbo = statistics.fmean(old)
             return Outcome.WORSE
