@@ -26,6 +26,11 @@ _SLOW_OPERATOR = "There is a performance drop"
 _TOLERANCE = 3e-4
 
 
+def draw_counter(count: int) -> Values:
+    """A nameless entry, which counts the draws even where they hold no latent."""
+    return {"": torch.zeros(count, device="cpu")}
+
+
 def count_draws(values: Values) -> int:
     return len(next(iter(values.values())))
 

@@ -16,7 +16,7 @@ from ..arguments import check_count, check_memory, check_optional_counts
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.survey import Survey
 from ..density.target import ModelTarget
-from ..density.vectorized import count_draws, pick
+from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import seeded
 from ..model.minibatches import AllRows
 from ..model.placing import SetLatents, if_it_fits
@@ -130,16 +130,11 @@ def draw_prior(run_model: Callable[[], Any], count: int) -> Values:
     if not placed.given:
         raise ValueError("The model has no latent site to draw.")
     check_memory(count, sum(value.numel() for value in placed.given.values()))
-    return simulate(run_model, _counter(count), {}, placed.given)
+    return simulate(run_model, draw_counter(count), {}, placed.given)
 
 
 def _fills_gaps(site: Site) -> bool:
     return bool(site["name"].endswith(_UNOBSERVED))
-
-
-def _counter(count: int) -> Values:
-    """A nameless entry, which counts the draws even if no latent is kept."""
-    return {"": torch.zeros(count, device="cpu")}
 
 
 def survey_given(run_model: Callable[[], Any], kept: Values) -> Survey:
@@ -159,7 +154,7 @@ def simulate(
     sites = [site for site in survey.sites if site["name"] not in kept and _is_wanted(site, survey)]
     sites = [site for site in sites if wanted is None or site["name"] in wanted]
     check_all_rows(survey, sites)
-    draws = kept | _counter(count_draws(samples))
+    draws = kept | draw_counter(count_draws(samples))
     with ModelTarget(survey):
         found = record(survey, draws, sites, partial(_read, [*survey.derived, *samples]))
     # With an obs_mask, Pyro makes the site itself from the data, and keeps its distribution apart.

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..density.records import record
 from ..density.survey import Survey
 from ..density.target import ModelTarget
-from ..density.vectorized import count_draws, pick
+from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import precise, seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
@@ -54,7 +54,7 @@ def log_predictive(run_model: Callable[[], Any], samples: Values, choice: Choice
         drawn = {site["name"] for site in sites if is_latent(site)} - kept.keys()
         readers = [_given(run_model, kept, data)]
         readers += [_summed(run_model, kept, data)] if own and drawn == own else []
-        counted = kept | {"": torch.zeros(count_draws(samples), device="cpu")}
+        counted = kept | draw_counter(count_draws(samples))
         found = _log_mean(readers, counted, sum(math.prod(_rows(site)) for site in data))
     # With an obs_mask, Pyro scores the data under another name.
     renamed = {f"{site['name']}_observed": site["name"] for site in sites}

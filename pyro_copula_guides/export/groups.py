@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..density.records import follows_the_minibatch, record, replicate, site_value
 from ..density.survey import Survey
-from ..density.vectorized import agree, count_draws, pick
+from ..density.vectorized import agree, count_draws, draw_counter, pick
 from ..devices import seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
@@ -112,8 +112,7 @@ def without_discrete_latents(survey: Survey, draws: Values, sites: list[Site]) -
     if not (discrete and sites):
         return {}
     marked = Survey(MarkDiscrete()(survey.run_model), pick(continuous, 0))
-    # The nameless entry counts the draws even if no latent is continuous.
-    counter = {"": torch.zeros(count_draws(draws), device="cpu")}
+    counter = draw_counter(count_draws(draws))
     return summed_log_likelihood(marked, continuous | counter, sites)
 
 
