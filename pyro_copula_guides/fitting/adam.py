@@ -10,8 +10,9 @@ from ..model.minibatches import Rows
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from .objective import Batch, Objective
-from .preconditioners.base import Named, Preconditioner
+from .preconditioners import Preconditioner
 from .settings import STEPS
+from .whitening import Named
 
 #: Safe to square in float32.
 _MAX_GRADIENT = 1e15

@@ -17,11 +17,11 @@ from ..model.sites import Values
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from .parts import join
-from .preconditioners.adaptive import AdaptivePreconditioner
-from .preconditioners.base import Named
+from .preconditioners import AdaptivePreconditioner
 from .settings import EFFORT, STEPS
 from .trainable import Trainable
 from .weighting import gradients_across, importance_weights
+from .whitening import Named
 
 
 class Batch(NamedTuple):

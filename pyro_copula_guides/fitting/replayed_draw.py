@@ -10,7 +10,7 @@ from torch import Tensor
 from ..devices import without_autocast
 from ..distributions.base import VectorDistribution
 from ..recording.recorded import RecordedInHalves
-from .preconditioners.base import Named
+from .whitening import Named
 
 
 class DrawRecordings:

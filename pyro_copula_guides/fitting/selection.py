@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution
-from ..distributions.regression import Regression
+from ..distributions.structured import StructuredDistribution
 from ..families.structured import StructuredFamily
 from ..model.minibatches import Rows
-from .preconditioners.base import Named
+from .whitening import Named
 
 
 class Selection:
@@ -48,8 +48,8 @@ class Selection:
         now = self.tensors
         return self.family.copula(now["shift"], now["margin"], self.family.correlation(now))
 
-    def regression(self) -> Regression:
-        return self.family.regression(self.tensors, self.batch)
+    def posterior(self, gradient: str = "total") -> StructuredDistribution:
+        return self.family.distribution(self.tensors, self.batch, gradient)
 
     def unweighted(self, gradients: Named) -> Named:
         """A row's gradient is scaled up to stand for all rows, but is exact for the row itself."""

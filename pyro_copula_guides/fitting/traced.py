@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ..density.vectorized import Vectorized
 from ..model.minibatches import Plate, Rows, UseRows, first_rows
 from ..model.sites import Values, is_latent
-from .preconditioners.adaptive import AdaptivePreconditioner
+from .preconditioners import AdaptivePreconditioner
 from .settings import EFFORT
 from .trainable import Draws, Placement, Trainable
 

@@ -8,16 +8,20 @@ import torch
 from torch import Tensor
 
 from ..devices import precise
-from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Values
-from .preconditioners.base import Named, Preconditioner
-from .preconditioners.copula import PRECONDITIONERS, CopulaParameters, CopulaPreconditioner
-from .preconditioners.structured import StructuredPreconditioner
+from .preconditioners import (
+    PRECONDITIONERS,
+    CopulaParameters,
+    CopulaPreconditioner,
+    Preconditioner,
+    StructuredPreconditioner,
+)
 from .selection import Selection
 from .settings import EFFORT
+from .whitening import Named
 
 
 class Placement(NamedTuple):
@@ -117,14 +121,8 @@ class Trainable(ABC):
 
 
 class FlatTrainable(Trainable):
-    def __init__(
-        self,
-        parameters: CopulaParameters,
-        mixing: Mixing,
-        layout: Layout,
-        pairs: int,
-    ) -> None:
-        self.parameters, self.layout = parameters, layout
+    def __init__(self, parameters: CopulaParameters, layout: Layout, pairs: int) -> None:
+        self.parameters, self.layout, mixing = parameters, layout, parameters.mixing
         is_full = mixing.rank == "full" and parameters.build().standardize
         self.is_dense = is_full and not parameters.tensors["factor"].any()
         self.latent_dim, self.pairs = mixing.size, min(pairs, EFFORT.flat_pairs)
@@ -143,7 +141,7 @@ class FlatTrainable(Trainable):
         lower = lower * lower.diagonal().sign()
         self.place(loc, lower.diagonal().to(loc))
         triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)
-        self.parameters.tensors["factor"].copy_(triangle / self.parameters.factor_unit)
+        self.parameters.tensors["factor"].copy_(triangle / self.parameters.mixing.unit)
         if "slant" in self.parameters.tensors:
             # At the best Gaussian a slant of zero has no gradient, and noise would pick its side.
             slant = (lean @ lower).nan_to_num(0.0, 0.0, 0.0)
@@ -172,7 +170,7 @@ class StructuredTrainable(Trainable):
         self.pairs = max(needed, min(pairs, free, EFFORT.structured_pairs))
         self.patience = 3 if self.selection.is_subsampled else 4
         self.preconditioner = StructuredPreconditioner(self.selection, self.pairs)
-        self._correlated, self._like = self.preconditioner.correlated, tensors["loc"]
+        self._correlated, self._like = self.preconditioner.copula, tensors["loc"]
         self.noise_dim = self.count_noise()
 
     def count_noise(self) -> int:
@@ -183,7 +181,7 @@ class StructuredTrainable(Trainable):
 
     def draw(self, noise: Tensor, gradient: str) -> Draws:
         batch, cut = self.selection.batch, None
-        posterior = self.family.distribution(self.selection.tensors, batch, gradient)
+        posterior = self.selection.posterior(gradient)
         draw = posterior.copula.draw(noise)
         if gradient == "path":
             cut = Cut(draw.value, draw.value.detach().requires_grad_(), self.family.num_globals)

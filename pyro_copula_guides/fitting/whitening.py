@@ -1,81 +1,90 @@
 """The units of a guide's posterior, in which a step of one size suits every parameter.
 
 Adam moves each number by about its learning rate. So it is shown gradients in units of the guide's
-own spread, and its steps are taken in those units.
+own spread, and its steps are taken in those units, which is close to a natural gradient. ``fit``
+and a user's own optimiser share these units, and each sets its own step sizes in them.
 """
 
+import copy
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..distributions import CopulaDistribution, DenseCorrelation
+from ..devices import precise
+from ..distributions.copula import CopulaDistribution
+from ..distributions.correlation import Correlation, DenseCorrelation
+from ..distributions.following import ANCHOR, HINGED, KNOT, LINEAR, Following
+from ..distributions.following import SHIFT as FOLLOWER_SHIFT
+from ..distributions.leading import LeadingCorrelation
+from ..distributions.regression import LINKS, OFFSET, SHIFT, STRETCH, Regression
+from ..distributions.structured import StructuredDistribution
 from ..families.mixing import Mixing
 from ..families.structured import StructuredFamily
-from .preconditioners.base import Named
-from .preconditioners.regression import FollowingUnits, Whitening
-from .settings import EFFORT, UNITS
+from .settings import MOVES
+
+#: Tensors by the name of a parameter.
+Named = dict[str, Tensor]
+#: Neighbours in a smooth walk are nearly equal, yet their difference is what a link must learn.
+_NEIGHBOUR_RIDGE = 1e-7
 
 
 class Units:
-    """A map from an optimiser's step to the change of one parameter; here, entry by entry.
+    """A linear map from a step to the change of one parameter; here, entry by entry.
 
     :param unit: How far a step of 1 moves each entry.
-    :param longest: The longest step, in these units, to which a pace may lead. With ``None``, steps
-        are never lengthened.
-    :param plain: The step, in these units, that matches a step of 1 of one of Pyro's guides.
     """
 
-    #: Whether its steps may pass that limit while the optimum is still far off.
-    is_location = False
-    #: The entries whose steps may be lengthened.
-    paced: Any = ...
+    def __init__(self, unit: Tensor) -> None:
+        self.unit = unit
 
-    def __init__(
-        self, unit: Tensor, longest: Tensor | float | None = None, plain: Tensor | float = math.inf
-    ) -> None:
-        self.unit, self.longest, self.plain = unit, longest, plain
-
-    def slow_down(self, factor: Tensor) -> None:
-        """Shorten the usual steps, and leave the longest as they are."""
-        assert self.longest is not None
-        self.unit, self.longest, self.plain = (
-            self.unit * factor,
-            self.longest / factor,
-            self.plain / factor,
-        )
+    def times(self, factor: Tensor | float) -> Self:
+        """Lengthen all steps by this factor."""
+        self.unit = self.unit * factor
+        return self
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
         """The gradient in the step, as a new tensor."""
         return gradient * (self.unit if times == 1 else self.unit * times)
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
+        """It may overwrite the step."""
         parameter.addcmul_(step, self.unit)
 
 
 class RootUnits(Units):
-    """The step is first multiplied by ``I + left @ right``, a square root of the correlation."""
+    """The step's first rows are multiplied by ``I + left @ right``, a root of their correlation."""
 
-    def __init__(self, own: Units, left: Tensor, right: Tensor) -> None:
-        vars(self).update(vars(own))
-        self.left, self.right = left, right
+    #: Takes what the correlation adds to a step, and may shorten it.
+    restrain: Callable[[Tensor], Tensor] | None = None
+
+    def __init__(self, unit: Tensor, left: Tensor, right: Tensor) -> None:
+        self.unit, self.left, self.right = unit, left, right
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
-        own = super().whiten(gradient, times)
-        return own.add_(self.right.mT @ (self.left.mT @ own))
+        whitened = super().whiten(gradient, times)
+        first = self._correlated(whitened)
+        first.add_(self.right.mT @ (self.left.mT @ first))
+        return whitened
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
-        super().move(parameter, (self.left @ (self.right @ step)).add_(step))
+        first = self._correlated(step)
+        shared = self.left @ (self.right @ first)
+        first.add_(self.restrain(shared) if self.restrain else shared)
+        super().move(parameter, step)
+
+    def _correlated(self, rows: Tensor) -> Tensor:
+        return rows if len(rows) == len(self.left) else rows[: len(self.left)]
 
 
 class TriangleUnits(Units):
     """The step ``d`` turns a dense guide's triangle ``T`` into ``T (I + d)``."""
 
-    def __init__(self, own: Units, triangle: Tensor) -> None:
-        vars(self).update(vars(own))
-        self.triangle = triangle
+    def __init__(self, unit: Tensor, triangle: Tensor) -> None:
+        self.unit, self.triangle = unit, triangle
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
         return self.triangle.mT.mm(super().whiten(gradient, times)).tril_(-1)
@@ -91,16 +100,17 @@ class OwnNoiseUnits(Units):
     latents take up this one's noise, and so a column of the factor follows.
     """
 
-    def __init__(self, own: Units, factor: Tensor, is_dense: bool) -> None:
-        vars(self).update(vars(own))
-        self.factor, self.is_dense = factor, is_dense
+    def __init__(
+        self, unit: Tensor, factor: Tensor, by_factor: Callable[[], Tensor | None], is_dense: bool
+    ) -> None:
+        self.unit, self.factor, self.by_factor, self.is_dense = unit, factor, by_factor, is_dense
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
-        if self.factor.grad is not None:
-            gradient, products = gradient.clone(), self.factor.grad.detach() * self.factor.detach()
+        if (by_factor := self.by_factor()) is not None:
+            gradient, products = gradient.clone(), by_factor.detach() * self.factor.detach()
             through_rows = products.sum(1)
             through = products.sum(0) - through_rows if self.is_dense else -through_rows
-            gradient[0, : len(through)] += through
+            gradient[0, : len(through)].add_(through)
         return super().whiten(gradient, times)
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
@@ -110,108 +120,215 @@ class OwnNoiseUnits(Units):
         (factor.mul_(growth) if self.is_dense else factor).div_(growth.unsqueeze(-1))
 
 
-class RegressionUnits(Units):
-    """For the weights of a regression, in which a step tilts a latent about the globals' mean."""
-
-    def __init__(self, own: Units, whitening: Whitening, spread: Tensor) -> None:
-        vars(self).update(vars(own))
-        self.whitening, self.spread = whitening, spread
-
-    def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
-        return self.whitening.whiten(super().whiten(gradient, times), self.spread)
-
-    def move(self, parameter: Tensor, step: Tensor) -> None:
-        super().move(parameter, self.whitening.restore(step, self.spread))
-
-
 def copula_units(
     tensors: Named,
     copula: CopulaDistribution,
     mixing: Mixing,
-    is_whole: bool,
-    stretch: Tensor | float = 1.0,
+    by_factor: Callable[[], Tensor | None] | None,
+    freedom: Tensor,
 ) -> dict[str, Units]:
-    """For ``loc``, ``margin``, ``factor`` and the base's own parameters.
+    """For ``loc``, ``factor`` and ``margin``, in the order in which they must be moved.
 
-    :param is_whole: Whether all of them are being trained, so that one's step may move another.
-    :param stretch: How far a later step widens each latent.
+    :param by_factor: Gives the factor's gradient. Without it, no step moves another parameter.
+    :param freedom: As ``freedom_of`` gives it.
     """
     correlation, loc = copula.base.correlation, tensors["loc"]
-    spread = UNITS.step * stretch * copula.scale / correlation.row_norms
-    # A marginal that is tied to others can change only a little on its own.
-    freedom = correlation.precision_diagonal().rsqrt()
-    by_row = loc.new_tensor([[UNITS.step], *[[UNITS.shape]] * (len(tensors["margin"]) - 1)])
-    location = Units(spread, UNITS.longest_location / UNITS.step, 1 / spread)
-    margin = Units(by_row * freedom, UNITS.longest_log_scale / UNITS.step, 1 / UNITS.step)
-    location.is_location, margin.paced = True, 0
-    units = {name: Units(loc.new_ones(())) for name in tensors} | {
-        "loc": location,
-        "margin": margin,
-    }
+    spread, shapes = copula.scale / correlation.row_norms, freedom.expand_as(tensors["margin"])
     if "factor" not in tensors:
-        return units
-    inner = mixing.correlation(loc, tensors["factor"])
-    left, right = inner.root_factors()
-    rest, is_dense = len(loc) - mixing.size, isinstance(inner, DenseCorrelation)
-    units["loc"] = RootUnits(location, pad(left, [0, 0, 0, rest]), pad(right, [0, rest]))
-    step = UNITS.step * min(1.0, UNITS.correlation_reach / math.sqrt(mixing.size))
-    factor = Units(loc.new_full((), step / mixing.unit), margin.longest, UNITS.plain_factor)
-    units["factor"] = TriangleUnits(factor, left + right) if is_dense else factor
-    # Where no latent is tied closely, the rest would cost time and change little.
-    if is_whole and freedom.min() < UNITS.tied:
-        margin.unit[0] = UNITS.step
-        units["margin"] = OwnNoiseUnits(margin, tensors["factor"], is_dense)
-        if not is_dense:
-            units["factor"] = RootUnits(factor, left, right.clone())
-    return units
+        return {"loc": Units(spread), "margin": Units(shapes)}
+    inner = correlated_part(correlation)
+    (left, right), is_dense = inner.root_factors(), isinstance(inner, DenseCorrelation)
+    unit = loc.new_full((), 1 / mixing.unit)
+    factor, margin = TriangleUnits(unit, left + right) if is_dense else Units(unit), Units(shapes)
+    if by_factor is not None:
+        right = right.clone()  # it is a view of the factor, which these steps change
+        factor = factor if is_dense else RootUnits(unit, left, right)
+        own = pad(shapes[1:], [0, 0, 1, 0], value=1.0)
+        margin = OwnNoiseUnits(own, tensors["factor"], by_factor, is_dense)
+    return {"loc": RootUnits(spread, left, right), "factor": factor, "margin": margin}
 
 
-def structured_units(
-    parameters: Named, family: StructuredFamily, is_whole: bool
-) -> dict[str, Units]:
-    tensors, count = family.completed(parameters), family.num_globals
-    posterior = family.distribution(tensors, family.minibatch(tensors["loc"], {}), "total")
-    copula, regression, frame = posterior.copula, posterior.regression, posterior.frame
-    generator = torch.Generator(copula.loc.device).manual_seed(0)
-    size = max(UNITS.probes[0], min(UNITS.probes[1], EFFORT.numbers_per_step // family.size))
-    draws, log_stretch = regression.forward(copula.draw(copula.noise([size], generator)).value)
-    stretch = log_stretch.mean(0).exp()
-    of_copula = parameters | {"loc": parameters["shift"]}
-    units = copula_units(
-        of_copula, copula, family.mixing, is_whole, pad(stretch, [count, 0], value=1.0)
-    )
-    shift = units["shift"] = units.pop("loc")
-    spread = frame.unit * shift.unit[frame.inverse_order]
-    shift.plain = 1 / frame.in_order(spread)
-    if family.num_locals:
-        slowing = pad(stretch.new_full((count,), UNITS.global_pace), [0, len(stretch)], value=1.0)
-        shift.unit = shift.unit * slowing
-        units["margin"].slow_down(slowing)
-    # A global that moves by its shift drags its dependants along, which is right only nearby. So
-    # a long way is gone by the frame, whose steps count for little until they have gained pace.
-    unit = UNITS.global_pace * spread
-    is_slowed = (frame.inverse_order < count) & bool(family.num_locals)
-    longest = UNITS.longest_location / UNITS.step / UNITS.global_pace
-    units["loc"] = Units(unit, longest, torch.where(is_slowed, 1 / unit, 1.0))
-    units["loc"].is_location = True
-    units["log_unit"] = Units(spread.new_full((), UNITS.hidden))
-    if "weights" in parameters:
-        spread = (copula.scale * copula.base.correlation.precision_diagonal().rsqrt())[count:]
-        whitening = Whitening(regression, shared=True)
-        whitening.measure_features(regression, draws[:, :count], UNITS.idle_ridge)
-        if len(regression.links.index):
-            whitening.measure_neighbours(regression, draws)
-        unit = UNITS.weights / family.weight_units(parameters["weights"])
-        own = Units(unit, UNITS.longest_weights / UNITS.weights, 1.0)
-        units["weights"] = RegressionUnits(own, whitening, spread)
-    if posterior.following:
-        following = FollowingUnits(posterior.following)
-        following.measure(draws)
-        units["following"] = Units(UNITS.weights * following.units)
-    if "hidden" in parameters:
-        units["hidden"] = Units(UNITS.hidden / pad(_size(draws[:, :count]), [0, 1], value=1.0))
-    return units
+def correlated_part(correlation: Correlation) -> Correlation:
+    return correlation.inner if isinstance(correlation, LeadingCorrelation) else correlation
 
 
-def _size(draws: Tensor) -> Tensor:
-    return draws.square().mean(0).sqrt()
+def of_copula(tensors: Named) -> Named:
+    """The tensors of a structured guide's copula, by the flat guides' names."""
+    return {"loc": tensors["shift"]} | {n: tensors[n] for n in ("margin", "factor") if n in tensors}
+
+
+def freedom_of(copula: CopulaDistribution) -> Tensor:
+    """The share of each latent's spread that the others leave. Only that can change by itself."""
+    return copula.base.correlation.precision_diagonal().rsqrt()
+
+
+def _inverse_root(moments: Tensor, ridge: Tensor) -> Tensor:
+    """The inverse Cholesky factors of a batch of matrices."""
+    root = torch.linalg.cholesky_ex(moments + ridge.diag_embed())[0]
+    eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    return torch.linalg.solve_triangular(root, eye, upper=False).nan_to_num(0.0, 0.0, 0.0)
+
+
+class RegressionUnits(Units):
+    """Makes the Fisher information of each latent's regression roughly the identity.
+
+    That information is close to a product: of the features' second moment, weighted by the
+    latent's precision, and of the second moment of its neighbours.
+    """
+
+    def __init__(self, regression: Regression, shared: bool) -> None:
+        features, outputs, count = regression.weights.shape
+        links, like = outputs - LINKS, regression.weights
+        #: Each latent's own spread, before the regression stretches it.
+        self.spread = self.unit = like.new_ones(())
+        self.shared = shared or count > MOVES.max_own_whitenings
+        #: For the stretch and the offset, and weighted by precision for the shift and the links.
+        self.features = like.new_zeros(1, features, features)
+        self.weighted = self.features if self.shared else like.new_zeros(count, features, features)
+        #: How far the regression widens each latent, where its density is sharpest.
+        self.stretch = like.new_ones(count)
+        self.neighbour_mean = like.new_zeros(links, count)
+        self.neighbours = like.new_zeros(links, links, count)
+
+    def tensors(self) -> list[Tensor]:
+        return [self.features, self.weighted, self.stretch, self.neighbour_mean, self.neighbours]
+
+    def measure_features(self, regression: Regression, probes: Tensor, idle: float = 0.0) -> None:
+        """:param probes: Draws of the globals.
+
+        :param idle: A ridge for the hidden units, or one that is switched off gets huge weights.
+        """
+        features, stretch = regression.features(probes), regression.weights[:, STRETCH]
+        exact = precise(features)
+        products, ridge = (
+            exact.unsqueeze(-1) * exact.unsqueeze(-2),
+            MOVES.ridge * exact.var(0),
+        )
+        ridge[1 + probes.shape[-1] :] += idle
+        self.features.copy_(_inverse_root(products.mean(0), ridge))
+        if self.shared:
+            self.stretch.copy_((features.mean(0) @ stretch).exp())
+            return
+        log_precision = -2 * precise((features @ stretch).mT)
+        self.stretch.copy_(((log_precision.logsumexp(-1) - math.log(len(probes))) / -2).exp())
+        weights = log_precision.softmax(-1)
+        self.weighted.copy_(_inverse_root(torch.tensordot(weights, products, 1), ridge))
+
+    def measure_neighbours(self, regression: Regression, probes: Tensor) -> None:
+        """:param probes: Draws of all the latents."""
+        if not len(regression.links.index):
+            return
+        values = regression.links.neighbours_in(probes) * regression.links.present
+        self.neighbour_mean.copy_(values.mean(0))
+        centred = precise((values - self.neighbour_mean).permute(2, 1, 0).contiguous())
+        moments = centred @ centred.mT / len(values)
+        absent = 1 - regression.links.present.mT
+        ridge = _NEIGHBOUR_RIDGE * moments.diagonal(dim1=1, dim2=2) + absent
+        self.neighbours.copy_(_inverse_root(moments, ridge).permute(1, 2, 0))
+
+    def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
+        gradient = super().whiten(gradient, times)
+        stretch, offset = _mix(self.features, gradient[:, :SHIFT]).split(1, dim=1)
+        placed = _mix(self.weighted, gradient[:, SHIFT:]) * (self.spread * self.stretch)
+        shift, links = placed[:, :1], placed[:, 1:]
+        links = (self.neighbours * (links - self.neighbour_mean * shift).unsqueeze(1)).sum(2)
+        return torch.cat([stretch / 2, offset * self.spread, shift, links], dim=1)
+
+    def move(self, parameter: Tensor, step: Tensor) -> None:
+        links = (self.neighbours * step[:, LINKS:].unsqueeze(2)).sum(1)
+        shift = step[:, SHIFT : SHIFT + 1] - (links * self.neighbour_mean).sum(1, keepdim=True)
+        placed = torch.cat([shift, links], dim=1) * (self.spread * self.stretch)
+        inner = torch.stack([step[:, STRETCH] / 2, step[:, OFFSET] * self.spread], dim=1)
+        parts = [_mix(self.features.mT, inner), _mix(self.weighted.mT, placed)]
+        super().move(parameter, torch.cat(parts, dim=1))
+
+
+def _mix(matrices: Tensor, weights: Tensor) -> Tensor:
+    """Multiply each latent's weights by its own matrix, or all by the only one."""
+    if len(matrices) == 1:
+        return (matrices[0] @ weights.flatten(1)).reshape(weights.shape)
+    return torch.bmm(matrices, weights.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
+
+
+class HiddenUnits(Units):
+    """Measures slopes and biases against the globals' present means and spreads."""
+
+    def __init__(self, hidden: Tensor) -> None:
+        self.unit, self.moments = hidden.new_ones(()), hidden.new_ones(2, hidden.shape[1] - 1)
+
+    def measure(self, probes: Tensor) -> None:
+        mean = probes.mean(0)
+        self.moments.copy_(torch.stack([mean, (probes - mean).square().mean(0).sqrt()]))
+
+    def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
+        (mean, sd), bias = self.moments, gradient[:, -1:]
+        whitened = torch.cat([(gradient[:, :-1] - bias * mean) / sd, bias], dim=-1)
+        return super().whiten(whitened, times)
+
+    def move(self, parameter: Tensor, step: Tensor) -> None:
+        mean, sd = self.moments
+        slope = step[:, :-1] / sd
+        bias = step[:, -1:] - (slope * mean).sum(-1, keepdim=True)
+        super().move(parameter, torch.cat([slope, bias], dim=-1))
+
+
+def following_units(following: Following, probes: Tensor) -> Tensor:
+    """Each weight against the spreads of what it multiplies and what it moves.
+
+    :param probes: Draws of all the latents, before any of them follows its leader.
+    """
+    followers, leaders, weights = following
+    own, sizes = probes[:, followers].std(0), probes.square().mean(0).sqrt()
+    units = torch.empty_like(weights)
+    units[LINEAR], units[HINGED] = 1 / (2 * sizes[leaders]), 1 / sizes[leaders]
+    units[FOLLOWER_SHIFT] = 2 * own / sizes[leaders]
+    units[ANCHOR], units[KNOT] = own, sizes[leaders]
+    units[KNOT + 1 :] = sizes[leaders] / sizes[: len(weights) - KNOT - 1, None] / 2
+    return units * MOVES.following_rate
+
+
+class StructuredUnits:
+    """For the structured guide's regression. ``measure`` changes only what ``tensors`` gives.
+
+    :param shared: Whether one whitening of the features serves all latents.
+    """
+
+    def __init__(
+        self, family: StructuredFamily, posterior: StructuredDistribution, shared: bool
+    ) -> None:
+        self.family, self.weights = family, RegressionUnits(posterior.regression, shared)
+        self.hidden, following = HiddenUnits(posterior.regression.hidden), posterior.following
+        self.following = [Units(torch.zeros_like(following.weights))] if following else []
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.weights.tensors(), self.hidden.moments, *(x.unit for x in self.following)]
+
+    def measure(
+        self,
+        posterior: StructuredDistribution,
+        of_globals: Tensor,
+        noise: Tensor,
+        idle: float = 0.0,
+    ) -> None:
+        """:param of_globals: Draws of the globals. ``noise`` is for fewer draws of all latents."""
+        regression = posterior.regression
+        self.hidden.measure(of_globals)
+        self.weights.measure_features(regression, of_globals, idle)
+        if len(regression.links.index) or posterior.following:
+            draws, _ = regression.forward(posterior.copula.draw(noise).value)
+            self.weights.measure_neighbours(regression, draws)
+        if posterior.following:
+            self.following[0].unit.copy_(following_units(posterior.following, draws))
+
+    @property
+    def stretch(self) -> Tensor:
+        """How far the regression widens each latent."""
+        return pad(self.weights.stretch, [self.family.num_globals, 0], value=1.0)
+
+    def by_name(self, tensors: Named, spread: Tensor) -> dict[str, Units]:
+        """:param spread: Of each of the copula's latents, given the others."""
+        weights = copy.copy(self.weights)
+        weights.spread = spread[self.family.num_globals :]
+        weights.unit = 1 / self.family.weight_units(tensors["weights"])
+        following = {"following": copy.copy(self.following[0])} if self.following else {}
+        return {"weights": weights, "hidden": copy.copy(self.hidden)} | following

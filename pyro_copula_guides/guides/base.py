@@ -20,11 +20,11 @@ from ..distributions import CopulaBase
 from ..distributions.copula import check_gradient
 from ..families.mixing import Rank
 from ..fitting.calls import Call
-from ..fitting.preconditioners.base import Named
 from ..fitting.processes import has_other_processes
 from ..fitting.replayed_draw import DrawRecordings, ReplayedPosterior
-from ..fitting.whitening import Units
+from ..fitting.whitening import Named
 from ..loops.starter import NOT_YET, WAITING, Setting
+from ..loops.step_sizes import StepSize
 from ..loops.training import Training
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
@@ -118,8 +118,8 @@ class CopulaGuide(StatefulGuide):
         """The distribution at these values of the parameters."""
         raise NotImplementedError
 
-    def _units(self, is_whole: bool) -> dict[str, Units]:
-        """Those of the present posterior, for each parameter."""
+    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
+        """For each parameter, in the units of the present posterior."""
         raise NotImplementedError
 
     def _tensors(self) -> Named:
@@ -225,7 +225,7 @@ class CopulaGuide(StatefulGuide):
         """A call counts once a gradient comes back through it, unlike one that is only logged."""
         if self._training is None:
             self._training = Training.of(self._owner())
-        self._training.add(self, self._units, self._parameters.values())
+        self._training.add(self, self._step_sizes, self._parameters.values())
         if (starter := self._training.starter).is_waiting:
             parallel = enclosing(DistributedDataParallel) if has_other_processes() else None
             setting = Setting(parallel, self._insists, torch.jit.is_tracing())

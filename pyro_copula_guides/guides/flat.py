@@ -12,10 +12,10 @@ from ..devices import seeded
 from ..distributions import CopulaBase, CopulaDistribution, Correlation
 from ..distributions.copula import CopulaTransport
 from ..families.mixing import Mixing, Rank, mixing_for
-from ..fitting.preconditioners.base import Named
-from ..fitting.preconditioners.copula import CopulaParameters
+from ..fitting.preconditioners import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
-from ..fitting.whitening import Units, copula_units
+from ..fitting.whitening import Named
+from ..loops.step_sizes import StepSize, copula_steps
 from ..model.layout import Layout
 from ..model.row_log import RowLog
 from ..model.sites import Values, is_subsampled
@@ -147,13 +147,13 @@ class AutoCopula(CopulaGuide):
         )
 
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-        units = self.factor_unit, self.base_parameter_unit
+        units = self.mixing, self.base_parameter_unit
         parameters = CopulaParameters(self._leaves(), self.get_posterior, *units)
-        return FlatTrainable(parameters, self.mixing, self._layout, pairs)
+        return FlatTrainable(parameters, self._layout, pairs)
 
-    def _units(self, is_whole: bool) -> dict[str, Units]:
+    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
         values = dict(self._parameters)
-        return copula_units(values, self._distribution(values), self.mixing, is_whole)
+        return copula_steps(values, self._distribution(values), self.mixing, is_whole)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():

@@ -14,9 +14,9 @@ from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
 from ..families.mixing import Rank
 from ..families.structured import StructuredFamily
-from ..fitting.preconditioners.base import Named
 from ..fitting.trainable import StructuredTrainable, Trainable
-from ..fitting.whitening import Units, structured_units
+from ..fitting.whitening import Named
+from ..loops.step_sizes import StepSize, structured_steps
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.row_log import RowLog
@@ -192,8 +192,8 @@ class AutoStructuredCopula(CopulaGuide):
     def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
         return StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
 
-    def _units(self, is_whole: bool) -> dict[str, Units]:
-        return structured_units(dict(self._parameters), self.family, is_whole)
+    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
+        return structured_steps(dict(self._parameters), self.family, is_whole)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         own = [] if self.structure.complete else more_rank(self.family.mixing)

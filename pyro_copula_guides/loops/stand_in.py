@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fitting.whitening import Units
 from .pace import Pace
 from .settings import PACE
+from .step_sizes import StepSize
 
 
 class _Whitened(NamedTuple):
@@ -26,17 +26,17 @@ class StandIn:
     """Turns a parameter's gradient into the posterior's units, and the optimiser's step back."""
 
     def __init__(
-        self, parameter: Tensor, units: Units, steps_per_pass: float, is_cold: bool
+        self, parameter: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool
     ) -> None:
-        self.parameter, self.units = parameter, units
+        self.parameter, self.step_size = parameter, size
         #: It is zero before each step, so afterwards it holds the step.
         self.tensor = torch.zeros_like(parameter, requires_grad=True)
         self._step = self.tensor.detach()
         self._sizes: deque[float] = deque(maxlen=PACE.recent_steps)
         self._whitened: _Whitened | None = None
         self._pace = None
-        if units.longest is not None:
-            self._pace = Pace(parameter[units.paced].detach(), units, steps_per_pass, is_cold)
+        if size.longest is not None:
+            self._pace = Pace(parameter[size.paced].detach(), size, steps_per_pass, is_cold)
 
     @staticmethod
     def whiten_together(stand_ins: list["StandIn"], loss_scale: float) -> None:
@@ -67,7 +67,9 @@ class StandIn:
 
     def _whiten(self, loss_scale: float) -> Tensor:
         assert self.parameter.grad is not None
-        return self.units.whiten(self.parameter.grad.detach(), 1 / (self._divisor() * loss_scale))
+        return self.step_size.units.whiten(
+            self.parameter.grad.detach(), 1 / (self._divisor() * loss_scale)
+        )
 
     def show_gradient(self, loss_scale: float) -> bool:
         """The whitened one, unless it is not finite."""
@@ -79,14 +81,14 @@ class StandIn:
             gradient.mul_(largest / size)
         self._sizes.append(size * self._divisor())
         if self._pace is not None:
-            self._pace.observe(gradient[self.units.paced])
+            self._pace.observe(gradient[self.step_size.paced])
         self.tensor.grad = gradient if loss_scale == 1 else gradient * loss_scale
         return True
 
     def take_step(self, rate: float) -> None:
         if self._pace is not None:
-            self._pace.lengthen(self._step[self.units.paced], self.units, rate)
-        self.units.move(self.parameter.detach(), self._step)
+            self._pace.lengthen(self._step[self.step_size.paced], self.step_size, rate)
+        self.step_size.units.move(self.parameter.detach(), self._step)
         self._step.zero_()
         self.tensor.grad = None
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..fitting.guide import VectorGuide
 from ..fitting.start import is_at_start
-from ..fitting.whitening import Units
 from .optimizers import ADAPTIVE, PROPORTIONAL, Replacements, Step, listen, listeners
 from .settings import PACE
 from .stand_in import StandIn
 from .starter import Starter
+from .step_sizes import StepSize
 
 
 class Training:
@@ -25,7 +25,7 @@ class Training:
 
     def __init__(self, guide: Any) -> None:
         self.guide, self.starter = guide, Starter(guide)
-        self._measures: dict[VectorGuide, Callable[[bool], dict[str, Units]]] = {}
+        self._measures: dict[VectorGuide, Callable[[bool], dict[str, StepSize]]] = {}
         self._own: dict[int, Tensor] = {}
         self._outline: list[Any] = []
         #: By id, the rate of each parameter that has been stepped in this round.
@@ -40,10 +40,12 @@ class Training:
     def of(guide: Any) -> "Training":
         return next((each for each in listeners() if each.guide is guide), None) or Training(guide)
 
-    def add(self, part: VectorGuide, measure: Callable[[bool], dict[str, Units]], own: Any) -> None:
+    def add(
+        self, part: VectorGuide, measure: Callable[[bool], dict[str, StepSize]], own: Any
+    ) -> None:
         """Call it at each draw, as a parameter may have been replaced or cast.
 
-        :param measure: Gives the units of the part's present posterior.
+        :param measure: Gives the step sizes for the part's present posterior.
         :param own: The part's parameters.
         """
         if any((id(x), x.dtype, x.device) not in self._outline for x in own):
@@ -163,12 +165,12 @@ class Training:
             is_growing = (scales > self._growing).float().mean() > PACE.growing_share
             self._growing = scales if is_growing else None
         for part, measure in self._measures.items():
-            units = measure(self._is_whole)
+            sizes = measure(self._is_whole)
             for name, parameter in part.named_parameters(recurse=False):
                 if (key := id(parameter)) not in self._stand_ins:
                     steps = self.starter.steps_per_pass
-                    self._stand_ins[key] = StandIn(parameter, units[name], steps, self._is_cold)
-                self._stand_ins[key].units = units[name]
+                    self._stand_ins[key] = StandIn(parameter, sizes[name], steps, self._is_cold)
+                self._stand_ins[key].step_size = sizes[name]
 
 
 def _is_finite(gradient: Tensor | None) -> bool:

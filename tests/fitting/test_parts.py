@@ -8,7 +8,7 @@ import torch
 from pyro_copula_guides.fitting import lbfgs
 from pyro_copula_guides.fitting.adam import LocalAdam
 from pyro_copula_guides.fitting.judging import judge, judge_on_batches
-from pyro_copula_guides.fitting.preconditioners.adaptive import AdaptivePreconditioner
+from pyro_copula_guides.fitting.preconditioners import AdaptivePreconditioner
 from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
 
 from ..helpers import assert_same

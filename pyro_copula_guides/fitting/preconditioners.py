@@ -1,0 +1,421 @@
+"""How ``fit`` moves each group of parameters: in their units, within limits, and in stages."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..devices import seeded
+from ..distributions.copula import CopulaDistribution
+from ..distributions.correlation import Correlation
+from ..distributions.regression import LINKS, OFFSET, STRETCH
+from ..families.columns import Columns
+from ..families.mixing import DenseMixing, FactorMixing, Mixing
+from .selection import Selection
+from .settings import EFFORT, MOVES
+from .whitening import (
+    Named,
+    RootUnits,
+    StructuredUnits,
+    Units,
+    copula_units,
+    correlated_part,
+    freedom_of,
+    of_copula,
+)
+
+#: Keeps a shape that has saturated its ``tanh`` or sigmoid from taking unbounded steps.
+_MIN_RESPONSE = 1e-3
+
+
+class Whitened(NamedTuple):
+    """Gradients in local coordinates, and the way back from them."""
+
+    gradients: Named
+    #: Changes the parameters by a step with the same names and shapes.
+    move: Callable[[Named], None]
+    #: For the gradients that belong to a minibatch, which columns they are.
+    columns: dict[str, Columns] = {}
+
+
+class Stage(NamedTuple):
+    """A part of a fit that begins once the part before it has stopped gaining."""
+
+    release: Callable[[], None]
+    #: Whether the globals are then fitted to importance-weighted draws.
+    is_weighted: bool = False
+
+
+class Preconditioner(ABC):
+    """A group of parameters, seen from their current values. Use it under ``torch.no_grad()``.
+
+    ``whiten`` and its ``move`` are recorded, so only ``tensors()`` may differ between their calls.
+    """
+
+    #: What the ELBO is differentiated in.
+    leaves: Named
+    #: Gradients smaller than this take proportionally smaller steps.
+    floor = 1.0
+    #: The highest rate worth trying.
+    max_rate = math.inf
+
+    @abstractmethod
+    def whiten(self, gradients: Named) -> Whitened:
+        """:param gradients: One for each of the leaves."""
+
+    def tensors(self) -> list[Tensor]:
+        """Everything that changes from step to step."""
+        return list(self.leaves.values())
+
+    def refresh(self) -> None:
+        """Update whatever is too dear to work out at every step."""
+        return
+
+    def stages(self) -> list[Stage]:
+        """The order in which to release the parameters that are still held."""
+        return []
+
+    def state(self) -> Named:
+        """A copy of the parameters, in a form in which it is sound to average them."""
+        return {name: leaf.clone() for name, leaf in self.leaves.items()}
+
+    def load(self, state: Named) -> None:
+        """The inverse of ``state``."""
+        for name, leaf in self.leaves.items():
+            leaf.copy_(state[name])
+
+
+class AdaptivePreconditioner(Preconditioner):
+    """Each entry learns its unit: it grows while the gradient keeps its sign, and else shrinks."""
+
+    floor = 1e-12
+
+    def __init__(self, leaves: Named) -> None:
+        self.leaves = leaves
+        self._units = {name: torch.full_like(x, MOVES.first_unit) for name, x in leaves.items()}
+        self._signs = {name: torch.zeros_like(x) for name, x in leaves.items()}
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.leaves.values(), *self._units.values(), *self._signs.values()]
+
+    def whiten(self, gradients: Named) -> Whitened:
+        for name, leaf in self.leaves.items():
+            # A row outside the minibatch has no gradient, and keeps what it has learned.
+            unit, last, sign = self._units[name], self._signs[name], gradients[name].sign()
+            unit.mul_((MOVES.unit_growth * (last * sign - sign.abs() / 5)).exp())
+            unit.clamp_(max=MOVES.unit_growth * (1 + leaf.abs()))
+            last.lerp_(sign, sign.abs())
+        return Whitened(gradients, self._move)
+
+    def _move(self, steps: Named) -> None:
+        for name, leaf in self.leaves.items():
+            leaf.addcmul_(self._units[name], steps[name])
+
+
+class CopulaParameters(NamedTuple):
+    """The tensors behind a copula distribution; docs/saving.md says what they mean."""
+
+    #: ``loc``, ``margin``, perhaps ``factor``, and then the base's own.
+    tensors: Named
+    #: Builds the distribution from the tensors' present values.
+    build: Callable[[], CopulaDistribution]
+    mixing: Mixing
+    #: What the base's tensors are multiplied by before the distribution gets them.
+    base_unit: float = 1.0
+
+
+class CopulaPreconditioner(Preconditioner):
+    """For independent latents. Subclasses limit the steps of a ``factor``.
+
+    :param pairs: The number of pairs of draws behind each gradient.
+    """
+
+    def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
+        self.parameters, self.pairs, self.leaves = parameters, pairs, parameters.tensors
+        #: Of each column of the factor.
+        self.rates = self.leaves["loc"].new_zeros(
+            self.leaves.get("factor", torch.empty(0)).shape[-1]
+        )
+        self.damping = min(1.0, math.sqrt(MOVES.max_undamped_rows / max(1, parameters.mixing.size)))
+
+    def pair_up(self, noise: Tensor) -> None:
+        """Arrange fresh noise, in place, so that the gradient from it is less noisy."""
+
+    def whiten(self, gradients: Named) -> Whitened:
+        copula = self.parameters.build()
+        return self.whiten_at(self.leaves, copula, freedom_of(copula), gradients)
+
+    def whiten_at(
+        self,
+        tensors: Named,
+        copula: CopulaDistribution,
+        freedom: Tensor,
+        gradients: Named,
+        stretch: Tensor | None = None,
+    ) -> Whitened:
+        """:param stretch: How far a later map widens each latent."""
+        _, _, mixing, base_unit = self.parameters
+        units = copula_units(tensors, copula, mixing, lambda: gradients["factor"], freedom)
+        slants = [name for name in tensors if name not in units]
+        units |= {name: Units(freedom.new_full((), 1 / base_unit)) for name in slants}
+        if stretch is not None:
+            units["loc"].times(stretch)
+        lengths, response = _margin_steps(tensors["margin"], copula)
+        units["margin"].times(lengths)
+        self._restrain(units, copula.base.correlation)
+        local = {name: each.whiten(gradients[name]) for name, each in units.items()}
+        local["margin"][1:].div_(response)
+        for name in slants:
+            local[name].mul_(MOVES.slant_gain)
+        return Whitened(local, partial(self._move, tensors, units))
+
+    def _restrain(self, units: dict[str, Units], correlation: Correlation) -> None:
+        """Lets a subclass limit the steps."""
+
+    def _move(self, tensors: Named, units: dict[str, Units], steps: Named) -> None:
+        for name, each in units.items():
+            each.move(tensors[name], steps[name] * self.rates if name == "factor" else steps[name])
+
+    def tensors(self) -> list[Tensor]:
+        return [*super().tensors(), self.rates]
+
+    def state(self) -> Named:
+        return averageable(self.leaves)
+
+    def load(self, state: Named) -> None:
+        load_averaged(self.leaves, state)
+
+
+def _margin_steps(margin: Tensor, copula: CopulaDistribution) -> tuple[Tensor, Tensor | float]:
+    """The step of each row of ``margin``, and how far one in a raw shape moves the shape itself."""
+    # A log scale's Fisher information is 2.
+    lengths = margin.new_tensor([0.5, *[1.0] * (len(margin) - 1)]).unsqueeze(-1)
+    if not copula.margin.parameters:
+        return lengths, 1.0
+    with torch.enable_grad():
+        raw = margin[1:].detach().requires_grad_()
+        transform = copula.margin.from_unconstrained(*raw)
+        total = torch.stack(transform.parameters).sum()
+        (response,) = torch.autograd.grad(total, raw, retain_graph=True)
+        if not copula.standardize:
+            # The paper's form is skewed about zero, which throws a far margin sideways.
+            median, log_slope, _ = transform.evaluate(copula.loc.detach())
+            (shift,) = torch.autograd.grad(median.sum(), raw)
+            sideways = shift.abs() / (log_slope.exp() * copula.scale).detach()
+            lengths = lengths / (1 + pad(sideways, [0, 0, 1, 0]))
+    return lengths, response.clamp(min=_MIN_RESPONSE)
+
+
+class DensePreconditioner(CopulaPreconditioner):
+    def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
+        super().__init__(parameters, pairs)
+        self.rates.fill_(self.damping)
+        self.max_rate = pairs / len(self.rates)  # with more columns than draws, noise wins
+
+
+class FactorPreconditioner(CopulaPreconditioner):
+    def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
+        super().__init__(parameters, pairs)
+        self._release(max(MOVES.first_factors, int(self.leaves["factor"].any(0).sum())))
+
+    def _release(self, count: int) -> None:
+        # With more factors than draws, noise outweighs signal.
+        rates = self.rates[:count]
+        rates[rates == 0] = min(self.damping, self.pairs / (3 * len(rates)))
+
+    def stages(self) -> list[Stage]:
+        stages, count = [], int(self.rates.count_nonzero())
+        while count < len(self.rates):
+            count *= 2
+            stages.append(Stage(partial(self._release, count)))
+        return stages
+
+    def pair_up(self, noise: Tensor) -> None:
+        # Draws that differ in the factors' signs alone cancel the products of the factors' noise
+        # with each latent's own, which swamp the factors' gradient on a stiff posterior.
+        (size, rank), count = self.leaves["factor"].shape, len(noise)
+        copies = noise[count - count // 2 :].copy_(noise[: count // 2])
+        copies[:, size : size + rank].neg_()
+
+    def _restrain(self, units: dict[str, Units], correlation: Correlation) -> None:
+        # A leap along the factors grows them further. Unlike a dense matrix, factors cannot narrow
+        # a stiff direction to end that.
+        inner = correlated_part(correlation)
+
+        def shortened(shared: Tensor) -> Tensor:
+            leap = inner.solve(shared.movedim(0, -1) / inner.row_norms)[1].sum().sqrt()
+            return shared / (leap / MOVES.max_leap).clamp(min=1)
+
+        for each in (each for each in units.values() if isinstance(each, RootUnits)):
+            each.restrain = shortened
+
+    def _move(self, tensors: Named, units: dict[str, Units], steps: Named) -> None:
+        super()._move(tensors, units, steps)
+        limit = 0.01 / torch.finfo(self.rates.dtype).eps  # or rounding swallows the own noise
+        tensors["factor"].clamp_(-limit, limit)
+
+
+PRECONDITIONERS: dict[type[Mixing], type[CopulaPreconditioner]] = {
+    Mixing: CopulaPreconditioner,
+    FactorMixing: FactorPreconditioner,
+    DenseMixing: DensePreconditioner,
+}
+
+
+class StructuredPreconditioner(Preconditioner):
+    """Moves all but the frame, which stays where the first stage of ``fit`` puts it.
+
+    So a global's features follow its value, and when it moves, its dependants move along.
+    """
+
+    def __init__(self, selection: Selection, pairs: int) -> None:
+        self.selection, self.family = selection, selection.family
+        family, weights = self.family, selection.all_rows["weights"]
+        parameters = CopulaParameters(
+            of_copula(selection.all_rows), selection.copula, family.mixing
+        )
+        self.copula = PRECONDITIONERS[type(family.mixing)](parameters, pairs)
+        self.max_rate = self.copula.max_rate
+        correlated = family.mixing.size if family.mixing.rank else 0
+        self._rates = torch.zeros_like(family.weight_units(weights))
+        # Where there is a matrix, fit it first: the result then cannot trail the flat guide's. But
+        # a few factors cannot stand in for links, and would settle the globals in the wrong place.
+        needs_links = family.structure.num_links and family.mixing.rank != "full"
+        if correlated <= family.num_globals or needs_links or weights.any():
+            self._release(1 + family.num_globals)
+        #: By the number of latents in a batch, their units and the noise that measures them.
+        self._by_size: dict[int, tuple[StructuredUnits, Tensor]] = {}
+        self._fit_to_selection()
+        is_cheap = not selection.is_subsampled and correlated <= MOVES.probes
+        self._noise_of_globals = self._leading().noise([MOVES.probes // (1 if is_cheap else 8)])
+
+    @property
+    def leaves(self) -> Named:  # type: ignore[override]
+        return {n: x for n, x in self.selection.tensors.items() if n not in ("loc", "log_unit")}
+
+    def _fit_to_selection(self) -> None:
+        selection = self.selection
+        if (size := len(selection.tensors["shift"])) not in self._by_size:
+            count = min(MOVES.probes // 8, max(EFFORT.flat_pairs, EFFORT.numbers_per_step // size))
+            posterior = selection.posterior()
+            # A later size gets the same noise in every process.
+            with seeded(size) if self._by_size else nullcontext():
+                noise = posterior.noise([count])
+            units = StructuredUnits(self.family, posterior, selection.is_subsampled)
+            self._by_size[size] = units, noise
+        self._units, self._noise = self._by_size[size]
+
+    def _leading(self) -> CopulaDistribution:
+        """The copula of the globals, and of the latents that are correlated with them."""
+        now, mixing = self.selection.tensors, self.family.mixing
+        count = mixing.size if mixing.rank else self.family.num_globals
+        shift, margin = now["shift"][:count], now["margin"][:, :count]
+        return self.family.copula(shift, margin, mixing.correlation(shift, now.get("factor")))
+
+    def _release(self, num_features: int | None) -> None:
+        self._rates[1:num_features] = 1.0
+        # The copula moves the other constant terms.
+        self._rates[0, OFFSET] = self._rates[0, LINKS:] = 1.0
+
+    def _release_hidden(self) -> None:
+        """Bend fresh units across the globals that the other latents' spreads follow most."""
+        weights, linear = self.selection.all_rows["weights"], 1 + self.family.num_globals
+        self._release(None)
+        if weights[linear:].any():
+            return
+        self._measure()
+        hidden, units = self.selection.all_rows["hidden"], self._units.hidden
+        pull = weights[1:linear, STRETCH].norm(dim=-1) * units.moments[1]
+        counts, rows = torch.zeros_like(pull), MOVES.hidden_mixing * hidden.clamp(-1, 1)
+        sharpness = MOVES.knots[2]  # so that the nearest knots do not overlap
+        for row in rows:
+            chosen = int((pull / (1 + counts)).argmax())
+            row[chosen], row[-1] = sharpness, -sharpness * MOVES.knots[int(counts[chosen])]
+            counts[chosen] += 1
+        units.move(hidden.zero_(), rows)
+
+    def stages(self) -> list[Stage]:
+        stages = self.copula.stages()
+        if self.family.num_locals and not self._rates.any():
+            stages.append(Stage(partial(self._release, 1 + self.family.num_globals)))
+        if self.family.num_hidden:
+            stages.append(Stage(self._release_hidden, is_weighted=True))
+        return stages
+
+    def refresh(self) -> None:
+        if not self.selection.is_subsampled:  # or each step measures its own rows
+            self._measure()
+
+    def _measure(self) -> None:
+        self._fit_to_selection()
+        draws = self._leading().draw(self._noise_of_globals).value[:, : self.family.num_globals]
+        self._units.measure(self.selection.posterior(), draws, self._noise)
+
+    def whiten(self, gradients: Named) -> Whitened:
+        selection, count = self.selection, self.family.num_globals
+        if selection.is_subsampled:
+            self._measure()
+        now, copula, gradients = (
+            selection.tensors,
+            selection.copula(),
+            selection.unweighted(gradients),
+        )
+        freedom = freedom_of(copula)
+        own = of_copula(now), copula, freedom, of_copula(gradients), self._units.stretch
+        local, move_copula, _ = self.copula.whiten_at(*own)
+        units = self._units.by_name(now, copula.scale * freedom)
+        local |= {name: each.whiten(gradients[name]) for name, each in units.items()}
+        jitter = (local["weights"].clamp(-1, 1).square() * (self._rates > 0))[1:].sum()
+
+        def move(steps: Named) -> None:
+            pace, damped = (
+                selection.pace(),
+                self._rates[1:].minimum(MOVES.max_jitter / (1 + jitter)),
+            )
+            weights = torch.cat([self._rates[:1], damped]) * pace[count:]
+            lengths = {"loc": pace, "margin": pace, "weights": weights}
+            lengths["hidden"] = pace[0] * MOVES.hidden_rate
+            steps = {name: step * lengths.get(name, pace[0]) for name, step in steps.items()}
+            move_copula(steps)
+            for name, each in units.items():
+                each.move(now[name], steps[name])
+            selection.write_back()
+
+        columns = selection.batch.columns
+        places = {"loc": columns, "margin": columns, "weights": columns.after(count)}
+        return Whitened(local, move, places)
+
+    def tensors(self) -> list[Tensor]:
+        own = [self._rates, self.copula.rates, *self._units.tensors()]
+        return [*self.selection.all_rows.values(), *own]
+
+    def state(self) -> Named:
+        return averageable(self.selection.all_rows)
+
+    def load(self, state: Named) -> None:
+        load_averaged(self.selection.all_rows, state)
+
+
+def averageable(tensors: Named) -> Named:
+    """A copy of a copula's tensors that holds the covariance's root, not its logs and ratios."""
+    state = {name: tensor.clone() for name, tensor in tensors.items()}
+    scale = state["margin"][0].exp_()
+    if "factor" in state:
+        state["factor"] *= scale[: len(state["factor"]), None]
+    return state
+
+
+def load_averaged(tensors: Named, state: Named) -> None:
+    """The inverse of ``averageable``."""
+    for name, tensor in tensors.items():
+        tensor.copy_(state[name])
+    scale = tensors["margin"][0]
+    if "factor" in tensors:
+        tensors["factor"].div_(scale[: len(state["factor"]), None])
+    scale.log_()
