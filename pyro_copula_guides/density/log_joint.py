@@ -39,55 +39,84 @@ _SWEEP_TOLERANCE = 2e-6
 _MAX_SLOW_SWEEP = 4096
 
 
-class LogJoint:
-    """The log density of a model's latents and data, with enumerated sites summed out.
+class LogJoint(Survey):
+    """An inspected model with its log density, from which enumerated sites are summed out.
 
     It is minus infinity where a value or an argument is out of bounds, and NaN where the model
-    raises. Building it checks all of the data, and compares each fast path with plain Pyro.
+    raises. Its first use checks all of the data, and compares each fast path with plain Pyro.
+
+    :param guide_scale: What ``poutine.scale`` multiplies the guide by. A scale around both model
+        and guide is only a unit, and is divided out. Around the model alone, it counts.
     """
 
-    def __init__(self, survey: Survey, record: bool = True) -> None:
-        self._recording_obstacle = recording_obstacle() if record else "record=False was given"
-        #: Whether whatever is built on this density may record its own operations.
-        self.may_record = not self._recording_obstacle
-        #: What ``poutine.scale`` around both model and guide multiplies the density by.
-        self.unit = 1.0
-        self.survey, self._test_points = survey, survey.test_points()
-        self._density = self._checked_density()
-        failed = precise(next(iter(survey.example.values())).new_zeros(())) + math.nan
-        self.vectorized = Vectorized(self._one, {"total": failed})
-        first = first_rows(survey.minibatched)
-        on_first = Cover(stack([first]), torch.ones(1, device="cpu"), ())
-        with torch.no_grad(), seeded(0):
-            for values, rows in survey.on_every_batch(self._test_points, on_first):
-                self(values, rows)
-        #: Whether the model draws noise of its own, minibatches that we choose aside.
-        self.is_random = self.vectorized.repeatability.varies
-        #: Like a call, but quicker for a caller who asks for many gradients at one number of draws.
-        self.replayed = Replayed(self, survey.parameters, self.may_record and not self.is_random)
-        if survey.minibatched:
-            self._check_data(pick(self._test_points, -1))
+    def __init__(
+        self, *args: Any, record: bool = True, guide_scale: float = 1.0, **options: Any
+    ) -> None:
+        super().__init__(*args, **options)
+        self._record, own = record, outer_scale(list(filter(is_latent, self.sites)) or self.sites)
+        self._unit = own if math.isclose(own, guide_scale, rel_tol=1e-5) else 1.0
 
-    def __call__(self, values: Values, rows: Rows) -> Tensor:
+    def log_joint(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
-        total = self.vectorized(values, rows)["total"]
-        return total if self.unit == 1 else total / self.unit
+        total = self._vectorized(values, rows)["total"]
+        return total if self._unit == 1 else total / self._unit
 
-    def undo_scale(self, guide_scale: float) -> None:
-        """A scale around both model and guide is only a unit. Around the model alone, it counts."""
-        own = outer_scale([site for site in self.survey.sites if is_latent(site)])
-        self.unit = own if math.isclose(own, guide_scale, rel_tol=1e-5) else 1.0
+    @cached_property
+    def replayed(self) -> Replayed:
+        """Like ``log_joint``, but quicker for many gradients at one number of draws."""
+        return Replayed(self.log_joint, self.parameters, self.may_record and not self.is_random)
+
+    @property
+    def may_record(self) -> bool:
+        """Whether whatever is built on this density may record its own operations."""
+        return not self._recording_obstacle
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the model draws noise of its own, minibatches that we choose aside."""
+        return self._vectorized.repeatability.varies
+
+    @property
+    def loop_reason(self) -> str:
+        """Why the model runs draw by draw, if it does. Each draw then costs its full price."""
+        return self._vectorized.loop_reason
+
+    @property
+    def has_slow_operator(self) -> bool:
+        return self._vectorized.has_slow_operator
+
+    @property
+    def last_error(self) -> Exception | None:
+        """What the model raised at the last draw at which it failed."""
+        return self._vectorized.error
+
+    @cached_property
+    def _recording_obstacle(self) -> str:
+        return recording_obstacle() if self._record else "record=False was given"
+
+    @cached_property
+    def _vectorized(self) -> Vectorized:
+        self._density = self._checked_density()
+        failed = precise(next(iter(self.example.values())).new_zeros(())) + math.nan
+        vectorized = Vectorized(self._one, {"total": failed})
+        on_first = Cover(stack([first_rows(self.minibatched)]), torch.ones(1, device="cpu"), ())
+        with torch.no_grad(), seeded(0):
+            for values, rows in self.on_every_batch(self.test_points, on_first):
+                vectorized(values, rows)
+        if self.minibatched:
+            self._check_data(pick(self.test_points, -1))
+        return vectorized
 
     def of_all_data(
         self, values: Values, fixed: Rows | None = None, *, replay: bool = False
     ) -> Tensor:
-        """Like a call, or like ``replayed``, but over all rows of all plates but ``fixed``."""
-        density = self.replayed if replay else self
-        if not self.survey.minibatched:
-            sizes = list(chunk_sizes(count_draws(values), self.survey.size))
+        """Like ``log_joint`` or ``replayed``, but over all rows of all plates but ``fixed``."""
+        density = self.replayed if replay else self.log_joint
+        if not self.minibatched:
+            sizes = list(chunk_sizes(count_draws(values), self.size))
             if len(sizes) == 1:
                 return density(values, {})
-        plates = {n: p for n, p in self.survey.minibatched.items() if n not in (fixed or {})}
+        plates = {n: p for n, p in self.minibatched.items() if n not in (fixed or {})}
         way = self._covering if plates else None
         return self._swept(density, values, cover(plates, way or with_repeats), fixed)
 
@@ -98,7 +127,7 @@ class LogJoint:
         batches: Cover,
         fixed: Rows | None = None,
     ) -> Tensor:
-        pieces = [density(*pair) for pair in self.survey.on_every_batch(values, batches, fixed)]
+        pieces = [density(*pair) for pair in self.on_every_batch(values, batches, fixed)]
         densities = torch.cat(pieces).reshape(count_draws(values), -1)
         if not batches.rows:
             return densities[:, 0]
@@ -109,14 +138,16 @@ class LogJoint:
     @torch.no_grad()
     def _covering(self) -> Covering | None:
         """The quickest sweep whose result is the same however the rows are grouped, if any is."""
-        plates = self.survey.minibatched
+        plates = self.minibatched
         if self.is_random:
             return with_repeats
         slow = math.prod(p.size // math.gcd(p.size, p.batch_size) for p in plates.values())
         for way in [with_repeats, without_repeats] if slow <= _MAX_SLOW_SWEEP else [with_repeats]:
             with seeded(0):
                 covers = [cover(plates, way, shuffled) for shuffled in (False, True, True)]
-            first, *others = (self._swept(self, self._test_points, each) for each in covers)
+            first, *others = (
+                self._swept(self.log_joint, self.test_points, each) for each in covers
+            )
             if all(
                 agree(a, b, _SWEEP_TOLERANCE) for x in others for a, b in zip(x, first, strict=True)
             ):
@@ -130,16 +161,15 @@ class LogJoint:
 
     def why_inexact(self) -> str:
         """Why ``of_all_data`` is only an estimate, if it is."""
-        survey = self.survey
-        if plates := survey.partial_plates:
+        if plates := self.partial_plates:
             return f"plate {plates[0]!r} shows only some of its rows"
-        if survey.minibatched and not self._covering:
+        if self.minibatched and not self._covering:
             return (
                 "the log density depends on which rows of plate "
-                f"{next(iter(survey.minibatched))!r} share a minibatch"
+                f"{next(iter(self.minibatched))!r} share a minibatch"
             )
         if self.is_random:
-            repeats = [self.of_all_data(self._test_points) for _ in range(_DRAWS_TO_VALIDATE)]
+            repeats = [self.of_all_data(self.test_points) for _ in range(_DRAWS_TO_VALIDATE)]
             if not all(
                 agree(a, b, _SWEEP_TOLERANCE)
                 for x in repeats
@@ -161,39 +191,38 @@ class LogJoint:
         order = densities.isfinite().int().argsort(stable=True)
         for index in order[:_DRAWS_TO_VALIDATE].tolist():
             try:
-                if self.survey.minibatched and not rows and not densities[index].isfinite():
+                if self.minibatched and not rows and not densities[index].isfinite():
                     self._check_data(pick(values, index))
-                self.survey.run(pick(values, index), pick(rows, index))
+                self.run(pick(values, index), pick(rows, index))
             except Exception as error:
                 return error
         return None
 
     def raised(self, fault: Exception) -> bool:
         """Whether the model raises this itself, with validation off too."""
-        error = self.vectorized.error
+        error = self.last_error
         return type(error) is type(fault) and not isinstance(error, torch.linalg.LinAlgError)
 
     def _check_data(self, draw: Values) -> None:
-        batches = cover(self.survey.minibatched)
+        batches = cover(self.minibatched)
         # Fractions go last: they are allowed if the user has turned validation off.
         for whole_numbers in (False, True):
             vectorized = Vectorized(partial(self._one, whole_numbers=whole_numbers))
-            chunks = self.survey.on_every_batch(stack([draw]), batches)
+            chunks = self.on_every_batch(stack([draw]), batches)
             with torch.no_grad():
                 densities = torch.cat([vectorized(*pair)["total"] for pair in chunks])
             for batch in (~densities.isfinite()).nonzero()[:1, 0].tolist():
-                self.survey.run(draw, pick(batches.rows, batch))
+                self.run(draw, pick(batches.rows, batch))
 
     def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
         """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller.
 
         Over discrete latents it is always ours, as Pyro's loses terms that are far apart.
         """
-        survey = self.survey
-        values = {s["name"]: s["value"] for s in survey.sites if s["name"] in survey.example}
-        model = survey.conditioned(values, first_rows(survey.minibatched))
+        values = {s["name"]: s["value"] for s in self.sites if s["name"] in self.example}
+        model = self.conditioned(values, first_rows(self.minibatched))
         with torch.no_grad(), poutine.block(), validation(False):
-            if survey.enumerated:
+            if self.enumerated:
                 self._own_sum(model)
                 return self._own_sum
             with seeded(0):
@@ -209,17 +238,16 @@ class LogJoint:
         return precise(torch.as_tensor(poutine.trace(model).get_trace().log_prob_sum()))
 
     def _own_sum(self, model: Callable[[], Any]) -> Tensor:
-        if self.survey.enumerated:
-            return marginal_log_density(model, self.survey.plate_nesting)
+        if self.enumerated:
+            return marginal_log_density(model, self.plate_nesting)
         with SumLogProbs() as summed:
             model()
         return summed.total
 
     def _one(self, values: Values, rows: Rows, whole_numbers: bool = False) -> Values:
-        survey = self.survey
-        bounds = _Bounds(values, survey.plate_nesting if survey.enumerated else None, whole_numbers)
+        bounds = _Bounds(values, self.plate_nesting if self.enumerated else None, whole_numbers)
         with bounds:
-            total = self._density(survey.conditioned(values, rows))
+            total = self._density(self.conditioned(values, rows))
         if bounds.crossed:
             total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
         return {"total": total}

@@ -36,7 +36,7 @@ def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Roun
     noise = float(heights.diff(n=4).nan_to_num(0.0, 0.0, 0.0).abs().median()) * 1.5 / math.sqrt(70)
     bias = 0.0
     with suppress(Exception), validation(False):
-        nodes = target.survey.run(target.constrain(point))[0].nodes.values()
+        nodes = target.run(target.constrain(point))[0].nodes.values()
         bias = abs(sum(_error_of(site) for site in nodes if site.get("is_observed")))
     return Rounding(noise, bias)
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import pyro
 import torch
@@ -52,6 +53,7 @@ class Survey:
     :param guide_plates: Plates that the guide subsamples, whether or not the model would.
     :param takes_subsets: Whether the rows that the caller picks are all that matters.
     :param values_are_cut: Whether all values hold just those rows already, in the caller's order.
+    :param holds_parameters: Whether the model's own are to stay as they are.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Survey:
         *,
         takes_subsets: bool = False,
         values_are_cut: bool = False,
+        holds_parameters: bool = False,
     ) -> None:
         self.run_model, self.prototypes = run_model, prototypes or {}
         #: Plates whose minibatches we choose in Pyro's place.
@@ -107,7 +110,7 @@ class Survey:
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []
-        self.parameters = model_parameters(run_model, trace)
+        self.parameters = {} if holds_parameters else model_parameters(run_model, trace)
         #: Observed sites that hold a function of the latents, not data.
         self.derived = [site["name"] for site in self.sites if _is_derived(site)]
         if is_validation_enabled():
@@ -120,6 +123,14 @@ class Survey:
         self.size = sum(site_size(site) for site in self.sites) * max(supports, default=1)
         #: The same for a sweep over all of the minibatches.
         self.full_size = self.size * math.prod(p.num_batches for p in self.minibatched.values())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *args: Any) -> None:
+        # A model may keep tensors, such as a cache. A plain run replaces those that were vmap's.
+        with suppress(Exception):
+            self.run(self.example)
 
     def check_usable(self, *, allows_subsets: bool = False) -> None:
         """Refuse a model whose log density cannot be climbed from the example."""
@@ -191,6 +202,7 @@ class Survey:
                 tracer.trace.compute_log_prob()
         return tracer.trace, log
 
+    @cached_property
     def test_points(self) -> Values:
         """A few draws near the example. Unlike a start at zero, they hide no part of the model."""
         supports = {site["name"]: site["fn"].support for site in self.sites if is_latent(site)}

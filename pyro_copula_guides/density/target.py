@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +16,6 @@ from ..model.sites import Values
 from ..model.supports import bounds, has_bijection
 from ..recording import Recorded
 from .log_joint import LogJoint
-from .survey import Survey
 
 #: A change of coordinates. For each row of points it gives the unconstrained latents, and the log
 #: of the factor by which it changes their density.
@@ -34,7 +32,6 @@ class Target:
     """
 
     layout: Layout
-    may_record = False
 
     def __init__(self) -> None:
         self.chart: Chart | None = None
@@ -57,6 +54,10 @@ class Target:
         twin = copy.copy(self)
         twin.chart, twin._recordings = chart, {}
         return twin
+
+    @property
+    def may_record(self) -> bool:
+        return False
 
     @property
     def price(self) -> float:
@@ -120,42 +121,27 @@ def curvature_along(target: Target, point: Tensor, directions: Tensor) -> Curvat
     return Curvature(hessian, (up + down).mean(0) / 2, up + down - 2 * middle)
 
 
-class ModelTarget(Target):
-    """The posterior on all of the data, with discrete latents summed out. Use it in a ``with``.
+class ModelTarget(LogJoint, Target):
+    """The posterior on all of the data, and what is known of its model. Use it in a ``with``.
 
     :param layout: That of our own guide. For any other guide, the model's order is taken.
     """
 
-    def __init__(self, survey: Survey, record: bool = True, layout: Layout | None = None) -> None:
-        super().__init__()
-        self.survey, self._record, self._given_layout = survey, record, layout
-
-    def __enter__(self) -> "ModelTarget":
-        return self
-
-    def __exit__(self, *args: Any) -> None:
-        # A model may keep tensors, such as a cache. A plain run replaces those that were vmap's.
-        with suppress(Exception):
-            self.survey.run(self.survey.example)
-
-    @cached_property
-    def log_joint(self) -> LogJoint:
-        return LogJoint(self.survey, self._record)
-
-    @property
-    def may_record(self) -> bool:  # type: ignore[override]
-        return self.log_joint.may_record
+    def __init__(self, *args: Any, layout: Layout | None = None, **options: Any) -> None:
+        LogJoint.__init__(self, *args, **options)
+        Target.__init__(self)
+        self._given_layout = layout
 
     @cached_property
     def layout(self) -> Layout:  # type: ignore[override]
         if self._given_layout is not None:
             return self._given_layout
-        drawn = {s["name"]: s for s in self.survey.sites if s["name"] in self.survey.example}
-        return Layout(outline_of(drawn), self.survey.latent_plates)
+        drawn = {s["name"]: s for s in self.sites if s["name"] in self.example}
+        return Layout(outline_of(drawn), self.latent_plates)
 
     def why_no_layout(self) -> str:
         """Why the latents cannot be laid out as one vector, which other guides do not need."""
-        for site in (site for site in self.survey.sites if site["name"] in self.survey.example):
+        for site in (site for site in self.sites if site["name"] in self.example):
             support = site["fn"].support
             moves = any(getattr(bound, "requires_grad", False) for bound in bounds(support))
             if moves or not has_bijection(support):
@@ -166,13 +152,13 @@ class ModelTarget(Target):
         """Where the guide stood when the model was surveyed, as an unconstrained vector."""
         if self._given_layout is None:
             return self.layout.start()
-        return self.layout.pack(self.survey.example).nan_to_num(0.0, 0.0, 0.0)
+        return self.layout.pack(self.example).nan_to_num(0.0, 0.0, 0.0)
 
     def constrain(self, latent: Tensor) -> Values:
         return self._in_own_dtypes(self.layout.constrain(latent))
 
     def _in_own_dtypes(self, values: Values) -> Values:
-        return {name: x.to(self.survey.example[name].dtype) for name, x in values.items()}
+        return {name: x.to(self.example[name].dtype) for name, x in values.items()}
 
     def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
-        return self.log_joint.of_all_data(self._in_own_dtypes(values), replay=with_gradient)
+        return self.of_all_data(self._in_own_dtypes(values), replay=with_gradient)

@@ -147,14 +147,16 @@ def _diagnose_call(
     _check_has_density(sampler)
     if sampler.subsampled:
         return _no_verdict(weigh_minibatches(partial(model, *args, **kwargs), sampler, num_samples))
-    with prepare(model, args, kwargs, guide, sampler.example, record=record) as target:
-        weighing = weigh(target.log_joint, sampler, num_samples)
+    with prepare(
+        model, args, kwargs, guide, sampler.example, record=record, guide_scale=sampler.scale
+    ) as target:
+        weighing = weigh(target, sampler, num_samples)
         if weighing.noise:
             return _no_verdict(weighing)
         modes = check_for_missing_mass(
             target, partial(_points, target, sampler, weighing), num_starts
         )
-        advise = partial(suggestions, sampler, target.survey)
+        advise = partial(suggestions, sampler, target)
         return _verdict(sampler, weighing, advise, modes)
 
 

@@ -19,9 +19,9 @@ _MAX_PLAIN_RUNS = 64
 
 def find_faults(target: ModelTarget, latent: Tensor) -> list[str]:
     """What is wrong with the model or its dtype at these unconstrained draws."""
-    some = latent[: next(chunk_sizes(len(latent), target.survey.size))]
+    some = latent[: next(chunk_sizes(len(latent), target.size))]
     found = [cut_off_by_dtype(target.layout, some)]
-    if fault := target.log_joint.find_fault(target.constrain(some), torch.zeros(len(some)), {}):
+    if fault := target.find_fault(target.constrain(some), torch.zeros(len(some)), {}):
         found.append(f"The model is invalid at some draws. {fault}")
     found += [
         f"The bounds of latent site {name!r} are not the same at all draws, so part of its "
@@ -35,10 +35,10 @@ def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
     """Probing can miss a bound that moves only where the posterior has turned out to lie."""
     own = {site.name: site.support for site in target.layout.sites if site.row_plate is None}
     own = {name: support for name, support in own.items() if has_own_bounds(support)}
-    survey, rows = target.survey, first_rows(target.survey.minibatched)
+    rows = first_rows(target.minibatched)
 
     def compare(values: Values, _: Rows) -> Values:
-        model = survey.conditioned(survey.cut_to_rows(values, rows), rows)
+        model = target.conditioned(target.cut_to_rows(values, rows), rows)
         nodes = poutine.trace(SetLatents(otherwise=first_of_support)(model)).get_trace().nodes
         return {name: bounds_differ(nodes[name]["fn"].support, own[name]) for name in own}
 
@@ -46,9 +46,9 @@ def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
         return []
     vectorized = Vectorized(compare, dict.fromkeys(own, latent.new_zeros((), dtype=torch.bool)))
     # Draw by draw, those with the most extreme latents must do.
-    if target.log_joint.vectorized.loop_reason:
+    if target.loop_reason:
         latent = latent[torch.cat([latent.argmin(0), latent.argmax(0)])[:_MAX_PLAIN_RUNS]]
-    chunks = latent.split(list(chunk_sizes(len(latent), survey.size)))
+    chunks = latent.split(list(chunk_sizes(len(latent), target.size)))
     found = concatenate([vectorized(target.constrain(chunk), {}) for chunk in chunks])
     return [name for name, differs in found.items() if differs.any()]
 

@@ -10,7 +10,7 @@ from pyro import poutine
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
-from ..density.log_joint import LogJoint
+from ..density.target import ModelTarget
 from ..density.vectorized import concatenate
 from ..devices import precise
 from ..fitting.parts import Sampler
@@ -45,16 +45,15 @@ def weigh_minibatches(run_model: Callable[[], Any], sampler: Sampler, count: int
     return Weighing(precise(torch.stack(estimates)), {}, noise)
 
 
-def weigh(log_joint: LogJoint, sampler: Sampler, count: int) -> Weighing:
-    log_joint.undo_scale(sampler.scale)
+def weigh(target: ModelTarget, sampler: Sampler, count: int) -> Weighing:
     names, weights, kept, fault = _affordable(sampler.example, count), [], [], None
     for values, log_q in sampler.chunks(count):
-        weights.append(log_joint.of_all_data(values) - log_q)
+        weights.append(target.of_all_data(values) - log_q)
         kept.append({name: values[name].clone() for name in names})
         is_last = sum(map(len, weights)) == count
         if not fault and (is_last or not weights[-1].isfinite().all()):
-            fault = log_joint.find_fault(values, weights[-1], {})
-    noise = log_joint.why_inexact()
+            fault = target.find_fault(values, weights[-1], {})
+    noise = target.why_inexact()
     return Weighing(torch.cat(weights), concatenate(kept), noise, str(fault or ""))
 
 

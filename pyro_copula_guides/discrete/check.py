@@ -42,7 +42,7 @@ def refusal(names: list[str], reason: object) -> ValueError:
 
 def check_sum(survey: Survey) -> None:
     """Compare each site's density at some values of the discrete latents with a plain run's."""
-    rows, points = first_rows(survey.minibatched), survey.test_points()
+    rows, points = first_rows(survey.minibatched), survey.test_points
     values = survey.cut_to_rows(pick(points, 0), rows)
     with torch.no_grad(), poutine.block(), validation(False):
         try:

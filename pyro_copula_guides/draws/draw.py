@@ -77,12 +77,11 @@ def _from_guide(
     check_memory(count, sum(value.numel() for value in sampler.example.values()))
     marked = MarkDiscrete(given=sampler.example)(model)
     with validation(False), prepare(marked, args, kwargs, guide, sampler.example) as target:
-        survey = target.survey
         samples = concatenate([values for values, _ in sampler.chunks(count)])
-        if survey.enumerated:
-            check_sum(survey)
-            samples |= draw_discrete(survey, samples)
-    return {s["name"]: samples[s["name"]] for s in survey.sites if s["name"] in samples}, survey
+        if target.enumerated:
+            check_sum(target)
+            samples |= draw_discrete(target, samples)
+    return {s["name"]: samples[s["name"]] for s in target.sites if s["name"] in samples}, target
 
 
 def _whole_sampler(guide: Any, args: Any, kwargs: Any) -> Sampler:

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..arguments import check_count, check_memory, check_optional_counts
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.survey import Survey
-from ..density.target import ModelTarget
 from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import seeded
 from ..model.minibatches import AllRows
@@ -155,7 +154,7 @@ def simulate(
     sites = [site for site in sites if wanted is None or site["name"] in wanted]
     check_all_rows(survey, sites)
     draws = kept | draw_counter(count_draws(samples))
-    with ModelTarget(survey):
+    with survey:
         found = record(survey, draws, sites, partial(_read, [*survey.derived, *samples]))
     # With an obs_mask, Pyro makes the site itself from the data, and keeps its distribution apart.
     for name in [name for name in survey.derived if name + _OBSERVED in found]:

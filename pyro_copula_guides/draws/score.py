@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..density.records import record
 from ..density.survey import Survey
-from ..density.target import ModelTarget
 from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import precise, seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
@@ -88,7 +87,7 @@ def _given(run_model: Callable[[], Any], kept: Values, data: list[Site]) -> _Rea
     survey = survey_given(run_model, kept)
 
     def read(draws: Values) -> Values:
-        with ModelTarget(survey):
+        with survey:
             return record(survey, draws, data, pointwise_log_likelihood)
 
     return read

@@ -86,11 +86,10 @@ def to_arviz(
         prepare(handled, args, kwargs, guide, pick(posterior, 0)) as target,
     ):
         wanted = dict(zip(READERS, [log_likelihood, posterior_predictive], strict=True))
-        survey = target.survey
-        sites = [site for site in survey.sites if not isinstance(site["fn"], Unit)]
+        sites = [site for site in target.sites if not isinstance(site["fn"], Unit)]
         names = Names(sites, dims or {})
-        groups, counted = _groups(survey, sites, posterior, wanted, is_inferred)
-        groups |= prior_groups(survey, posterior) if prior else {}
+        groups, counted = _groups(target, sites, posterior, wanted, is_inferred)
+        groups |= prior_groups(target, posterior) if prior else {}
         tree = _tree(arviz, groups, counted, sites, names, chains, coords or {})
     if isinstance(guide, RefineResult):
         together = torch.arange(chains, device="cpu") // group_size(guide.num_chains)

@@ -23,7 +23,7 @@ class _FixedElbo:
         self.objective, self.parts = objective, list(objective.parts.values())
         placements = [part.placement() for part in self.parts]
         self.others = [tensor for part in self.parts for tensor in part.other_placement()]
-        self.others += objective.survey.parameters.values()
+        self.others += objective.target.parameters.values()
         self.free = [p.loc for p in placements] + [p.scales[0] for p in placements] + self.others
         self.count = sum(len(placement.loc) for placement in placements)
         self.scales = slice(self.count, 2 * self.count)

@@ -157,8 +157,7 @@ def _has_network(guide: Any, loader: Loader) -> bool:
 def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResult, str]:
     """The result, and any detail of why it has not converged."""
     trainer, history = Trainer(objective, options.max_steps, callback=options.callback), []
-    vectorized = objective.log_joint.vectorized
-    note = ", draw by draw" * bool(vectorized.loop_reason)
+    note = ", draw by draw" * bool(objective.target.loop_reason)
     with tqdm(desc="fit", unit=" steps", disable=not options.progress_bar) as bar:
         try:
             for elbo in trainer.run():
@@ -168,7 +167,7 @@ def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResul
         finally:
             trainer.restore()
     elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
-    looped, unrecorded = vectorized.loop_reason, objective.why_unrecorded()
+    looped, unrecorded = objective.target.loop_reason, objective.why_unrecorded()
     paths = not looped, looped, not unrecorded, unrecorded
     return FitResult(elbo, stop is StopReason.CONVERGED, history, stop, *paths), detail
 
@@ -189,14 +188,14 @@ def final_verdict(
         stop = StopReason.ERRATIC
     if stop is StopReason.ERRATIC:
         fault = fault or objective.find_fault(at_last_failure=True)
-        if fault and (isinstance(fault, MovingSupportError) or objective.log_joint.raised(fault)):
+        if fault and (isinstance(fault, MovingSupportError) or objective.target.raised(fault)):
             raise fault
         return elbo, stop, str(fault or "")
     if runaway:
         return elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}."
     if pinned := find_pinned(members(guide)):
         return elbo, StopReason.OUT_OF_RANGE, f"It is in site {pinned!r}."
-    names = list(objective.survey.parameters)
+    names = list(objective.target.parameters)
     if stop is StopReason.CONVERGED and names and len(objective.latent_plates) > 1:
         return elbo, StopReason.UNSETTLED_PARAMETERS, f"The model's parameters are {names}."
     return elbo, stop, ""

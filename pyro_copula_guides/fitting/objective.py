@@ -53,21 +53,21 @@ class Objective:
     is_stream = False
 
     def __init__(self, target: ModelTarget, makers: list[Callable[[int], Trainable]]) -> None:
-        self.target, self.log_joint, self.survey = target, target.log_joint, target.survey
+        self.target = target
         # Set by size, never by timing, so that a seed fixes the result.
-        affordable = max(2, EFFORT.numbers_per_step // (2 * self.survey.size))
-        if self.log_joint.vectorized.loop_reason:  # each draw then costs its full price
+        affordable = max(2, EFFORT.numbers_per_step // (2 * self.target.size))
+        if self.target.loop_reason:  # each draw then costs its full price
             affordable = min(affordable, EFFORT.flat_pairs)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}
         self.pairs = max(part.pairs for part in self.parts.values())
         self.latent_dim = sum(part.latent_dim for part in self.parts.values())
         self.groups = {name: part.preconditioner for name, part in self.parts.items()}
-        self.groups["model"] = AdaptivePreconditioner(self.survey.parameters)
-        plates, with_latents = self.survey.minibatched, self.survey.latent_plates
+        self.groups["model"] = AdaptivePreconditioner(self.target.parameters)
+        plates, with_latents = self.target.minibatched, self.target.latent_plates
         #: The plates that hold latents, of which a batch shows only some rows.
         self.latent_plates = with_latents
         #: Whether every batch has the same density.
-        self.is_exact = not (plates or self.log_joint.is_random)
+        self.is_exact = not (plates or self.target.is_random)
         self._shared = Sweep({name: plates[name] for name in with_latents})
         self._own = Sweep({name: p for name, p in plates.items() if name not in with_latents})
         counts = [plates[name].num_batches for name in with_latents]
@@ -89,10 +89,10 @@ class Objective:
 
     @property
     def may_record(self) -> bool:
-        return self.log_joint.may_record
+        return self.target.may_record
 
     def why_unrecorded(self) -> str:
-        return self.log_joint.why_unrecorded()
+        return self.target.why_unrecorded()
 
     def batch(self, *, paired: bool = False) -> Batch:
         """Fresh draws and minibatches."""
@@ -118,7 +118,7 @@ class Objective:
 
     def log_weights(self, batch: Batch) -> Tensor:
         values, log_q = self.draw(batch)
-        return self.log_joint.replayed(values, batch.rows) - log_q
+        return self.target.replayed(values, batch.rows) - log_q
 
     def recorded(self, estimator: Estimator) -> Callable[..., tuple[float, Nested]]:
         """A quicker version of an estimator. Its estimate is NaN unless all results are finite."""
@@ -140,7 +140,7 @@ class Objective:
         self.select(inputs["rows"])
 
     def _evaluate(self, recording: RecordedByName, batch: Batch) -> tuple[float, Nested]:
-        with seeded(batch.seed) if self.log_joint.is_random else nullcontext():
+        with seeded(batch.seed) if self.target.is_random else nullcontext():
             results = recording(self._inputs(batch))
         if math.isfinite(value := float(results.pop("estimate")["elbo"])):
             return value, results
@@ -154,7 +154,7 @@ class Objective:
         with torch.enable_grad():
             draws = [part.draw(batch.noises[name], "path") for name, part in self.parts.items()]
             values, log_q = join([each[:2] for each in draws])
-            log_weights = self.log_joint.replayed(values, batch.rows) - log_q
+            log_weights = self.target.replayed(values, batch.rows) - log_q
             elbo = log_weights.mean()
         leaves = {name: group.leaves for name, group in self.groups.items()}
         weights = importance_weights(log_weights.detach(), self.weighting)
@@ -170,7 +170,7 @@ class Objective:
             if self._own.plates:
                 self.select(batch.rows)
                 values, log_q = self.draw(batch)
-                estimate = float((self.log_joint.of_all_data(values, shared) - log_q).mean())
+                estimate = float((self.target.of_all_data(values, shared) - log_q).mean())
             else:
                 estimate = self(batch)
             total += weight * estimate
@@ -184,4 +184,4 @@ class Objective:
         self.select(batch.rows)
         values, _ = self.draw(batch)
         rows = {name: index.expand(2 * self.pairs, -1) for name, index in batch.rows.items()}
-        return self.log_joint.find_fault(values, self.log_joint(values, rows), rows)
+        return self.target.find_fault(values, self.target.log_joint(values, rows), rows)

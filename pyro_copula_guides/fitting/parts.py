@@ -12,11 +12,9 @@ from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..density.survey import Survey
 from ..density.target import ModelTarget
 from ..density.vectorized import stack
 from ..model.layout import Layout
-from ..model.minibatches import Plate
 from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
 from ..numerics import chunk_sizes
 from .guide import VectorGuide
@@ -66,20 +64,19 @@ def prepare(
     kwargs: Any,
     guide: Any,
     example: Values,
-    *,
-    record: bool = True,
-    guide_plates: dict[str, Plate] | None = None,
+    **options: Any,
 ) -> ModelTarget:
     """Check a model against a guide, and against the bounds that the guide was built on.
 
     :param example: A value for each latent site that is not summed out.
-    :param guide_plates: Plates that the guide subsamples, whether or not the model would.
+    :param options: As ``Survey`` and ``LogJoint`` take them.
     """
     ours = [part for part in members(without_handlers(guide)) if isinstance(part, VectorGuide)]
     prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}
-    survey = Survey(partial(model, *args, **kwargs), example, prototypes, guide_plates)
     layout = Layout.joined([part.layout for part in ours]) if copula_parts(guide) else None
-    return ModelTarget(survey, record, layout)
+    return ModelTarget(
+        partial(model, *args, **kwargs), example, prototypes, layout=layout, **options
+    )
 
 
 class Sampler:

@@ -78,7 +78,7 @@ def plan_for(objective: Objective) -> Plan:
     sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
     window = max(map(math.prod, zip(effort.window, (1, sweep, epoch), strict=True)))
     tolerance = STEPS.tolerance + effort.tolerance_per_latent * objective.latent_dim
-    tolerance += effort.tolerance_per_cell * objective.survey.full_size
+    tolerance += effort.tolerance_per_cell * objective.target.full_size
     compared = {"pass": epoch, "sweep": sweep, "batch": 1}[effort.compared]
     max_steps = max(EFFORT.max_steps * max(5, sweep) // 5, EFFORT.max_windows * window)
     return Plan(effort, tolerance, window, compared, max_steps)

@@ -19,7 +19,7 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
     batch = objective.batch()
     objective.select(batch.rows)
     values, _ = objective.draw(batch)
-    densities = objective.log_joint(values, batch.rows)
+    densities = objective.target.log_joint(values, batch.rows)
     for guide in (guide for guide in guides if isinstance(guide, VectorGuide)):
         layout = guide.layout.with_rows(batch.rows)
         latent = layout.pack(values, densities.shape)
@@ -30,7 +30,8 @@ def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
             stretched = latent.clone()
             stretched[:, index] = torch.lerp(centre[index], latent[:, index], _STRETCH)
             change = (
-                objective.log_joint(values | layout.constrain(stretched), batch.rows) - densities
+                objective.target.log_joint(values | layout.constrain(stretched), batch.rows)
+                - densities
             )
             change += layout.log_det(stretched) - layout.log_det(latent)
             if change.mean() + math.log(_STRETCH) > 0:

@@ -59,12 +59,10 @@ def checked_objective(
     # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
     follows = len(ours) == len(parts) and guide.create_plates is None
     plates = {} if follows else _subsampled_plates(tracer.trace)
-    target = prepare(model, args, kwargs, guide, start, record=record, guide_plates=plates)
-    survey = target.survey
-    survey.check_usable(allows_subsets=allows_subsets)
-    if holds_parameters:
-        survey.parameters = {}
-    plates = {name: survey.minibatched[name] for name in survey.latent_plates}
+    options = {"record": record, "guide_plates": plates, "holds_parameters": holds_parameters}
+    target = prepare(model, args, kwargs, guide, start, **options)
+    target.check_usable(allows_subsets=allows_subsets)
+    plates = {name: target.minibatched[name] for name in target.latent_plates}
     return Objective(target, makers_for(guide, Feed(model, Call(args, kwargs)), plates))
 
 

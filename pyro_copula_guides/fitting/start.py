@@ -8,7 +8,7 @@ import torch
 from ..devices import seeded
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
-from ..modes.search import plan_search, run_search
+from ..modes.search import find_modes, plan_search
 from ..modes.settings import SEARCH
 from .guide import VectorGuide
 from .objective import Objective
@@ -38,7 +38,7 @@ def start_in_best_mode(
     size: int = SEARCH.numbers_per_step,
 ) -> None:
     if is_fresh(guide):
-        search = run_search(
+        search = find_modes(
             objective.target, plan_search(objective.target, num_starts, size), on_step
         )
         if start := search and search.best_start():

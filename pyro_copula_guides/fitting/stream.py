@@ -12,7 +12,6 @@ from pyro import poutine
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from ..density.survey import Survey
 from ..density.target import ModelTarget
 from ..density.vectorized import pick
 from ..devices import seeded
@@ -50,13 +49,15 @@ class StreamObjective(Objective):
             if site.row_plate is None
         }
         self._feed = Feed(loader.model, first)
-        survey = Survey(self._feed, drawn_values(tracer.trace), prototypes, values_are_cut=True)
-        survey.check_usable(allows_subsets=True)
-        plates = {name: survey.minibatched[name] for name in survey.latent_plates}
+        # The density must not be recorded by itself, as it would keep one batch's data.
+        target = ModelTarget(
+            self._feed, drawn_values(tracer.trace), prototypes, values_are_cut=True, record=False
+        )
+        target.check_usable(allows_subsets=True)
+        plates = {name: target.minibatched[name] for name in target.latent_plates}
         plates |= {n: Plate(0, len(x), x.device) for n, x in self._callers_rows(first).items()}
         self._obstacle = _why_unrecordable(loader) if record else "record=False was given"
-        # The density must not be recorded by itself, as it would keep one batch's data.
-        super().__init__(ModelTarget(survey, record=False), makers_for(guide, self._feed, plates))
+        super().__init__(target, makers_for(guide, self._feed, plates))
         self.latent_plates, self.is_exact = list(plates), False
         self.batches_per_epoch = max(self.batches_per_epoch, loader.batches_per_pass)
         if loader.batches.readings[0].has_row_latents:
@@ -138,7 +139,7 @@ class StreamObjective(Objective):
         """With validation, which names the site of an invalid observation."""
         self.select(batch.rows)
         centre = batch._replace(noises={name: 0 * x[:1] for name, x in batch.noises.items()})
-        self.survey.run(pick(self.draw(centre)[0], 0), pick(batch.rows, 0))
+        self.target.run(pick(self.draw(centre)[0], 0), pick(batch.rows, 0))
 
     def _inputs(self, batch: Batch) -> Nested:
         self._feed.call, fixed = batch.call, set(map(id, tree_leaves(self.loader.kwargs)))

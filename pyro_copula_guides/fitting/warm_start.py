@@ -61,10 +61,10 @@ def fit_briefly(guide: Any, data: Joined, num_starts: int | None = None) -> None
         model, guide, *data.call, allows_subsets=True, holds_parameters=True
     )
     with objective.target:
-        if objective.log_joint.is_random:
+        if objective.target.is_random:
             raise NoWarmStartError(_VARIES)
-        if objective.survey.enumerated:
-            check_sum(objective.survey)
+        if objective.target.enumerated:
+            check_sum(objective.target)
         _train(objective, guide, num_starts)
 
 
@@ -117,11 +117,11 @@ def _has_wild_draws(objective: Objective) -> bool:
 def _affordable_steps(objective: Objective) -> int:
     """Set by size, never by timing, so that a seed fixes the result."""
     budget = max(part.warm_start_steps for part in objective.parts.values())
-    draws, size = 2 * objective.pairs, objective.survey.size
+    draws, size = 2 * objective.pairs, objective.target.size
     parameters = sum(
         x.numel() for group in objective.groups.values() for x in group.leaves.values()
     )
-    if objective.log_joint.vectorized.loop_reason:  # each draw then pays for its own run in Python
+    if objective.target.loop_reason:  # each draw then pays for its own run in Python
         size += WARM_START.overhead // 3
     ours = draws * size + WARM_START.parameter_price * parameters
     return int(budget * min(1.0, (WARM_START.overhead + size + parameters) / ours))

@@ -10,7 +10,7 @@ from ..density.rounding import Rounding
 from ..guides import AutoStructuredCopula
 from ..modes.coverage import remoteness_on, some_of
 from ..modes.missing import COPIES_NOTE, Missing, describe, find_missing, heaviest_part
-from ..modes.search import Search, TemperedSearch, plan_search, run_search, start_among
+from ..modes.search import Search, TemperedSearch, find_modes, plan_search, start_among
 from ..modes.settings import MASS, SEARCH
 from ..refining.ladder import STOPPED_EARLY, Round, sample
 from ..refining.plan import Plan
@@ -95,7 +95,7 @@ class AllModes:
         self.bar.set_description("search for modes", refresh=False)
         try:
             with self.bar.within(INFER.search_share):
-                self._search = run_search(self.target, effort, self.bar.update)
+                self._search = find_modes(self.target, effort, self.bar.update)
             self.search_scope = effort.scope()
         except OutOfTime:
             self.problems.append(_NO_TIME_TO_SEARCH)
@@ -130,8 +130,8 @@ class AllModes:
 
     def _sample_modes(self) -> None:
         first = self._sample(self.first)
-        if self._search and self.target.survey.parameters:  # they have moved since the search
-            self._search = run_search(self.target, self._search.effort, self.bar.update)
+        if self._search and self.target.parameters:  # they have moved since the search
+            self._search = find_modes(self.target, self._search.effort, self.bar.update)
         if (search := self._search) is None:
             return
         populations = search.populations(first.draws, first.evidence)
@@ -139,7 +139,7 @@ class AllModes:
         if isinstance(search, TemperedSearch) and self._try_population(search, first, missing):
             missing = None
         tried: list[Tensor] = []
-        while missing and len(tried) < INFER.max_modes and not self.target.survey.parameters:
+        while missing and len(tried) < INFER.max_modes and not self.target.parameters:
             tried.append(part := heaviest_part(self.target, missing))
             is_new = self._sample_from(part)
             # Mass that chains walk away from was only a rough estimate's error.

@@ -70,8 +70,8 @@ class GuideFit:
         self.guide, self.target, self.bar = prepared.fresh_guide(), prepared.target, bar
         self.is_resumed = start is not None and start.load_into(self.guide)
         self._is_fitted = start is not None and self.is_resumed and start.is_fitted
-        survey = prepared.survey
-        sizes = {name: survey.minibatched[name].batch_size for name in survey.latent_plates}
+        target = prepared.target
+        sizes = {name: target.minibatched[name].batch_size for name in target.latent_plates}
         make = partial(self.guide.coordinates, batch_sizes=sizes)
         self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
         self.history: list[float] = []
@@ -88,7 +88,7 @@ class GuideFit:
             self._train(0)
         (part,) = self.objective.parts.values()
         point = self.target.layout.pack(self.guide.centre())
-        if self.target.log_joint.why_inexact():  # its own noise would be taken for rounding
+        if self.target.why_inexact():  # its own noise would be taken for rounding
             return Rounding(0.0, 0.0)
         return measure_rounding(self.target, point, part.spread())
 
@@ -108,9 +108,9 @@ class GuideFit:
     def until_it_pays(self, plan: Plan) -> Run:
         """Chains that have begun their tuning, once more fitting would no longer pay."""
         budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
-        if self.target.survey.parameters:  # the chains take these as they are
+        if self.target.parameters:  # the chains take these as they are
             self.fit_fully()
-        if self.target.survey.parameters or self._is_fitted:
+        if self.target.parameters or self._is_fitted:
             self.bar.set_description("sample", refresh=False)
             return Run(self.target, plan.pilot(self.target, [self.guide], budget))
         trainer, trials = self._training[0], dict[bool, Pilot]()

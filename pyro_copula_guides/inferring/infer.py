@@ -127,7 +127,7 @@ def infer(
                 if num_samples > _USUAL_SAMPLES:
                     check_memory(num_samples, _numbers_in_a_draw(prepared))
                 options = num_samples, num_chains, max_steps, target_accept
-                plan = Plan.for_model(prepared.log_joint, *options)
+                plan = Plan.for_model(prepared.target, *options)
                 return AllModes(prepared, plan, bar, num_starts, start)
 
             result, survey = _infer(begin, model, num_samples)
@@ -182,15 +182,15 @@ def _infer(
         fields = (
             _from_chains(run, num_samples) if run.sampled else _from_guide(run, num_samples, elbo)
         )
-        fields.update(model=model, parameters=run.target.survey.parameter_values())
+        fields.update(model=model, parameters=run.target.parameter_values())
         result = InferResult(**fields)
-    notes = [*run.notes, *[_OWN_PARAMETERS] * bool(run.target.survey.parameters)]
+    notes = [*run.notes, *[_OWN_PARAMETERS] * bool(run.target.parameters)]
     if max(rounding) > INFER.max_rounding:
         result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))
         notes.append(_ROUNDED.format(max(rounding)))
     notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
     findings = tuple(run.problems), tuple(notes), run.search_scope
-    return _in_dtype(result, dtype).with_findings(*findings), run.target.survey
+    return _in_dtype(result, dtype).with_findings(*findings), run.target
 
 
 def _widened(
@@ -222,12 +222,12 @@ def _in_dtype(result: InferResult, dtype: torch.dtype) -> InferResult:
 
 
 def _why_no_chains(prepared: Prepared, num_samples: int, rounding: Rounding) -> str:
-    survey = prepared.survey
-    if survey.full_size > INFER.max_size:
+    target = prepared.target
+    if target.full_size > INFER.max_size:
         return "The model is too large for Markov chains; refine runs them if you can wait."
     if num_samples * _numbers_in_a_draw(prepared) > MAX_KEPT:
         return "The chains' draws would take too much memory. Lower num_samples."
-    if noise := prepared.log_joint.why_inexact():
+    if noise := prepared.target.why_inexact():
         return f"Markov chains need an exact log density, but {noise}."
     if rounding.noise > INFER.hopeless_rounding:
         return "Markov chains cannot follow a log density with this much rounding."
@@ -235,7 +235,7 @@ def _why_no_chains(prepared: Prepared, num_samples: int, rounding: Rounding) -> 
 
 
 def _numbers_in_a_draw(prepared: Prepared) -> int:
-    return sum(value.numel() for value in prepared.survey.example.values())
+    return sum(value.numel() for value in prepared.target.example.values())
 
 
 def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
@@ -263,7 +263,7 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     count = min(num_samples, max(1, MAX_KEPT // _numbers_in_a_draw(prepared)))
     samples, unrecorded = (
         prepared.completed(guide.sample_posterior(count)),
-        prepared.log_joint.why_unrecorded(),
+        prepared.target.why_unrecorded(),
     )
     centre = prepared.completed(
         {name: x[None] for name, x in guide.centre().items()}, discrete=False

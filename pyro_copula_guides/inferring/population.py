@@ -37,9 +37,7 @@ def tempered_draws(
     """Draws from independent runs, if those agree, and have all that the chains' ``draws`` have."""
     target, count = search.target, INFER.runs
     length = math.ceil(num_draws / count)
-    size = min(
-        max(INFER.points_per_run, 2 * length), INFER.numbers // (count * target.survey.full_size)
-    )
+    size = min(max(INFER.points_per_run, 2 * length), INFER.numbers // (count * target.full_size))
     if size < length or not search.found:
         return None
     wider = temper(target, Start(search.wide), SEARCH.runs, size, on_step=search.on_step).pooled()

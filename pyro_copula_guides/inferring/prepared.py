@@ -95,11 +95,9 @@ class Prepared:
             ):
                 raise
             raise refusal(discrete, str(error).partition("\n")[0]) from error
-        self.survey = self.target.survey
-        self.survey.check_usable()
+        self.target.check_usable()
         if discrete:
-            check_sum(self.survey)
-        self.log_joint = self.target.log_joint
+            check_sum(self.target)
 
     def parts(self) -> list["Prepared"]:
         """One for each value of the discrete latents that have few, with those observed.
@@ -122,10 +120,10 @@ class Prepared:
 
     def _choices(self) -> list[Values]:
         """Each joint value of the discrete latents that have few, if fits can be made apart."""
-        survey, options = self.survey, dict[str, list[Tensor]]()
-        if survey.parameters or self._rewritten.moving:
+        target, options = self.target, dict[str, list[Tensor]]()
+        if target.parameters or self._rewritten.moving:
             return []  # the fits would not share their parameters, or their coordinates
-        for site in (site for site in survey.sites if site["name"] in survey.enumerated):
+        for site in (site for site in target.sites if site["name"] in target.enumerated):
             whole = self._shapes[site["name"]]
             count = whole.numel() // site["fn"].event_shape.numel()
             support = site["fn"].enumerate_support(expand=False)
@@ -143,16 +141,16 @@ class Prepared:
 
     def completed(self, draws: Values, *, discrete: bool = True) -> Values:
         """From draws of the guide's sites to draws of the latents that the user wrote."""
-        survey, moving, unused = self.survey, self._rewritten.moving or [], self._rewritten.unused
-        drawn = draw_discrete(survey, draws) if survey.enumerated and (discrete or moving) else {}
-        given = draws if survey.minibatched else draws | drawn
+        target, moving, unused = self.target, self._rewritten.moving or [], self._rewritten.unused
+        drawn = draw_discrete(target, draws) if target.enumerated and (discrete or moving) else {}
+        given = draws if target.minibatched else draws | drawn
         # An unused entry of a rewritten site is drawn on its fixed range, and then rescaled.
         names = {name + SUFFIX if name in moving else name for name in unused}
-        redrawn = record(survey, given, [s for s in survey.sites if s["name"] in names], _redrawn)
-        moved = record(survey, given | redrawn, [s for s in survey.sites if s["name"] in moving])
+        redrawn = record(target, given, [s for s in target.sites if s["name"] in names], _redrawn)
+        moved = record(target, given | redrawn, [s for s in target.sites if s["name"] in moving])
         found = draws | (drawn if discrete else {}) | redrawn | moved
         hidden = [_PLACEHOLDER, *(name + SUFFIX for name in moving)]
-        names_in_order = [site["name"] for site in survey.sites if site["name"] not in hidden]
+        names_in_order = [site["name"] for site in target.sites if site["name"] not in hidden]
         return {name: found[name] for name in names_in_order if name in found}
 
 

@@ -12,7 +12,7 @@ from ..sampling.evidence import Evidence
 from ..sampling.tempering import Population
 from .coverage import find_groups, remoteness_on, some_of, typical
 from .mean_field import Normals, outline, valley_between
-from .search import Search, plan_search, run_search
+from .search import Search, find_modes, plan_search
 from .settings import MASS
 
 COPIES_NOTE = (
@@ -48,7 +48,7 @@ def check_for_missing_mass(
     """
     effort = plan_search(target, num_starts)
     notes = (effort.note,) if effort.note else ()
-    if (search := run_search(target, effort, on_step)) is None:
+    if (search := find_modes(target, effort, on_step)) is None:
         return Findings((), notes)
     points, evidence = draws()
     missing = find_missing(search, search.populations(points, evidence), [points], evidence)

@@ -55,14 +55,14 @@ def plan_search(
     """
     if num_starts == 1:
         return Effort(note="The search for other modes was switched off.")
-    numbers_each = target.survey.full_size + SEARCH.numbers_beside_a_start
+    numbers_each = target.full_size + SEARCH.numbers_beside_a_start
     check_memory(num_starts or 0, numbers_each, "num_starts")
-    is_looped = bool(target.log_joint.vectorized.loop_reason)  # each draw then costs its full price
-    affordable, fewest = size // target.survey.full_size, SEARCH.starts // 8
+    is_looped = bool(target.loop_reason)  # each draw then costs its full price
+    affordable, fewest = size // target.full_size, SEARCH.starts // 8
     starts = num_starts or min(affordable // 2, fewest if is_looped else SEARCH.starts)
     if not num_starts and starts < fewest:
         return Effort(note="The search for other modes was skipped for its cost; see num_starts.")
-    if obstacle := target.why_no_layout() or target.log_joint.why_inexact():
+    if obstacle := target.why_no_layout() or target.why_inexact():
         return Effort(note=f"The search for other modes was skipped, because {obstacle}.")
     is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
     points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
@@ -71,7 +71,7 @@ def plan_search(
     amount = f"{points} points" if points else f"{starts} starts"
     note = f"For its cost, the search for other modes was cut down to {amount}."
     # On a tiny model, thousands of steps uphill cost next to nothing.
-    if points and not target.log_joint.vectorized.has_slow_operator:
+    if points and not target.has_slow_operator:
         starts = max(starts, min(SEARCH.uphill_per_start * starts, affordable // 8))
     return Effort(
         starts, points, "" if num_starts or is_whole else f"{note} Set num_starts for more."
@@ -82,7 +82,7 @@ def search_bar(is_shown: bool) -> tqdm:
     return tqdm(desc="search for modes", unit=" steps", leave=False, disable=not is_shown)
 
 
-def run_search(
+def find_modes(
     target: ModelTarget, effort: Effort, on_step: Callable[[], object] = lambda: None
 ) -> "Search | None":
     """Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model."""
@@ -98,7 +98,7 @@ def _raises_within_prior(target: ModelTarget) -> bool:
     """One draw that raises makes its whole batch run in a loop, too slowly for a population."""
     with seeded(0):
         target.log_density(prior_draws(target, 2 * SEARCH.starts, runs=0))
-    return target.log_joint.vectorized.error is not None
+    return target.last_error is not None
 
 
 class Search:

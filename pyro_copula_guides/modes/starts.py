@@ -24,8 +24,8 @@ def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
     :param runs: Of the model, each with other values of the latents that priors depend on. With
         none, those stay where the guide stands.
     """
-    survey, centre, each = target.survey, target.centre(), count // max(1, runs)
-    held = {site["name"]: _draws_of(site, each) for site in survey.sites if not site["is_observed"]}
+    centre, each = target.centre(), count // max(1, runs)
+    held = {site["name"]: _draws_of(site, each) for site in target.sites if not site["is_observed"]}
     pieces = []
     for draws in [held | _ancestral(target, each) for _ in range(runs)] or [held]:
         row = []
@@ -46,16 +46,16 @@ def _draws_of(site: Site, count: int) -> Tensor:
 
 def _ancestral(target: ModelTarget, count: int) -> Values:
     """Draws of each latent, given the first draw of each one before it."""
-    survey, found = target.survey, dict[str, Tensor]()
+    found = dict[str, Tensor]()
 
     def first_draw(site: Site) -> Tensor | None:
         found[site["name"]] = draws = _draws_of(site, count)
-        if found.keys() >= survey.example.keys():
+        if found.keys() >= target.example.keys():
             raise poutine.NonlocalExit(site)  # the rest of the model does not matter here
-        example = survey.example.get(site["name"], draws)
+        example = target.example.get(site["name"], draws)
         return draws[0].to(example) if draws[0].isfinite().all() else example
 
-    model = UseRows(first_rows(survey.minibatched))(survey.run_model)
+    model = UseRows(first_rows(target.minibatched))(target.run_model)
     with suppress(Exception), poutine.block(), validation(False), SetLatents(otherwise=first_draw):
         model()
     return found

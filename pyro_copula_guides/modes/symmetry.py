@@ -19,7 +19,7 @@ class Symmetry:
     """Compares points by their invariants, which are what relabelling and signs leave as it is."""
 
     def __init__(self, target: ModelTarget) -> None:
-        self.target, self.layout, self.survey = target, target.layout, target.survey
+        self.target, self.layout = target, target.layout
         self._terms = Vectorized(self._one)
 
     def are_copies(self, draws: Tensor, points: Tensor) -> Tensor:
@@ -97,27 +97,27 @@ class Symmetry:
         return bool(is_level and ((first - second).abs() <= tolerance).all())
 
     def _one(self, values: Values, _: Rows) -> Values:
-        survey, rows = self.survey, first_rows(self.survey.minibatched)
-        values = survey.cut_to_rows(values, rows)
-        model = survey.conditioned(values, rows)
-        nodes = enumerated_trace(model, survey.plate_nesting).nodes
+        target, rows = self.target, first_rows(self.target.minibatched)
+        values = target.cut_to_rows(values, rows)
+        model = target.conditioned(values, rows)
+        nodes = enumerated_trace(model, target.plate_nesting).nodes
         zero = next(iter(values.values())).new_zeros(1)
         likelihood, priors = [zero], [zero]
-        for site in (nodes[s["name"]] for s in survey.sites if s["name"] not in survey.enumerated):
+        for site in (nodes[s["name"]] for s in target.sites if s["name"] not in target.enumerated):
             fn, used = unwrap(site)
-            if used is False or site["name"] in survey.derived:
+            if used is False or site["name"] in target.derived:
                 continue
             terms = scale_and_mask(fn.log_prob(site["value"]), mask=used)
             # Summing over the values of enumerated sites makes their labels drop out.
-            own_dims = survey.plate_nesting + site["fn"].event_dim - fn.event_dim
-            if survey.enumerated and terms.dim() > own_dims:
+            own_dims = target.plate_nesting + site["fn"].event_dim - fn.event_dim
+            if target.enumerated and terms.dim() > own_dims:
                 terms = terms.flatten(0, -1 - own_dims).logsumexp(0)
             if site["name"] in values:
                 priors.append(terms.sum().unsqueeze(0))
             else:
                 likelihood.append(terms.flatten())
         # The user wants to know these, so modes that differ in one are different answers.
-        named = [name for name in survey.derived if nodes[name]["infer"].get("_deterministic")]
+        named = [name for name in target.derived if nodes[name]["infer"].get("_deterministic")]
         derived = {f"site {name}": nodes[name]["value"].to(zero).flatten() for name in named}
         own = {"prior": torch.cat(priors).sort().values, "likelihood": torch.cat(likelihood)}
         return own | {name: x.nan_to_num(0.0, 0.0, 0.0) for name, x in derived.items()}

@@ -50,10 +50,9 @@ class GuideNoise:
 
 def centred_sites(target: ModelTarget) -> list[str]:
     """The latent sites whose prior has a scale that follows other latents."""
-    survey = target.survey
-    if survey.latent_plates or target.log_joint.vectorized.loop_reason:
+    if target.latent_plates or target.loop_reason:
         return []
-    priors = {s["name"]: unwrap(s) for s in survey.sites if s["name"] in survey.example}
+    priors = {s["name"]: unwrap(s) for s in target.sites if s["name"] in target.example}
     spreads = {name: _spread(prior) for name, (prior, used) in priors.items() if used is True}
     return [name for name, spread in spreads.items() if spread is not None and spread.requires_grad]
 
@@ -62,7 +61,7 @@ class NonCentring:
     """A latent with the prior ``Normal(loc, scale)`` is ``loc + scale * point``."""
 
     def __init__(self, target: ModelTarget) -> None:
-        self.survey, self.layout = target.survey, target.layout
+        self.target, self.layout = target, target.layout
         self._sites = {site.name: site for site in self.layout.sites}
         self._centred = centred_sites(target)
         start = target.centre()
@@ -98,10 +97,10 @@ class NonCentring:
                 found[name] = _standardised(prior, latent)
             if len(found) > len(self._centred):
                 raise poutine.NonlocalExit(site)  # the rest of the model does not matter here
-            return self._sites[name].constrain(latent).to(self.survey.example[name].dtype)
+            return self._sites[name].constrain(latent).to(self.target.example[name].dtype)
 
         with suppress(poutine.NonlocalExit), SetLatents(otherwise=value_of):
-            UseRows(first_rows(self.survey.minibatched))(self.survey.run_model)()
+            UseRows(first_rows(self.target.minibatched))(self.target.run_model)()
         return found
 
 

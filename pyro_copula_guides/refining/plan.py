@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..arguments import MAX_KEPT, check_memory
-from ..density.log_joint import LogJoint
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
 from ..sampling.adaptation import Pilot
@@ -33,17 +32,15 @@ class Plan(NamedTuple):
     @classmethod
     def for_model(
         cls,
-        log_joint: LogJoint,
+        target: ModelTarget,
         num_samples: int,
         num_chains: int | None = None,
         max_steps: int | None = None,
         target_accept: float = 0.8,
     ) -> "Plan":
-        check_memory(
-            num_chains or 0, log_joint.survey.full_size + _NUMBERS_BESIDE_A_CHAIN, "num_chains"
-        )
-        count = num_chains or _count_chains(log_joint, num_samples)
-        each = sum(value.numel() for value in log_joint.survey.example.values())
+        check_memory(num_chains or 0, target.full_size + _NUMBERS_BESIDE_A_CHAIN, "num_chains")
+        count = num_chains or _count_chains(target, num_samples)
+        each = sum(value.numel() for value in target.example.values())
         draws = max(num_samples, min(SIZE.min_draws, MAX_KEPT // each))
         steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
         length = max(4, math.ceil(draws / count))
@@ -71,11 +68,11 @@ def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
     return points.masked_fill(is_bad, 0.0)
 
 
-def _count_chains(log_joint: LogJoint, num_samples: int) -> int:
+def _count_chains(target: ModelTarget, num_samples: int) -> int:
     """A multiple of the least number, and if possible one that shares the draws evenly."""
     least, most = SIZE.chains
-    affordable = SIZE.numbers_per_step // log_joint.survey.full_size
-    if log_joint.vectorized.loop_reason:  # each chain then costs its full price
+    affordable = SIZE.numbers_per_step // target.full_size
+    if target.loop_reason:  # each chain then costs its full price
         affordable = least
     counts = range(max(least, min(most, affordable // least * least)), 0, -least)
     return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

@@ -88,9 +88,7 @@ def refine(
         with prepare(handled, args, kwargs, guide, sampler.example, record=record) as target:
             _check_exact(target)
             plan_search(target, num_starts)  # which refuses too many before the chains have run
-            plan = Plan.for_model(
-                target.log_joint, num_samples, num_chains, max_steps, target_accept
-            )
+            plan = Plan.for_model(target, num_samples, num_chains, max_steps, target_accept)
             with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
                 budget = Budget(plan.max_steps, bar.update)
                 last = sample(Run(target, plan.pilot(target, sampler.parts, budget)))
@@ -103,7 +101,7 @@ def refine(
                         target, last.with_evidence, num_starts, bar.update
                     )
                 result = result.with_findings(*findings)
-            result = replace(result, **_about(model, result.samples, target.survey))
+            result = replace(result, **_about(model, result.samples, target))
     result = replace(result, arguments=kept_arguments(args, kwargs))
     warn_unless_converged("refine", result, remedy)
     return result
@@ -134,8 +132,8 @@ def check_target_accept(value: float) -> None:
 
 
 def _check_exact(target: ModelTarget) -> None:
-    target.survey.check_usable()
-    if noise := target.log_joint.why_inexact():
+    target.check_usable()
+    if noise := target.why_inexact():
         raise ValueError(
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."

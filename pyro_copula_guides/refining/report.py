@@ -17,7 +17,7 @@ def report(
     target: ModelTarget, parts: list[VectorGuide], last: Round, num_samples: int
 ) -> RefineResult:
     latent = last.latent.flatten(0, 1)
-    draws, unrecorded = target.constrain(latent), target.log_joint.why_unrecorded()
+    draws, unrecorded = target.constrain(latent), target.why_unrecorded()
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
     divergences = int(stats.pop("divergences").sum())

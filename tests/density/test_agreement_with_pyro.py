@@ -15,7 +15,6 @@ from pyro.infer.reparam import LocScaleReparam
 
 from pyro_copula_guides import AutoStructuredCopula, to_arviz
 from pyro_copula_guides.density.log_joint import LogJoint
-from pyro_copula_guides.density.survey import Survey
 
 from ..helpers import assert_same, scrambled
 
@@ -71,7 +70,7 @@ def test_the_log_joint_and_the_log_likelihood_are_pyros(size, batch_size, featur
     guide = scrambled(AutoStructuredCopula(poutine.block(model, hide=["z"])), batch_size)
     draws = guide.sample_posterior(3)
     each = [{name: x[i] for name, x in draws.items()} for i in range(3)]
-    ours = LogJoint(Survey(partial(model, batch_size), each[0])).of_all_data(draws)
+    ours = LogJoint(partial(model, batch_size), each[0]).of_all_data(draws)
     loss = TraceEnum_ELBO(max_plate_nesting=2)
     pyros = [-loss.loss(poutine.condition(model, own), lambda _: None, size) for own in each]
     assert_same(ours.float(), torch.tensor(pyros))

@@ -10,7 +10,6 @@ from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, refine
 from pyro_copula_guides.density.log_joint import LogJoint
-from pyro_copula_guides.density.survey import Survey
 
 from ..helpers import assert_recovers, assert_same
 
@@ -143,12 +142,12 @@ def test_common_idioms_and_likelihoods_run_at_many_draws_at_once(name, float64):
         z = pyro.sample("z", dist.Normal(torch.zeros(3), 1.0).to_event(1))
         pyro.factor("term", IDIOMS[name](z).sum())
 
-    log_joint, z = LogJoint(Survey(model, {"z": torch.zeros(3)})), torch.randn(4, 3)
+    target, z = LogJoint(model, {"z": torch.zeros(3)}), torch.randn(4, 3)
     z.requires_grad_()
-    ours = log_joint({"z": z}, {})
+    ours = target.log_joint({"z": z}, {})
     traces = [poutine.trace(poutine.condition(model, {"z": own})).get_trace() for own in z]
     plain = torch.stack([trace.log_prob_sum() for trace in traces])
-    assert not log_joint.vectorized.loop_reason
+    assert not target.loop_reason
     assert_same(ours, plain)
     assert_same(*(torch.autograd.grad(total.sum(), z) for total in (ours, plain)))
 

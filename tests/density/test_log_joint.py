@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 
 from pyro_copula_guides.density.log_joint import LogJoint
-from pyro_copula_guides.density.survey import Survey
 from pyro_copula_guides.model.minibatches import Plate, Sweep
 
 from ..helpers import Y
@@ -18,7 +17,7 @@ Z = torch.tensor([-1.0, 0.2, 0.4, 3.0])
 
 def log_joint_of(model):
     example = {"z": torch.tensor(0.1)}
-    return LogJoint(Survey(model, example))
+    return LogJoint(model, example)
 
 
 @pytest.mark.parametrize("branches", [False, True])
@@ -29,10 +28,10 @@ def test_it_is_the_closed_form_on_any_minibatches(batch, branches):
         with pyro.plate("rows", 3, subsample_size=batch) as rows:
             pyro.sample("y", dist.Normal(z + 0 * z.item() if branches else z, 1.0), obs=Y[rows])
 
-    log_joint = log_joint_of(model)
+    target = log_joint_of(model)
     expected = stats.norm(0, 2).logpdf(Z) + stats.norm(Z[:, None]).logpdf(Y).sum(1)
-    np.testing.assert_allclose(log_joint.of_all_data({"z": Z}), expected, rtol=1e-6)
-    assert bool(log_joint.vectorized.loop_reason) == branches
+    np.testing.assert_allclose(target.of_all_data({"z": Z}), expected, rtol=1e-6)
+    assert bool(target.loop_reason) == branches
 
 
 def test_a_multinomial_runs_at_all_draws_at_once():
@@ -42,10 +41,10 @@ def test_a_multinomial_runs_at_all_draws_at_once():
         logits = pyro.sample("z", dist.Normal(0.0, 1.0)) * torch.arange(3) + impossible
         pyro.sample("counts", dist.Multinomial(7, logits=logits), obs=counts)
 
-    log_joint = log_joint_of(model)
+    target = log_joint_of(model)
     expected = stats.norm.logpdf(Z) + stats.binom(7, (2 * Z).sigmoid()).logpmf(5)
-    np.testing.assert_allclose(log_joint({"z": Z}, {}), expected, rtol=1e-5)
-    assert not log_joint.vectorized.loop_reason
+    np.testing.assert_allclose(target.log_joint({"z": Z}, {}), expected, rtol=1e-5)
+    assert not target.loop_reason
 
 
 def test_a_hidden_chain_is_summed_out_at_all_draws_at_once():
@@ -61,10 +60,10 @@ def test_a_hidden_chain_is_summed_out_at_all_draws_at_once():
     forward = np.tile([1.0, 0.0], (len(Z), 1))
     for y in Y.tolist():
         forward = forward @ moves.numpy() * stats.norm(Z[:, None].numpy() + np.arange(2)).pdf(y)
-    log_joint = log_joint_of(model)
+    target = log_joint_of(model)
     expected = stats.norm.logpdf(Z) + np.log(forward.sum(1))
-    np.testing.assert_allclose(log_joint({"z": Z}, {}), expected, rtol=1e-5)
-    assert not log_joint.vectorized.loop_reason
+    np.testing.assert_allclose(target.log_joint({"z": Z}, {}), expected, rtol=1e-5)
+    assert not target.loop_reason
 
 
 @pytest.mark.parametrize(
@@ -80,7 +79,7 @@ def test_only_the_invalid_draws_are_impossible(likelihood):
         fn = likelihood(pyro.sample("z", dist.Normal(0.0, 1.0)))
         pyro.sample("y", fn, obs=Y if fn.event_dim else Y[0])
 
-    densities = log_joint_of(model)({"z": Z}, {})
+    densities = log_joint_of(model).log_joint({"z": Z}, {})
     assert densities[:3].isfinite().all()
     assert densities[3] == -math.inf
 

@@ -124,7 +124,7 @@ def test_bad_files_and_failed_writes(result, tmp_path, monkeypatch):
 
 def test_resume_skips_the_search_and_the_fit_unless_the_data_have_changed(result, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(all_modes, "run_search", None)
+        patch.setattr(all_modes, "find_modes", None)
         patch.setattr(importlib.import_module(all_modes.GuideFit.__module__), "Trainer", None)
         more = infer(model, Y, resume=result, num_samples=8000, **QUIET)
     assert more.converged
