@@ -42,7 +42,7 @@ class Population(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """Populations that share nothing but their start and their schedule."""
+    """Populations that share a start, a schedule and their proposals, but no points."""
 
     #: Of shape (runs, points, latents).
     points: Tensor
@@ -141,7 +141,9 @@ def _resampled(log_weights: Tensor) -> Tensor:
 def _move(state: _State, power: float, evaluate: Callable[[Tensor], _State]) -> _State:
     """A Metropolis move. A whole difference jumps between modes, and a part explores one."""
     points, size = state.points, state.points.shape[1]
-    first, second = (points[:, torch.randperm(size, device=points.device)] for _ in range(2))
+    # A run's own points include each one's copies, which would draw it in and inflate the evidence.
+    others = points.roll(1, 0)
+    first, second = (others[:, torch.randperm(size, device=points.device)] for _ in range(2))
     share = (torch.rand_like(points[..., :1]) / (1 - TEMPERING.jump_share)).clamp(max=1)
     step = share.pow(TEMPERING.short_step_power) * (first - second)
     # Without the noise, the points could never leave the span of those that survived.
