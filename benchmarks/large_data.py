@@ -44,7 +44,7 @@ def line(x: Tensor, y: Tensor) -> None:
 def many_rows() -> None:
     header("infer on a line", ["rows", "seconds", "peak MB", "converged", "slope's sd / exact"])
     for rows in [10**5, 10**6]:
-        x = torch.randn(rows)
+        x = 1 + torch.randn(rows)
         result, seconds = timed(infer, line, x, 1 + 2 * x + torch.randn(rows), progress_bar=False)
         width = float(result.samples["slope"].std() * rows**0.5)
         row(rows, seconds, peak_megabytes(), result.converged, width)

@@ -14,7 +14,8 @@ class Collection:
     def __init__(self, chains: Chains, tuning: Tuning, length: int) -> None:
         self.chains, self.tuning, self.length = chains, tuning, length
         self.transitions, self._thinning = 0, 1
-        self._kept: list[Values] = []
+        self._kept: Values = {}
+        self._count = 0
         self._divergences = torch.zeros_like(chains.state.log_density, dtype=torch.long)
         self._tries, self._failures = 0, 0
         self._sum_before_failures = torch.zeros_like(chains.state.latent[0])
@@ -39,9 +40,16 @@ class Collection:
             "log_weight": self.chains.log_weights(state),
             "divergences": self._divergences,
         }
-        self._kept.append(stats | own)
-        if len(self._kept) == 2 * self.length:
-            self._kept, self._thinning = self._kept[1::2], 2 * self._thinning
+        for name, value in (stats | own).items():
+            # Small tensors that are kept one by one pin the heap between a model's large ones.
+            if name not in self._kept:
+                self._kept[name] = value.new_empty(2 * self.length, *value.shape)
+            self._kept[name][self._count] = value
+        self._count += 1
+        if self._count == 2 * self.length:
+            for kept in self._kept.values():
+                kept[: self.length] = kept[1::2].clone()
+            self._count, self._thinning = self.length, 2 * self._thinning
 
     def draws(self) -> Values:
         """Of shape (draws, chains, ...): ``latent``, ``log_weight`` and ArviZ's statistics.
@@ -50,9 +58,9 @@ class Collection:
         """
         if not self._kept:
             self.keep({})
-        count = min(self.length, len(self._kept))
-        chosen = [self._kept[(i + 1) * len(self._kept) // count - 1] for i in range(count)]
-        found = {name: torch.stack([each[name] for each in chosen]) for name in chosen[0]}
+        count = min(self.length, self._count)
+        chosen = [(i + 1) * self._count // count - 1 for i in range(count)]
+        found = {name: kept[chosen] for name, kept in self._kept.items()}
         found["divergences"][-1] = self._divergences
         found["divergences"] = found["divergences"].diff(dim=0, prepend=0 * self._divergences[None])
         return found | {"diverging": found["divergences"] > 0}
