@@ -1,6 +1,7 @@
 """Sample all of a posterior's mass. ``AllModes.sample`` holds the steps in order."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,13 +9,15 @@ from torch import Tensor
 
 from ..density.rounding import Rounding
 from ..guides import AutoStructuredCopula
-from ..modes.coverage import remoteness_on, some_of
+from ..modes.coverage import is_underweighted, remoteness_on, some_of
 from ..modes.missing import COPIES_NOTE, Missing, describe, find_missing, heaviest_part
 from ..modes.search import Search, TemperedSearch, find_modes, plan_search, start_among
 from ..modes.settings import MASS, SEARCH
-from ..refining.ladder import STOPPED_EARLY, Round, sample
+from ..refining.ladder import STOPPED_EARLY, Round, Run, sample
 from ..refining.plan import Plan
-from ..sampling.evidence import Evidence
+from ..sampling.chains import Budget
+from ..sampling.evidence import Evidence, shares_of, total_evidence
+from ..sampling.tempering import Population
 from .guide_fit import GuideFit
 from .population import Tempered, tempered_draws
 from .prepared import Prepared
@@ -44,6 +47,10 @@ class Sampled(NamedTuple):
     @property
     def draws(self) -> Tensor:
         return self.last.latent.flatten(0, 1)
+
+    @property
+    def population(self) -> Population:
+        return Population(self.draws, self.evidence)
 
 
 class Answer(NamedTuple):
@@ -129,13 +136,15 @@ class AllModes:
             self.problems += [_UNCERTAIN_SHARES] * (_UNCERTAIN_SHARES not in self.problems)
 
     def _sample_modes(self) -> None:
-        first = self._sample(self.first)
+        if self._temper_across_jumps():
+            return
+        first = self._sample(self.first.guide, self.first.until_it_pays(self.plan))
         if self._search and self.target.parameters:  # they have moved since the search
             self._search = find_modes(self.target, self._search.effort, self.bar.update)
         if (search := self._search) is None:
             return
         populations = search.populations(first.draws, first.evidence)
-        missing = find_missing(search, populations, [first.draws], first.evidence)
+        missing = find_missing(search, populations, [first.population])
         if isinstance(search, TemperedSearch) and self._try_population(search, first, missing):
             missing = None
         tried: list[Tensor] = []
@@ -143,9 +152,9 @@ class AllModes:
             tried.append(part := heaviest_part(self.target, missing))
             is_new = self._sample_from(part)
             # Mass that chains walk away from was only a rough estimate's error.
-            sets = [each.draws for each in self.sampled]
+            sets = [each.population for each in self.sampled]
             populations = [p for p in populations if is_new or not _holds(p.points, part)]
-            missing = find_missing(search, populations, sets, _total(self.sampled))
+            missing = find_missing(search, populations, sets)
         if missing:
             remedy = "Rule it out with the prior, or fit a guide there."
             self.problems.append(describe(self.target, missing, first.draws, remedy))
@@ -154,6 +163,19 @@ class AllModes:
         elif search.has_copies and has_rival([each.evidence for each in self.sampled]):
             self.problems.append(_UNCOUNTED_COPIES)
         self.notes += [COPIES_NOTE] * search.has_copies
+
+    def _temper_across_jumps(self) -> bool:
+        """Chains cannot be tuned for a density that jumps, so they only check the population."""
+        search = self._search
+        if self.target.parameters or not (isinstance(search, TemperedSearch) and search.has_jumps):
+            return False
+        budget = Budget(min(self.plan.max_steps, INFER.steps_with_jumps), self.bar.update)
+        pilot = self.plan.pilot(self.target, [self.first.guide], budget)
+        self._temper(
+            search, self._sample(self.first.guide, Run(self.target, pilot)), is_needed=True
+        )
+        self.sampled = self.sampled if self._tempered else []
+        return self._tempered is not None
 
     def answer(self) -> Answer:
         # A mode whose chains were interrupted has no evidence yet.
@@ -166,9 +188,12 @@ class AllModes:
             stats = {"diverging": none.bool(), "divergences": none}
             last = last._replace(latent=latent, stats=stats, verdict=verdict)
             return Answer(guide, last, labels, shares, evidence)
-        shares = _shares([each.evidence for each in sampled])
+        evidences = [each.evidence for each in sampled]
+        shares = shares_of(evidences)
         last, labels = mix([each.last for each in sampled], shares)
-        return Answer(guide, last, labels, shares, self._better_evidence or _total(sampled))
+        return Answer(
+            guide, last, labels, shares, self._better_evidence or total_evidence(evidences)
+        )
 
     def _try_population(
         self, search: TemperedSearch, first: Sampled, missing: Missing | None
@@ -177,25 +202,31 @@ class AllModes:
         problems = first.last.verdict.problems
         has_failed = bool(problems) and not (STOPPED_EARLY in problems and self.plan.is_limited)
         is_vague = not (problems or first.evidence.error <= 2 * INFER.max_evidence_error)
-        if not (missing or has_failed or is_vague):
-            return False
+        if missing or has_failed or is_vague:
+            self._temper(search, first, is_needed=bool(missing or has_failed))
+        return self._tempered is not None
+
+    def _temper(self, search: TemperedSearch, first: Sampled, *, is_needed: bool) -> None:
         self.bar.set_description("temper", refresh=False)
         wanted = self.plan.length * self.plan.num_chains  # chains that were cut short have fewer
         tempered = tempered_draws(search, wanted, first.draws, first.evidence)
-        if tempered and (missing or has_failed):
+        if tempered and is_needed:
             self._tempered = tempered
             self.notes.append(_TEMPERED)
         elif tempered:
             self._better_evidence = tempered.evidence
-        return self._tempered is not None
 
     def _sample_from(self, points: Tensor) -> bool:
         """Start another guide among these points. Returns whether its chains found anything new."""
         fit, earlier = GuideFit(self.prepared, self.pairs, self.bar), list(self.sampled)
         fit.place(start_among(points))
-        new = self._sample(fit)
-        if any(self._covers(each, new) for each in earlier):
-            self.sampled = earlier
+        # A guide that cannot follow this mode slides out of it, so chains also try without one.
+        for begin in (fit.until_it_pays, partial(fit.left_behind, points)):
+            new = self._sample(fit.guide, begin(self.plan))
+            if not any(self._covers(each, new) for each in earlier):
+                break
+            self.sampled = list(earlier)
+        else:
             return False
         # Chains that cross to an earlier mode stand for that one too.
         self.sampled = [*(each for each in earlier if not self._covers(new, each)), new]
@@ -205,15 +236,16 @@ class AllModes:
         assert self._search is not None
         points = some_of(second.draws, MASS.nodes)
         is_inside = remoteness_on(self.target, first.draws, points) <= 1
+        is_inside &= not is_underweighted(self.target, [first.population], second.population)
         is_copy = self._search.symmetry.are_copies(first.draws, points)
         return bool((is_inside | is_copy).float().mean() > INFER.covered_share)
 
-    def _sample(self, fit: GuideFit) -> Sampled:
-        last = sample(fit.until_it_pays(self.plan))
-        self.sampled.append(Sampled(fit.guide, last, Evidence(math.nan, math.nan)))
+    def _sample(self, guide: AutoStructuredCopula, run: Run) -> Sampled:
+        last = sample(run)
+        self.sampled.append(Sampled(guide, last, Evidence(math.nan, math.nan)))
         if last.was_interrupted:
             raise KeyboardInterrupt
-        self.sampled[-1] = Sampled(fit.guide, last, last.with_evidence()[1])
+        self.sampled[-1] = Sampled(guide, last, last.with_evidence()[1])
         return self.sampled[-1]
 
 
@@ -226,24 +258,13 @@ def _is_negligible(evidence: Evidence, best: float) -> bool:
     return evidence.log_value + 3 * evidence.error < best - SEARCH.negligible
 
 
-def _shares(evidences: list[Evidence]) -> Tensor:
-    values = torch.tensor([each.log_value for each in evidences], dtype=torch.float64, device="cpu")
-    return values.nan_to_num().softmax(0)
-
-
-def _total(sampled: list[Sampled]) -> Evidence:
-    evidences = [each.evidence for each in sampled]
-    values, errors = torch.tensor(evidences, dtype=torch.float64, device="cpu").unbind(-1)
-    return Evidence(float(values.logsumexp(0)), float((errors * _shares(evidences)).norm()))
-
-
 def are_shares_uncertain(evidences: list[Evidence]) -> bool:
     is_known = all(each.error < INFER.max_evidence_error for each in evidences)
     return has_rival(evidences) and not is_known
 
 
 def has_rival(evidences: list[Evidence]) -> bool:
-    return len(evidences) > 1 and bool(_shares(evidences).max() < 0.999)
+    return len(evidences) > 1 and bool(shares_of(evidences).max() < 0.999)
 
 
 def mix(rounds: list[Round], shares: Tensor) -> tuple[Round, Tensor]:

@@ -6,6 +6,9 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from ..density.rounding import Rounding, measure_rounding
 from ..density.validity import MovingSupportError
 from ..fitting.fit import final_verdict
@@ -13,11 +16,12 @@ from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainer import Trainer
-from ..modes.mean_field import Normals
+from ..modes.mean_field import Normals, outline
 from ..refining.ladder import Run, out_of_funnels, priced, quickest
 from ..refining.plan import Plan
 from ..sampling.adaptation import Pilot
-from ..sampling.chains import Budget, OutOfSteps, Tuning
+from ..sampling.chains import Budget, Chains, OutOfSteps, Tuning
+from ..sampling.metric import Metric
 from .prepared import Prepared
 from .progress import Progress
 from .saving import Start
@@ -136,6 +140,14 @@ class GuideFit:
             cost_before = math.inf if windows == INFER.pauses[1] else trial.in_noise.expected_steps
             trial = fit_and_try(windows)
         return trial.run
+
+    def left_behind(self, points: Tensor, plan: Plan) -> Run:
+        """Untuned chains that start among these points, and do without the guide."""
+        metric = Metric.diagonal(*(x[0] for x in outline(points)))
+        starts = points[torch.arange(plan.num_chains, device=points.device) % len(points)]
+        budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
+        chains = Chains(self.target, metric, starts, budget)
+        return Run(self.target, Pilot(chains, plan.target_accept, plan.length))
 
     def _try(self, run: Run, *, only_if_dear: bool) -> None:
         """A short trial of chains in the guide's noise, which better ones may replace."""

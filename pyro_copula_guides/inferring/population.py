@@ -89,7 +89,8 @@ def _originals(search: TemperedSearch, points: Tensor, groups: Tensor) -> Tensor
     """For each group, the heaviest of which it is a copy, or else itself."""
     count = int(groups.max()) + 1
     originals = list(range(count))
-    for group in range(count - 1):
+    # Between jumps there is no peak to compare, and level stretches would pass for copies.
+    for group in range(0 if search.has_jumps else count - 1):
         others = [other for other in range(group + 1, count) if originals[other] == other]
         is_usable = originals[group] == group and (groups == group).sum() >= MASS.draws[0] // 4
         if not (others and is_usable):

@@ -25,6 +25,8 @@ class InferSettings:
     runs: int = 16
     points_per_run: int = 2048
     numbers: int = 2**23
+    #: Where the density jumps, chains take only this many steps before the population is tried.
+    steps_with_jumps: int = 200
     #: Its start has a part for at most this many modes of each earlier population.
     max_groups: int = 64
     #: In nats. More rounding than the first shows in the evidence. With more than the second,

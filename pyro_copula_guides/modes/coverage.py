@@ -1,12 +1,15 @@
 """Which points lie among some draws, and which lie together."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..density.target import Target
 from ..devices import precise
+from ..numerics import sort_rows
+from ..sampling.tempering import Population
 from .mean_field import outline
 from .settings import MASS, SEARCH
 
@@ -44,6 +47,29 @@ def remoteness_on(target: Target, draws: Tensor, points: Tensor) -> Tensor:
     middle = own[is_finite].median()
     draws = torch.cat([draws, (own - middle).asinh().to(draws)], dim=-1)[is_finite]
     return remoteness(draws, torch.cat([points, (theirs - middle).asinh().to(points)], dim=-1))
+
+
+def is_underweighted(target: Target, sets: Sequence[Population], part: Population) -> bool:
+    """Whether the sets of draws give the place where some points lie far less than their mass.
+
+    Among many latents no single point need stand out, though all lie where few draws do.
+    """
+
+    def with_height(points: Tensor) -> Tensor:
+        points = some_of(points, MASS.points)
+        return torch.cat([points, target.log_density(points).unsqueeze(-1).to(points)], dim=-1)
+
+    ordered = sort_rows(with_height(part.points).mT)
+    low, high = ordered[:, len(ordered[0]) // 100], ordered[:, -1 - len(ordered[0]) // 100]
+    given = 0.0
+    for points, evidence in sets:
+        draws = with_height(points)
+        overlap = float(((low <= draws) & (draws <= high)).float().mean(0).min())
+        if overlap > MASS.least_weight:
+            return False
+        at_most = evidence.log_value + 2 * evidence.error
+        given += overlap * math.exp(min(at_most - part.evidence.at_least, SEARCH.negligible))
+    return given < MASS.least_weight and math.isfinite(part.evidence.at_least)
 
 
 def find_groups(target: Target, points: Tensor) -> Tensor:

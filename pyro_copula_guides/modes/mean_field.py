@@ -32,7 +32,7 @@ class Normals(NamedTuple):
         """From the only row."""
         return self.loc + self.scale * torch.randn_like(self.loc.expand(count, -1))
 
-    def rows(self, index: Tensor | list[int] | slice) -> "Normals":
+    def rows(self, index: Tensor | list[int] | slice | int) -> "Normals":
         return Normals(self.loc[index], self.scale[index])
 
 
@@ -157,5 +157,10 @@ def valley_between(density: Density, first: Normals, second: Normals) -> bool:
     scales = first.scale.log().lerp(second.scale.log(), way).exp()
     path = Normals(first.loc.lerp(second.loc, way), scales)
     heights = estimate(density, path, random_signs(first.loc)).elbo
+    return bool((dips(heights) > SEARCH.valley_depth).any())
+
+
+def dips(heights: Tensor) -> Tensor:
+    """How far each height lies below the highest on both sides of it."""
     behind, ahead = heights.cummax(0).values, heights.flip(0).cummax(0).values.flip(0)
-    return bool((behind.minimum(ahead) - heights > SEARCH.valley_depth).any())
+    return behind.minimum(ahead) - heights

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..density.target import ModelTarget
-from ..sampling.evidence import Evidence
+from ..sampling.evidence import Evidence, total_evidence
 from ..sampling.tempering import Population
-from .coverage import find_groups, remoteness_on, some_of, typical
+from .coverage import find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, outline, valley_between
 from .search import Search, find_modes, plan_search
 from .settings import MASS
@@ -51,26 +51,32 @@ def check_for_missing_mass(
     if (search := find_modes(target, effort, on_step)) is None:
         return Findings((), notes)
     points, evidence = draws()
-    missing = find_missing(search, search.populations(points, evidence), [points], evidence)
+    missing = find_missing(
+        search, search.populations(points, evidence), [Population(points, evidence)]
+    )
     problems = (describe(target, missing, points),) if missing else ()
     return Findings(problems, (*notes, *[COPIES_NOTE] * search.has_copies), effort.scope())
 
 
 def find_missing(
-    search: Search, populations: Sequence[Population], sets: Sequence[Tensor], evidence: Evidence
+    search: Search, populations: Sequence[Population], sampled: Sequence[Population]
 ) -> Missing | None:
     """The heaviest part of any population that lies outside all sets of draws, if it matters.
 
     A population samples a funnel badly, and then has too little mass, never too much. So only what
     it has and the draws lack counts, and is held against the most that is known of the rest.
-
-    :param evidence: The mass of all of the sets.
     """
+    sets, evidence = (
+        [each.points for each in sampled],
+        total_evidence([each.evidence for each in sampled]),
+    )
     known, parts = evidence.at_least if math.isfinite(evidence.at_least) else -math.inf, []
-    for points, (log_mass, error) in populations:
-        points = some_of(points, MASS.points)
+    for population in populations:
+        points, (log_mass, error) = some_of(population.points, MASS.points), population.evidence
         distance = torch.stack([remoteness_on(search.target, own, points) for own in sets]).amin(0)
         is_outside = distance > 1
+        if search.explores_by_chains:  # resampled points can bunch up anywhere
+            is_outside |= is_underweighted(search.target, sampled, population)
         for own in sets:
             if is_outside.float().mean() > MASS.max_share:
                 is_copy = search.symmetry.are_copies(own, points[is_outside])
@@ -80,7 +86,9 @@ def find_missing(
         known = max(known, log_mass + _log(1 - outside))
         parts.append((log_mass + _log(outside), points[is_outside]))
         # The draws may reach every part, and yet give some too little weight.
-        excess = log_mass - evidence.log_value - 3 * math.hypot(error, evidence.error)
+        excess = (
+            log_mass - evidence.log_value - MASS.standard_errors * math.hypot(error, evidence.error)
+        )
         if excess > MASS.max_excess and outside <= MASS.max_share and not search.has_copies:
             share = -math.expm1(-excess)
             return Missing(points[distance.topk(math.ceil(share * len(points))).indices], share)

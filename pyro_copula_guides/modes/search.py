@@ -7,8 +7,10 @@ find its way, so rough fits by gradient say where to look.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -21,9 +23,10 @@ from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
 from ..sampling.tempering import Population, Start, temper
-from .coverage import find_groups, typical
+from .coverage import find_groups, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
-from .settings import SEARCH
+from .scales import ScalePeak, scale_peaks
+from .settings import MASS, SCALES, SEARCH
 from .starts import kernels, neighbourhoods, prior_draws, spread_starts, wide_parts
 from .symmetry import Symmetry
 
@@ -102,6 +105,8 @@ def _raises_within_prior(target: ModelTarget) -> bool:
 
 
 class Search:
+    explores_by_chains = False
+
     def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
         self.target, self.effort, self.on_step = target, effort, on_step
         self.symmetry = Symmetry(target)
@@ -115,6 +120,21 @@ class Search:
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
         """What some draws must account for. They may overlap."""
         raise NotImplementedError
+
+    def _explored(self, starts: Tensor) -> Population:
+        """Short chains show whether some points lie in a mode, or only on a bent ridge."""
+        metric, budget = (
+            Metric.diagonal(starts.mean(0), starts.std(0).clamp(min=1e-20)),
+            Budget(SEARCH.chain_steps),
+        )
+        points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
+        chains = Chains(self.target, metric, points, budget)
+        pilot = Pilot(chains, target_accept=0.8, length=1)
+        with suppress(OutOfSteps):
+            pilot.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
+        states = pilot.recent_states()
+        evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
+        return Population(states.latent.flatten(0, 1), evidence)
 
     def _counted(self, points: Tensor) -> tuple[Tensor, Tensor]:
         self.on_step()
@@ -151,7 +171,31 @@ class TemperedSearch(Search):
         return climb(self._counted, Normals.joined(kept), None, SEARCH.steps // 3)
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
-        return self.found
+        own = []
+        # With a dozen latents its evidence can be several nats too low, and so can each part's.
+        for points, found in self.found[:1]:
+            points = some_of(points, MASS.points)
+            if found.log_value < evidence.at_least + math.log(MASS.least_weight):
+                outside = points[remoteness_on(self.target, draws, points) > 1]
+                if len(outside) > MASS.max_share * len(points):
+                    own.append(self._explored(outside[find_groups(self.target, outside) == 0]))
+        return [*self.found, *(each for each in own if each.evidence.error < SEARCH.max_error)]
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether the density changes along some latent by more than its gradient accounts for."""
+        if not self.found:
+            return False
+        points = self.found[0].points
+        starts, steps = some_of(points, SEARCH.runs), points.std(0).diag()
+        way = torch.linspace(0, 1, SEARCH.points_on_a_path, device="cpu").to(points)
+        paths = starts[:, None, None] + way[:, None] * steps[:, None]
+        heights, slopes = self.target(paths.flatten(0, 2))
+        rises = heights.reshape(paths.shape[:3]).diff()
+        slopes = (slopes.view_as(paths) * steps[:, None]).sum(-1) / (len(way) - 1)
+        unexplained = (rises - (slopes[..., 1:] + slopes[..., :-1]) / 2).abs().sum(-1)
+        is_jump = unexplained > (rises.abs().sum(-1) / 2).clamp(min=SEARCH.valley_depth / 4)
+        return bool((is_jump.float().mean(0) >= 0.5).any())
 
     def best_start(self) -> Normals | None:
         groups = []
@@ -168,11 +212,19 @@ def start_among(points: Tensor) -> Normals:
 
 
 class GradientSearch(Search):
+    explores_by_chains = True
+
     def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
         super().__init__(target, effort, on_step)
-        draws = prior_draws(target, SEARCH.draws_per_start * effort.starts, runs=0)
+        # Only runs of the model show the priors at each value of a discrete latent.
+        runs = SEARCH.prior_runs if target.enumerated else 0
+        draws = prior_draws(target, SEARCH.draws_per_start * effort.starts, runs)
+        self._prior = outline(draws)
         loc, units = spread_starts(target, draws, effort.starts)
-        ends = climb(self._counted, Normals(loc, units / 10), units, SEARCH.steps)
+        # Modes may share their centre and differ in width, so some fits shrink rather than grow.
+        scale = units / 10
+        scale[2 :: SEARCH.wide_every] *= 10
+        ends = climb(self._counted, Normals(loc, scale), units, SEARCH.steps)
         ends = polish(self._counted, ends)
         elbos = elbos_of(target, ends)
         # The more latents, the further a rough fit can fall short of its mode's evidence.
@@ -191,37 +243,54 @@ class GradientSearch(Search):
     def best_start(self) -> Normals | None:
         if not self.fits:
             return None
+        for peak in self._scale_peaks(self.fits[0])[:1]:
+            if peak.gain > 0:
+                return peak.normals
         rivals = self._rivals_of(self.fits[0], self.fits[1:])
         if not rivals:
             return self.fits[0]
         contenders = [(0.0, self.fits[0]), *rivals[: SEARCH.max_explored - 1]]
-        evidences = [self._explored(fit).evidence for _, fit in contenders]
+        evidences = [
+            self._explored(fit.sample(SEARCH.chain_starts)).evidence for _, fit in contenders
+        ]
         if max(evidence.error for evidence in evidences) > SEARCH.max_error:
             return max(contenders, key=lambda contender: contender[0])[1]
         return contenders[evidences.index(max(evidences, key=lambda each: each.at_least))][1]
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
-        centre, spread = outline(draws)
-        apart = [
-            f for f in self.fits if self._are_apart(Normals(centre, spread.minimum(f.scale)), f)
+        near, found = outline(draws), []
+        rivals = [
+            (gain, fit.sample(SEARCH.chain_starts)) for gain, fit in self._rivals_of_draws(near)
         ]
-        if not apart:
-            return []
-        # The draws' own mode gets the same rough fit as the others, so that like meets like.
-        own = polish(
-            self.target, climb(self.target, Normals(centre, spread / 2), None, SEARCH.steps // 2)
-        )
-        apart = [fit for fit in apart if self._are_apart(own, fit)]
-        found = []
-        for gain, fit in self._rivals_of(own, apart):
-            points, own_evidence = self._explored(fit)
+        rivals += [(peak.gain, peak.points) for peak in self._scale_peaks(near)]
+        for gain, starts in rivals:
+            points, own_evidence = self._explored(starts)
             if not max(own_evidence.error, evidence.error) <= SEARCH.max_error:
                 own_evidence = Evidence(evidence.at_least + gain, math.inf)
             found.append(Population(points, own_evidence))
         return found
 
+    def _scale_peaks(self, near: Normals) -> list[ScalePeak]:
+        peaks = scale_peaks(self.target, near, self._prior, self.target.full_size)
+        return [peak for peak in peaks if peak.gain > -SEARCH.negligible]
+
+    def _rivals_of_draws(self, near: Normals) -> list[tuple[float, Normals]]:
+        # Among correlated latents, a rough fit is far narrower than the draws.
+        apart = [
+            fit
+            for fit in self.fits
+            if self._are_apart(near._replace(scale=near.scale.minimum(fit.scale)), fit)
+            or self._are_apart(near, fit)
+        ]
+        if not apart:
+            return []
+        # The draws' own mode gets the same rough fit as the others, so that like meets like.
+        own = polish(self.target, climb(self.target, near, None, SEARCH.steps // 2))
+        return self._rivals_of(own, [fit for fit in apart if self._are_apart(own, fit)])
+
     def _are_apart(self, first: Normals, second: Normals) -> bool:
         is_near = ((first.loc - second.loc).abs() < first.scale + second.scale).all()
+        is_near &= ((first.scale / second.scale).log().abs() < SCALES.step).all()
         return not is_near and valley_between(self.target, first, second)
 
     def _rivals_of(self, own: Normals, fits: list[Normals]) -> list[tuple[float, Normals]]:
@@ -240,15 +309,3 @@ class GradientSearch(Search):
             self.has_copies |= is_copy
             answers += [] if is_copy else [(gain, fit)]
         return answers[1:]
-
-    def _explored(self, fit: Normals) -> Population:
-        """Short chains show whether a rough fit lies in a mode, or only on a bent ridge."""
-        metric, budget = Metric.diagonal(fit.loc[0], fit.scale[0]), Budget(SEARCH.chain_steps)
-        points = fit._replace(scale=fit.scale / 2).sample(2 * self.effort.starts)
-        chains = Chains(self.target, metric, points, budget)
-        pilot = Pilot(chains, target_accept=0.8, length=1)
-        with suppress(OutOfSteps):
-            pilot.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
-        states = pilot.recent_states()
-        evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
-        return Population(states.latent.flatten(0, 1), evidence)

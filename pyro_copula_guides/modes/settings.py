@@ -37,6 +37,8 @@ class SearchSettings:
     #: The starts take turns to be spread this many times as widely as the prior, within this
     #: limit. A mode may lie in a prior's tail, and most draws of a vague prior are useless.
     spreads: tuple[tuple[float, float], ...] = ((1.0, 1e4), (1.0, 2.0), (3.0, 1e4), (3.0, 10.0))
+    #: One rough fit in this many begins wider than the priors. The others begin narrow.
+    wide_every: int = 8
     #: Adam's steps, and its first and last rate in units of the prior's spread.
     steps: int = 100
     rates: tuple[float, float] = (0.2, 0.01)
@@ -58,6 +60,8 @@ class SearchSettings:
     #: Those chains get this many windows of tuning, within this many steps.
     chain_windows: int = 8
     chain_steps: int = 600
+    #: Their first metric comes from this many points.
+    chain_starts: int = 128
 
 
 @dataclass(frozen=True)
@@ -78,8 +82,12 @@ class MassSettings:
     #: Both are half of what a verdict allows, as they are estimates.
     max_share: float = 0.03
     max_shift: float = 0.1
-    #: In nats, beyond three standard errors: the most by which a population may outweigh the draws.
+    #: An error that is judged from four runs is exceeded by this factor once in a hundred times.
+    standard_errors: float = 4.5
+    #: In nats, beyond those: the most by which a population may outweigh the draws.
     max_excess: float = 0.1
+    #: Draws must give each part that has been weighed this share of its mass at least.
+    least_weight: float = 0.5
     #: Peaks are told apart on this many points, each with links to the neighbours of these ranks.
     #: A link is tested at shares of its length that periodic modes do not line up with.
     nodes: int = 384
@@ -112,4 +120,26 @@ class CopySettings:
     moved: float = 5.0
 
 
+@dataclass(frozen=True)
+class ScaleSettings:
+    """How a scale is tried at other sizes."""
+
+    #: Each size takes a Hessian, so larger models go without.
+    max_latents: int = 1024
+    max_numbers: int = 2**22
+    #: A scale's site has no more entries than this, and no more scales than this are tried.
+    max_site_size: int = 3
+    max_scales: int = 4
+    #: In its log. One step of Newton's method keeps up with such a change.
+    step: float = 0.5
+    max_steps: int = 80
+    #: In nats. The steps end this far below the highest so far.
+    deepest: float = 50.0
+    #: The most by which one step may widen a direction, which keeps a flat one from running away.
+    max_widening: float = 10.0
+    #: The spread given to the latents that are held, so that chains can start from there.
+    jitter: float = 0.03
+
+
+SCALES = ScaleSettings()
 SEARCH, MASS, COPIES = SearchSettings(), MassSettings(), CopySettings()

@@ -1,6 +1,7 @@
 """The model's evidence, from the chains' draws."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,10 +27,10 @@ def estimate_evidence(chains: Chains, log_weights: Tensor, effective_size: float
 
     :param log_weights: What ``Chains.log_weights`` gave, with a row for each transition.
     """
-    weights = []
-    for _ in range(max(1, len(log_weights) // 2)):
-        weights.append(chains.log_weights(chains.evaluate(torch.randn_like(chains.state.position))))
-    return bridge(log_weights.flatten(), torch.cat(weights), effective_size)
+    weights = torch.empty_like(log_weights[: max(1, len(log_weights) // 2)])
+    for row in weights:
+        row.copy_(chains.log_weights(chains.evaluate(torch.randn_like(chains.state.position))))
+    return bridge(log_weights.flatten(), weights.flatten(), effective_size)
 
 
 def bridge(at_posterior: Tensor, at_proposal: Tensor, effective_size: float) -> Evidence:
@@ -50,3 +51,13 @@ def bridge(at_posterior: Tensor, at_proposal: Tensor, effective_size: float) -> 
         estimate = estimate + (up.mean() / down.mean()).log().clamp(-10, 10)
     variance = up.var() / up.mean() ** 2 / count + down.var() / down.mean() ** 2 / effective_size
     return Evidence(float(estimate), float(variance.sqrt()))
+
+
+def shares_of(evidences: Sequence[Evidence]) -> Tensor:
+    values = torch.tensor([each.log_value for each in evidences], dtype=torch.float64, device="cpu")
+    return values.nan_to_num().softmax(0)
+
+
+def total_evidence(evidences: Sequence[Evidence]) -> Evidence:
+    values, errors = torch.tensor(evidences, dtype=torch.float64, device="cpu").unbind(-1)
+    return Evidence(float(values.logsumexp(0)), float((errors * shares_of(evidences)).norm()))

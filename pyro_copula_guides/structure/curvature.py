@@ -14,10 +14,10 @@ from .settings import STRUCTURE
 
 
 def rough_fit(target: Target, start: Tensor) -> Normals:
-    """Independent normals near the posterior, as two vectors."""
+    """Independent normals near the posterior."""
     ones = torch.ones_like(start).unsqueeze(0)
     ends = climb(target, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
-    return Normals(*(x[0] for x in polish(target, ends)))
+    return polish(target, ends)
 
 
 def find_squeezes(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:

@@ -13,6 +13,8 @@ from ..devices import seeded
 from ..model.layout import Layout
 from ..model.minibatches import Rows
 from ..model.sites import Site
+from ..modes.scales import scale_peaks
+from ..modes.settings import SCALES
 from .curvature import Dependence, find_squeezes, rough_fit
 from .dependence import Graph, find_graph
 from .held import HeldTarget
@@ -43,9 +45,17 @@ def find_structure(
         is_small = (
             max(layout.sizes) < STRUCTURE.max_neighbours and graph.size <= STRUCTURE.max_globals
         )
-        if structure.complete or is_small or layout.num_rows:
+        if (
+            is_small
+            or layout.num_rows
+            or (structure.complete and not _has_idle_scale(graph, layout))
+        ):
             return structure
         near = rough_fit(target, layout.start())
+        peaks = [peak for peak in scale_peaks(target, near, near, target.size) if peak.gain > 0]
+        if structure.complete and not peaks:
+            return structure
+        near = (peaks[0].normals if peaks else near).rows(0)
         graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
         curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
@@ -69,6 +79,16 @@ def find_structure(
         leaders=[list(pair) for pair in leaders.items()],
         squeezes=find_squeezes(target, near, is_free) if is_large else {},
     )
+
+
+def _has_idle_scale(graph: Graph, layout: Layout) -> bool:
+    """One that nothing seems to depend on may only be too small where the guide starts."""
+    sizes = zip(layout.sites, layout.sizes, strict=True)
+    is_idle = layout.for_each_latent(
+        [not s.is_real and n <= SCALES.max_site_size for s, n in sizes]
+    )
+    is_idle[graph.pairs[0]] = is_idle[graph.hubs] = False
+    return bool(is_idle.any())
 
 
 def _choose(

@@ -50,7 +50,7 @@ class HeldTarget(Target):
         sites = {n: site for n, site in tracer.trace.nodes.items() if site["type"] == "sample"}
         self._held = others.given
         self._rows = {name: s["value"] for name, s in sites.items() if _is_pyros_choice(s)} | rows
-        self._size = sum(map(site_size, sites.values()))
+        self.size = sum(map(site_size, sites.values()))
         #: Summing out a discrete site links latents that no single one of its values does.
         self.hides_links = any(sites[name]["fn"].support.is_discrete for name in self._held)
         failed = {"total": precise(start.new_full((), math.nan))}
@@ -62,7 +62,7 @@ class HeldTarget(Target):
         return gradient + 0 * log_density.to(gradient.dtype).unsqueeze(-1)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        chunks = points.split(list(chunk_sizes(len(points), _CHUNK_DIVISOR * self._size)))
+        chunks = points.split(list(chunk_sizes(len(points), _CHUNK_DIVISOR * self.size)))
         log_densities, gradients = zip(*map(super().__call__, chunks), strict=True)
         return torch.cat(log_densities), torch.cat(gradients)
 

@@ -9,7 +9,8 @@ import pytest
 import torch
 from scipy import integrate, special, stats
 
-from pyro_copula_guides import InferResult, infer
+from benchmarks.shares import CASES, evidence
+from pyro_copula_guides import AutoStructuredCopula, InferResult, diagnose, fit, infer
 
 pytestmark = pytest.mark.slow
 
@@ -74,3 +75,63 @@ def test_modes_that_a_deterministic_site_tells_apart_are_no_copies():
     assert result.converged
     is_north = result.samples["position"][:, 1] > 0
     assert is_north.float().mean().item() == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["mixture prior", "collapsed walk", "collapsed effects"])
+def test_modes_that_differ_in_a_scale_get_their_shares(name):
+    case = CASES[name]()
+    result = infer(case.model, progress_bar=False)
+    assert result.converged
+    assert case.is_inside(result.samples).float().mean() == pytest.approx(case.share, abs=0.05)
+
+
+def test_fit_tries_a_collapsed_scale_at_other_sizes():
+    y = (0.008 * torch.randn(400)).cumsum(0) + 0.04 * torch.randn(400)
+
+    def model():
+        drift = pyro.sample("drift", dist.LogNormal(-20.0, 5.0))
+        steps = pyro.sample("steps", dist.Normal(torch.zeros(400), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(drift * steps.cumsum(-1), 0.04).to_event(1), obs=y)
+
+    logs = torch.linspace(-8, -3, 500)
+    heights = evidence(y / 0.04, logs.exp() / 0.04, torch.ones(400, 400).tril())
+    exact = logs[(heights - (logs + 20) ** 2 / 50).argmax()].exp()
+    fit(model, guide := AutoStructuredCopula(model), progress_bar=False)
+    assert guide.median()["drift"] == pytest.approx(exact, rel=0.1)
+
+
+def test_a_close_guide_to_a_dozen_groups_is_not_said_to_miss_mass():
+    y = 1 + torch.randn(12, 1) + 0.5 * torch.randn(12, 4)
+
+    def model():
+        mean, spread = (
+            pyro.sample("mean", dist.Normal(0.0, 5.0)),
+            pyro.sample("spread", dist.HalfNormal(2.0)),
+        )
+        with pyro.plate("groups", 12):
+            effect = pyro.sample("effect", dist.Normal(mean, spread))
+            pyro.sample("y", dist.Normal(effect.unsqueeze(-1), 0.5).to_event(1), obs=y)
+
+    fit(model, guide := AutoStructuredCopula(model), progress_bar=False)
+    assert not any("mass" in line for _ in range(5) for line in diagnose(model, guide).advice)
+
+
+def test_a_latent_without_a_gradient_gets_its_posterior():
+    years = torch.arange(100.0)
+    counts = torch.poisson(torch.where(years < 40, 3.0, 1.0))
+
+    def model():
+        switch = pyro.sample("switch", dist.Uniform(0.0, 100.0))
+        early, late = (pyro.sample(name, dist.Exponential(1.0)) for name in ("early", "late"))
+        with pyro.plate("years", 100):
+            pyro.sample(
+                "counts", dist.Poisson(torch.where(years < switch, early, late)), obs=counts
+            )
+
+    sums, lengths = counts.cumsum(0), years + 1
+    halves = [(sums, lengths), (sums[-1] - sums, 100 - lengths)]
+    exact = sum((n + 1).lgamma() - (n + 1) * (t + 1).log() for n, t in halves).softmax(0)
+    result = infer(model, max_steps=10_000, progress_bar=False)
+    assert result.converged
+    found = result.samples["switch"].long().bincount(minlength=100) / 4000
+    assert (found - exact).cumsum(0).abs().max() < 0.04
