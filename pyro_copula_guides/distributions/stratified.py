@@ -15,6 +15,8 @@ _COUNTS = (131, 509, 2003, 8009, 20011)
 _MAX_NUMBERS = 2**24
 #: Chunks this many times smaller than usual stay in the processor's cache.
 _SPARE = 8
+#: Medians take about as long as two steps of training, so that a loop can log them.
+_MIN_PAIRS, _NUMBERS_FOR_MEDIANS = 32, 2**17
 
 
 def _scores(count: int, like: Tensor) -> Tensor:
@@ -39,6 +41,15 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
         strata = (rows.int().unsqueeze(-1) * stride).add_(offset).remainder_(count)
         draws[rows] = from_noise(scores.index_select(0, strata.flatten()).view_as(strata))
     return draws
+
+
+def mirrored_medians(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
+    """From few fixed draws and their mirror images, which make it exact for a symmetric margin."""
+    pairs = max(_MIN_PAIRS, _NUMBERS_FOR_MEDIANS // dim)
+    generator = torch.Generator(like.device).manual_seed(0)
+    noise = like.new_empty(pairs, dim).normal_(generator=generator)
+    draws = from_noise(torch.cat([noise, -noise, torch.zeros_like(noise[:1])]))
+    return sort_rows(draws.mT)[:, pairs]
 
 
 def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:

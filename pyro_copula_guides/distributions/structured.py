@@ -15,7 +15,7 @@ from .base import VectorDistribution
 from .copula import CopulaDistribution, CopulaDraw
 from .following import Following
 from .regression import Regression
-from .stratified import interpolated_quantiles, stratified_draws
+from .stratified import interpolated_quantiles, mirrored_medians, stratified_draws
 
 
 class Frame(NamedTuple):
@@ -159,10 +159,11 @@ class StructuredDistribution(VectorDistribution):
         return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
 
     @torch.no_grad()
+    def _value_at(self, noise: Tensor) -> Tensor:
+        return self.draw(noise).value
+
     def _draws(self) -> Tensor:
-        return stratified_draws(
-            lambda noise: self.draw(noise).value, self.frame.loc, self.base.noise_dim
-        )
+        return stratified_draws(self._value_at, self.frame.loc, self.base.noise_dim)
 
     def _with_exact_globals(self, exact: Tensor, others: Tensor) -> Tensor:
         count = self.regression.links.num_globals
@@ -176,7 +177,11 @@ class StructuredDistribution(VectorDistribution):
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
         if not (self.regression.weights.any() or any(self.frame.axes) or self.following):
             return exact
-        return self._with_exact_globals(exact, interpolated_quantiles(self._draws(), probability))
+        is_median = probability == 0.5
+        found = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
+        if not is_median.all():
+            found = found.where(is_median, interpolated_quantiles(self._draws(), probability))
+        return self._with_exact_globals(exact, found)
 
     @property
     def mean(self) -> Tensor:

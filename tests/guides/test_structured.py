@@ -214,3 +214,14 @@ def test_dense_dependence_keeps_an_exact_density_and_is_saved(model, words, floa
     loaded = AutoStructuredCopula(model)
     loaded.load_state_dict(guide.state_dict())
     assert_same(loaded.get_posterior(y).log_prob(value), posterior.log_prob(value))
+
+
+def test_the_median_of_a_curved_guide_is_that_of_its_draws():
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 1.0))
+        pyro.sample("effect", dist.Normal(torch.zeros(200), spread).to_event(1))
+
+    guide = scrambled(AutoStructuredCopula(model))
+    draws, median = guide.sample_posterior(20_000)["effect"], guide.median()["effect"]
+    assert ((median - draws.median(0).values).abs() < 0.1 * draws.std(0)).all()
+    assert torch.equal(median, guide.quantiles([0.1, 0.5])["effect"][1])
