@@ -51,7 +51,8 @@ def tempered_draws(
     points, found = runs.points.flatten(0, 1), runs.evidence()
     is_lacking = (remoteness_on(target, points, some_of(draws, MASS.points)) > 1).float().mean()
     own_share = math.exp(min(0.0, evidence.log_value - found.log_value))
-    is_lighter = found.log_value + 3 * found.error < evidence.at_least - MASS.max_excess
+    error = MASS.standard_errors * math.hypot(found.error, evidence.error)
+    is_lighter = found.log_value + error < evidence.log_value - MASS.max_excess
     if (
         is_lacking * own_share > MASS.max_share
         or is_lighter
