@@ -4,13 +4,13 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
-from torch import nn
-
 from .context import tool_call
-from .model.sites import without_handlers
+from .devices import seeded
+from .model.sites import model_signature, without_handlers
 
 _Tool = TypeVar("_Tool", bound=Callable[..., Any])
 _FOR_THE_MODEL = "the model's "
@@ -97,9 +97,20 @@ def _unfilled(model: Any, positional: int) -> list[str]:
     """The names of the model's parameters that are neither bound nor given by position."""
     model = without_handlers(model)
     try:
-        signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
+        signature = model_signature(model)
         given = signature.bind_partial(*[None] * positional).arguments
     except (TypeError, ValueError):
         return []
     bound = model.keywords if isinstance(model, partial) else {}
     return [name for name in signature.parameters if name not in given and name not in bound]
+
+
+def with_seed(seed: int | None) -> AbstractContextManager[Any]:
+    check_count("seed", 0 if seed is None else seed, minimum=0)
+    return nullcontext() if seed is None else seeded(int(seed))
+
+
+def check_callable(**functions: Any) -> None:
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be callable, but got {function!r}.")

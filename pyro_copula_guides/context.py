@@ -1,10 +1,11 @@
 """What surrounds a call of one of the tools: other threads, torch's modes and Pyro's handlers."""
 
+import pickle
 import re
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import reduce, wraps
 from itertools import takewhile
 from types import ModuleType
@@ -111,3 +112,17 @@ def inside_handlers(model: Callable[..., Any], guide: Any = None) -> Iterator[Ca
         _PYRO_STACK[:] = enclosing
         for part, own in models.items():
             part._model = (own,)
+
+
+def pickled_if_possible(value: Any) -> bytes | None:
+    """Models are often closures, which no pickle can hold."""
+    with suppress(pickle.PicklingError, AttributeError, TypeError):
+        return pickle.dumps(value)
+    return None
+
+
+def unpickled_if_possible(pickled: bytes | None) -> Any:
+    """A model's module may be absent where a pickle is opened."""
+    with suppress(AttributeError, ImportError):
+        return pickled and pickle.loads(pickled)
+    return None

@@ -17,7 +17,7 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
 from ..devices import precise_sum
-from ..model.sites import Site, minibatch_scale, own_scale, with_tensors
+from ..model.sites import Site, minibatch_scale, own_scale, scaled_log_prob, with_tensors
 from .validity import ruled_out
 
 #: Stands for an impossible term.
@@ -117,8 +117,7 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
         if own is None and site["mask"] is False:
             continue
         if _batch_dims(site) <= plate_nesting:
-            log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-            rest = rest + precise_sum(scale_and_mask(log_prob, site["scale"], site["mask"]))
+            rest = rest + precise_sum(scaled_log_prob(site))
             continue
         log_prob = exact_log_prob(site, with_tensors(site["fn"], _FiniteGradient.apply))
         sites[name] = site | {

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -23,7 +22,7 @@ from ..model.minibatches import (
     with_repeats,
     without_repeats,
 )
-from ..model.sites import Site, Values, is_latent, outer_scale, validation
+from ..model.sites import Site, Values, is_latent, outer_scale, scaled_log_prob, validation
 from ..numerics import chunk_sizes
 from ..recording.recorded import recording_obstacle
 from .enumeration import marginal_log_density
@@ -260,9 +259,7 @@ class SumLogProbs(Messenger):
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if msg["is_observed"] and msg["mask"] is not False:
-            log_prob = msg["fn"].log_prob(msg["value"], *msg["args"], **msg["kwargs"])
-            log_prob = scale_and_mask(log_prob, msg["scale"], msg["mask"])
-            self.total = self.total + precise_sum(log_prob)
+            self.total = self.total + precise_sum(scaled_log_prob(msg))
 
 
 class _Bounds(Messenger):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
-from ..model.sites import Site, Values, is_subsampled, plate_axes
+from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of
 from .survey import Survey
 from .vectorized import Vectorized, agree, concatenate
 
@@ -21,9 +21,7 @@ def site_value(site: Site) -> Tensor:
 
 def replicate(site: Site) -> Tensor:
     """A new observation, given the draw and any real observations that came before it."""
-    fn, shape = site["fn"], site_value(site).shape
-    batch_shape = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
-    return fn.expand(batch_shape).sample()
+    return site["fn"].expand(rows_of(site)).sample()
 
 
 def check_all_rows(survey: Survey, sites: list[Site]) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from ..model.sites import Site, validation, with_tensors
+from ..model.sites import UNAVAILABLE, Site, validation, with_tensors
 from .target import ModelTarget
 
 _POINTS_ON_A_LINE = 24
@@ -42,7 +42,7 @@ def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Roun
 
 
 def _error_of(site: Site) -> float:
-    with suppress(Exception):  # a distribution that holds its tensors in some other way
+    with suppress(*UNAVAILABLE):  # a distribution that holds its tensors in some other way
         exact = with_tensors(site["fn"], Tensor.double).log_prob(_widened(site["value"]))
         errors = (exact - site["unscaled_log_prob"]).nan_to_num(0.0, 0.0, 0.0)
         return float(scale_and_mask(errors, site["scale"], site["mask"]).sum())

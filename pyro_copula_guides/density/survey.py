@@ -12,7 +12,7 @@ from pyro import poutine
 from pyro.distributions import Delta, Unit
 from pyro.infer.util import is_validation_enabled
 from pyro.ops.tensor_utils import periodic_repeat
-from pyro.poutine.util import prune_subsample_sites, site_is_subsample
+from pyro.poutine.util import prune_subsample_sites
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
@@ -27,6 +27,7 @@ from ..model.sites import (
     Values,
     is_latent,
     is_subsampled,
+    sample_sites,
     site_size,
     unwrap,
     validation,
@@ -79,9 +80,8 @@ class Survey:
         if taken := sorted(log.chosen_by_caller & self.minibatched.keys()):
             self.minibatched = {n: p for n, p in self.minibatched.items() if n not in taken}
             trace, log = self.run(example)
-        nodes = trace.nodes.values()
         #: The sample sites of one run.
-        self.sites = [s for s in nodes if s["type"] == "sample" and not site_is_subsample(s)]
+        self.sites = sample_sites(trace)
         latents = {site["name"]: site for site in self.sites if is_latent(site)}
         frames = [frame for site in self.sites for frame in site["cond_indep_stack"]]
 
@@ -191,11 +191,11 @@ class Survey:
             with poutine.trace() as tracer, SetLatents(otherwise=first_of_support) as discrete:
                 model()
             scored = prune_subsample_sites(tracer.trace)
-            nesting = _plate_nesting(_sample_sites(scored))
+            nesting = _plate_nesting(sample_sites(scored))
             if is_enumerating := bool(discrete.given):
                 scored = enumerated_trace(model, nesting)
             leaves = [value for value in place.given.values() if value.requires_grad]
-            for site in _sample_sites(scored):
+            for site in sample_sites(scored):
                 check_valid(site, log, nesting if is_enumerating else None)
                 check_masked_gradient(site, leaves)
             with torch.no_grad():
@@ -285,10 +285,6 @@ def _has_enumerated_sites(run_model: Callable[[], Any], values: Values) -> bool:
     ):  # a checked run follows
         discrete(SetLatents(values, check=if_it_fits)(run_model))()
     return bool(discrete.given)
-
-
-def _sample_sites(trace: poutine.Trace) -> list[Site]:
-    return [site for site in trace.nodes.values() if site["type"] == "sample"]
 
 
 def _plate_nesting(sites: list[Site]) -> int:

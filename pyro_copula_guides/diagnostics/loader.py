@@ -17,7 +17,7 @@ from ..fitting.loader import NOT_ONCE, Loader, fresh_seed
 from ..fitting.parts import Sampler
 from ..fitting.settings import JOINING
 from ..model.minibatches import Rows
-from ..model.sites import Values, is_latent, site_size, validation
+from ..model.sites import Values, is_latent, sample_sites, site_size, validation
 from ..numerics import chunk_sizes
 from .weights import Weighing
 
@@ -28,9 +28,7 @@ _ESTIMATES, _MIN_BATCHES = 8, 32
 def weigh_loader(loader: Loader, sampler: Sampler, num_samples: int) -> Weighing:
     with poutine.block():
         model = poutine.replay(loader.batches.calls[0].of(loader.model), sampler.first_trace)
-        sites = [
-            s for s in poutine.trace(model).get_trace().nodes.values() if s["type"] == "sample"
-        ]
+        sites = sample_sites(poutine.trace(model).get_trace())
     is_summed = any(is_latent(site) and site["name"] not in sampler.example for site in sites)
     if sampler.subsampled or loader.batches.readings[0].has_row_latents or is_summed:
         reason = "some latents lie in the batches' rows, or are summed out"

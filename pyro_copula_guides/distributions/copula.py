@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import constraints
@@ -33,7 +33,33 @@ class CopulaDraw(NamedTuple):
     margins: Evaluation
 
 
-class CopulaDistribution(VectorDistribution):
+class NoiseDistribution(VectorDistribution):
+    """One whose draws are a function of normal noise, and are scored without an inverse."""
+
+    noise: Callable[..., Tensor]
+    draw: Callable[..., Any]
+    log_prob_of: Callable[..., Tensor]
+    _last_draw: Any = None
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """The value of ``draw``. Pyro asks for its density later, so the draw is remembered."""
+        self._last_draw = self.draw(noise)
+        return self._last_draw.value
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
+
+    @without_autocast()
+    def score_parts(self, value: Tensor) -> ScoreParts:
+        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
+        if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
+            return super().score_parts(value)
+        log_prob = self.log_prob_of(self._last_draw)
+        # Some losses read log_prob and others entropy_term.
+        return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
+
+
+class CopulaDistribution(NoiseDistribution):
     """``loc + scale * margin(x)`` for ``x`` drawn from ``base``.
 
     >>> from pyro_copula_guides.distributions import FactorCorrelation, GaussianBase
@@ -66,7 +92,6 @@ class CopulaDistribution(VectorDistribution):
         check_gradient(gradient)
         self.base, self.margin, self.loc, self.scale = base, margin, loc, scale
         self.standardize, self.gradient = standardize, gradient
-        self._last_draw: CopulaDraw | None = None
         shape = base.shape()
         shapes = [p.shape for p in (loc, scale, *margin.parameters)]
         if any(other != shape for other in shapes):
@@ -120,14 +145,6 @@ class CopulaDistribution(VectorDistribution):
         margins = self.from_base(x)
         return CopulaDraw(margins.value, unmixed, x, margins)
 
-    def from_noise(self, noise: Tensor) -> Tensor:
-        """The value of :meth:`draw`. Pyro asks for its density later, so the draw is remembered."""
-        self._last_draw = self.draw(noise)
-        return self._last_draw.value
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.from_noise(self.base.noise((*sample_shape, *self.batch_shape)))
-
     def marginal_icdf(self, probability: Tensor) -> Tensor:
         """Each margin's quantile; ``probability`` broadcasts against the event."""
         x = self.base.marginal_icdf(probability)
@@ -169,15 +186,6 @@ class CopulaDistribution(VectorDistribution):
             exact, score = self.log_prob_and_score(draw)
         # A traced graph forgets no_grad, but not detach.
         return exact.detach() + ((draw.value - draw.value.detach()) * score.detach()).sum(-1)
-
-    @without_autocast()
-    def score_parts(self, value: Tensor) -> ScoreParts:
-        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
-            return super().score_parts(value)
-        log_prob = self.log_prob_of(self._last_draw)
-        # Some losses read log_prob and others entropy_term.
-        return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
 
 
 class CopulaTransport(Transform):

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ..devices import without_autocast
 from ..numerics import max_exponent
 from .axes import Axes
-from .base import VectorDistribution
-from .copula import CopulaDistribution, CopulaDraw
+from .copula import CopulaDistribution, CopulaDraw, NoiseDistribution
 from .following import Following
 from .regression import Regression
 from .stratified import interpolated_quantiles, mirrored_medians, stratified_draws
@@ -50,7 +48,7 @@ class StructuredDraw(NamedTuple):
     log_stretch: Tensor
 
 
-class StructuredDistribution(VectorDistribution):
+class StructuredDistribution(NoiseDistribution):
     """``frame(following(regression(e)))`` for ``e`` drawn from ``copula``.
 
     :param weight: For a minibatch, how many times each latent counts in the log density, in the
@@ -70,7 +68,6 @@ class StructuredDistribution(VectorDistribution):
     ) -> None:
         self.copula, self.regression, self.frame, self.weight = copula, regression, frame, weight
         self.following, self.base, self.gradient = following, copula.base, gradient
-        self._last_draw: StructuredDraw | None = None
         super().__init__(torch.Size(), copula.event_shape, validate_args=validate_args)
 
     def noise(self, shape: Sequence[int], generator: torch.Generator | None = None) -> Tensor:
@@ -102,14 +99,6 @@ class StructuredDistribution(VectorDistribution):
     def draw(self, noise: Tensor) -> StructuredDraw:
         """Turn noise into a draw that :meth:`log_prob_of` can score."""
         return self.push(self.copula.draw(noise))
-
-    def from_noise(self, noise: Tensor) -> Tensor:
-        """The value of :meth:`draw`. Pyro asks for its density later, so the draw is remembered."""
-        self._last_draw = self.draw(noise)
-        return self._last_draw.value
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
 
     def _weighted(self, terms: Tensor) -> Tensor:
         """The sum of terms for the last latents, or for all."""
@@ -149,14 +138,6 @@ class StructuredDistribution(VectorDistribution):
         e, log_stretch = self.unregress(draw.regressed.detach() + change, frozen=True)
         path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
         return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
-
-    @without_autocast()
-    def score_parts(self, value: Tensor) -> ScoreParts:
-        """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
-        if self._last_draw is None or self._last_draw.value is not value or not self.has_rsample:
-            return super().score_parts(value)
-        log_prob = self.log_prob_of(self._last_draw)
-        return ScoreParts(log_prob=log_prob, score_function=0, entropy_term=log_prob)
 
     @torch.no_grad()
     def _value_at(self, noise: Tensor) -> Tensor:

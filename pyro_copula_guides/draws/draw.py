@@ -1,17 +1,22 @@
 """The public entry point."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 
-from ..arguments import check_count, check_memory, model_keywords, shares_keywords
+from ..arguments import (
+    check_callable,
+    check_count,
+    check_memory,
+    model_keywords,
+    shares_keywords,
+    with_seed,
+)
 from ..context import inside_handlers
 from ..density.survey import Survey
 from ..density.vectorized import concatenate, pick
-from ..devices import seeded
 from ..discrete.check import check_sum
 from ..discrete.marking import MarkDiscrete
 from ..discrete.posterior import draw_discrete
@@ -44,14 +49,12 @@ def draw(
     :param num_samples: The number of draws.
     :param seed: With a seed the draws repeat, and torch's random state is left as it was.
     """
-    if not callable(model):
-        raise TypeError(f"model must be callable, but got {model!r}.")
+    check_callable(model=model)
     kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
-    check_count("seed", 0 if seed is None else seed, minimum=0)
     check_memory(num_samples, 0)
     with (
-        nullcontext() if seed is None else seeded(int(seed)),
+        with_seed(seed),
         inside_handlers(model, guide) as handled,
     ):
         whole = AllRows()(handled)

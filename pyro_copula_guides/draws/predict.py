@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from pyro import poutine
 from pyro.distributions import ImproperUniform, Unit
 from torch import Tensor
 
-from ..arguments import check_count, check_memory, check_optional_counts
+from ..arguments import check_memory, check_optional_counts, with_seed
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.survey import Survey
 from ..density.vectorized import count_draws, draw_counter, pick
@@ -37,10 +36,6 @@ class Choice(NamedTuple):
     num_samples: int | None
     seed: int | None
 
-    def random_state(self) -> AbstractContextManager[Any]:
-        check_count("seed", 0 if self.seed is None else self.seed, minimum=0)
-        return nullcontext() if self.seed is None else seeded(int(self.seed))
-
 
 class Latents(NamedTuple):
     """Draws that suit a model's new arguments."""
@@ -60,7 +55,7 @@ def predict(
     if _RETURN in names:
         run_model = partial(_with_return_site, AllRows()(run_model))
     wanted = [_RETURN_SITE if name == _RETURN else name for name in names]
-    with choice.random_state():
+    with with_seed(choice.seed):
         samples, kept, extended = choose_latents(run_model, samples, choice)
         observed = [name + _OBSERVED for name in wanted]
         found = simulate(run_model, samples, kept, wanted + observed or None)
@@ -116,12 +111,7 @@ def draw_prior(run_model: Callable[[], Any], count: int) -> Values:
     """Of each latent site."""
 
     def checked(site: Site) -> Tensor:
-        fn, used = unwrap(site)
-        if isinstance(fn, ImproperUniform) or (used is False and not _fills_gaps(site)):
-            raise ValueError(
-                f"Site {site['name']!r} has an improper prior, which cannot be drawn from. Give it "
-                "a proper one, or do without draws of the prior."
-            )
+        check_proper(site, "do without draws of the prior")
         return site["fn"].sample()
 
     with seeded(0), poutine.block(), validation(False), SetLatents(otherwise=checked) as placed:
@@ -130,6 +120,15 @@ def draw_prior(run_model: Callable[[], Any], count: int) -> Values:
         raise ValueError("The model has no latent site to draw.")
     check_memory(count, sum(value.numel() for value in placed.given.values()))
     return simulate(run_model, draw_counter(count), {}, placed.given)
+
+
+def check_proper(site: Site, remedy: str) -> None:
+    fn, used = unwrap(site)
+    if isinstance(fn, ImproperUniform) or (used is False and not _fills_gaps(site)):
+        raise ValueError(
+            f"Site {site['name']!r} has an improper prior, which cannot be drawn from. Give it "
+            f"a proper one, or {remedy}."
+        )
 
 
 def _fills_gaps(site: Site) -> bool:

@@ -2,9 +2,8 @@
 
 import copy
 import html
-import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -12,7 +11,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..arguments import model_keywords, yields_keywords
-from ..context import inside_handlers, tool_call
+from ..context import inside_handlers, pickled_if_possible, tool_call, unpickled_if_possible
 from ..density.vectorized import count_draws
 from ..model.parameters import with_parameters
 from .predict import Choice, predict
@@ -140,17 +139,13 @@ class Draws:
         return f"<p>{verdict}</p>{as_html(self._table())}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the data. Models are often closures, or absent where a pickle is opened."""
-        state = vars(self) | {"model": None, "arguments": None}
-        with suppress(pickle.PicklingError, AttributeError, TypeError):
-            state["_pickled_model"] = pickle.dumps(self.model)
-        return state
+        """Without the data."""
+        pickled = pickled_if_possible(self.model)
+        return vars(self) | {"model": None, "arguments": None, "_pickled_model": pickled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if pickled := state.pop("_pickled_model", None):
-            with suppress(AttributeError, ImportError):
-                state["model"] = pickle.loads(pickled)
-        vars(self).update(state)
+        model = unpickled_if_possible(state.pop("_pickled_model", None))
+        vars(self).update(state if model is None else state | {"model": model})
 
     def __copy__(self) -> Self:
         return replace(self)

@@ -9,9 +9,9 @@ import torch
 from pyro import poutine
 from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
+from ..arguments import with_seed
 from ..density.records import record
 from ..density.survey import Survey
 from ..density.vectorized import count_draws, draw_counter, pick
@@ -20,7 +20,7 @@ from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
 from ..model.minibatches import AllRows
 from ..model.placing import SetLatents, if_it_fits
-from ..model.sites import Site, Values, is_latent, unwrap, validation
+from ..model.sites import Site, Values, is_latent, rows_of, sample_sites, unwrap, validation
 from .predict import Choice, choose_latents, survey_given
 
 #: The most densities that are held at once, which are 16 MB in float32.
@@ -41,20 +41,19 @@ def log_predictive(run_model: Callable[[], Any], samples: Values, choice: Choice
         validation(False),
         SetLatents(pick(samples, 0), check=if_it_fits),
     ):
-        trace = prune_subsample_sites(poutine.trace(run_model).get_trace())
-    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        sites = sample_sites(poutine.trace(run_model).get_trace())
     data = [site for site in sites if _is_data(site)]
     if not data:
         raise ValueError("The model observes nothing with these arguments. Pass the data to score.")
     own = {site["name"] for site in sites if _belongs_to_a_row(site, data)}
-    with choice.random_state():
+    with with_seed(choice.seed):
         samples, kept, _ = choose_latents(run_model, samples, choice, dropped=own)
         # A latent that is drawn from its prior may follow a discrete one, so then both are drawn.
         drawn = {site["name"] for site in sites if is_latent(site)} - kept.keys()
         readers = [_given(run_model, kept, data)]
         readers += [_summed(run_model, kept, data)] if own and drawn == own else []
         counted = kept | draw_counter(count_draws(samples))
-        found = _log_mean(readers, counted, sum(math.prod(_rows(site)) for site in data))
+        found = _log_mean(readers, counted, sum(math.prod(rows_of(site)) for site in data))
     # With an obs_mask, Pyro scores the data under another name.
     renamed = {f"{site['name']}_observed": site["name"] for site in sites}
     return {renamed.get(name, name): scores for name, scores in found.items()}
@@ -63,13 +62,6 @@ def log_predictive(run_model: Callable[[], Any], samples: Values, choice: Choice
 def _is_data(site: Site) -> bool:
     is_scored = not (isinstance(site["fn"], Unit) or unwrap(site)[1] is False)
     return bool(site["is_observed"] and is_scored and not site["infer"].get("_deterministic"))
-
-
-def _rows(site: Site) -> torch.Size:
-    shape = torch.as_tensor(site["value"]).shape
-    return torch.broadcast_shapes(
-        site["fn"].batch_shape, shape[: len(shape) - site["fn"].event_dim]
-    )
 
 
 def _belongs_to_a_row(site: Site, data: list[Site]) -> bool:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 
-import pyro.distributions as dist
 import torch
 from pyro.distributions import Unit
 from torch import Tensor
@@ -14,7 +13,7 @@ from ..density.vectorized import agree, count_draws, draw_counter, pick
 from ..devices import seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
 from ..discrete.posterior import summed_log_likelihood
-from ..draws.predict import simulate
+from ..draws.predict import check_proper, simulate
 from ..draws.score import pointwise_log_likelihood
 from ..model.sites import Site, Values, is_latent, unwrap
 
@@ -153,12 +152,7 @@ def prior_groups(survey: Survey, posterior: Values) -> dict[str, Values]:
     """As many draws as the posterior has."""
     latents = [site for site in survey.sites if is_latent(site)]
     for site in latents:
-        fn, used = unwrap(site)
-        if isinstance(fn, dist.ImproperUniform) or used is False:
-            raise ValueError(
-                f"Site {site['name']!r} has an improper prior, which cannot be drawn from. Give it "
-                "a proper one, or pass prior=False."
-            )
+        check_proper(site, "pass prior=False")
     drawn = simulate(survey.run_model, posterior, {})
     names = {site["name"] for site in latents} | set(survey.derived)
     return {

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from pyro import poutine
 from pyro.distributions import Delta
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
@@ -27,6 +25,8 @@ from ..model.sites import (
     is_subsampled,
     minibatch_scale,
     own_scale,
+    sample_sites,
+    scaled_log_prob,
     unwrap,
     validation,
 )
@@ -156,10 +156,15 @@ class Reader:
     def _run(self, run_model: Callable[[], Any]) -> tuple[list[Site], RowLog]:
         place = SetLatents(self.values, otherwise=self._arbitrary_value)
         try:
-            with seeded(0), poutine.block(), poutine.trace() as tracer, place, RowLog() as log:
-                with validation(False):
-                    run_model()
-                nodes = prune_subsample_sites(tracer.trace).nodes.values()
+            with (
+                seeded(0),
+                poutine.block(),
+                poutine.trace() as tracer,
+                place,
+                RowLog() as log,
+                validation(False),
+            ):
+                run_model()
         except RuntimeError:
             if not self._may_widen:
                 raise
@@ -167,7 +172,7 @@ class Reader:
             self._dtype, self._may_widen = torch.float64, False
             return self._run(run_model)
         self._may_widen = False
-        return [site for site in nodes if site["type"] == "sample"], log
+        return sample_sites(tracer.trace), log
 
     def _arbitrary_value(self, site: Site) -> Tensor | None:
         """It differs between entries, or a wrong index would not show, but not between rows."""
@@ -192,8 +197,7 @@ def _is_continuous_latent(site: Site) -> bool:
 
 def _log_density(site: Site) -> Tensor:
     with validation(False):
-        log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    return scale_and_mask(log_prob, site["scale"], site["mask"])
+        return scaled_log_prob(site)
 
 
 def _is_data(site: Site) -> bool:

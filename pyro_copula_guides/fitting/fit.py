@@ -10,7 +10,7 @@ import torch
 from pyro.infer.autoguide import AutoCallable, AutoGuide
 from tqdm.auto import tqdm
 
-from ..arguments import check_optional_counts, model_keywords, shares_keywords
+from ..arguments import check_callable, check_optional_counts, model_keywords, shares_keywords
 from ..context import inside_handlers
 from ..density.validity import MovingSupportError
 from ..modes.search import search_bar
@@ -90,8 +90,8 @@ def fit(
         this, ``batches``, ``record`` or ``num_starts`` gets it instead.
     """
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be callable, but got {callback!r}.")
+    if callback is not None:
+        check_callable(callback=callback)
     options = Options(max_steps, progress_bar, num_starts, record, callback)
     with torch.no_grad(), inside_handlers(model, guide) as model:
         if batches is None:

@@ -1,6 +1,5 @@
 """Read a loader's first pass, and join it into one call if that can be done."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,10 +8,10 @@ from itertools import chain, count, islice
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from ..model.sites import Values, without_handlers
+from ..model.sites import Values, model_signature
 from .calls import Call, Reader
 from .joining import Batches, Joined, NotJoinableError
 from .processes import processes_of
@@ -171,9 +170,6 @@ class Loader:
 
     def _takes_as_keywords(self, item: Mapping[Any, Any]) -> bool:
         """Otherwise the dictionary itself is the model's argument."""
-        model = without_handlers(self.model)
-        try:
-            signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
-        except (TypeError, ValueError):
-            return False
-        return all(name in signature.parameters for name in item)
+        with suppress(TypeError, ValueError):
+            return model_signature(self.model).parameters.keys() >= item.keys()
+        return False

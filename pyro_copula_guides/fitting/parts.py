@@ -9,13 +9,20 @@ from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.guide import GuideMessenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..density.target import ModelTarget
 from ..density.vectorized import stack
 from ..model.layout import Layout
-from ..model.sites import Site, Values, is_latent, is_subsampled, outer_scale, without_handlers
+from ..model.sites import (
+    Site,
+    Values,
+    is_latent,
+    is_subsampled,
+    outer_scale,
+    sample_sites,
+    without_handlers,
+)
 from ..numerics import chunk_sizes
 from .guide import VectorGuide
 
@@ -136,5 +143,5 @@ def _unscaled_log_prob(trace: poutine.Trace) -> Tensor:
     def score(site: Site) -> Tensor:
         return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"]).sum()
 
-    sites = [s for s in trace.nodes.values() if s["type"] == "sample" and not site_is_subsample(s)]
+    sites = sample_sites(trace)
     return sum(map(score, sites[1:]), score(sites[0]))

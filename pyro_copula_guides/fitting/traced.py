@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..density.vectorized import Vectorized
 from ..model.minibatches import Plate, Rows, UseRows, first_rows
-from ..model.sites import Values, is_latent
+from ..model.sites import Values, is_latent, sample_sites, scaled_log_prob
 from .preconditioners import AdaptivePreconditioner
 from .settings import EFFORT
 from .trainable import Draws, Placement, Trainable
@@ -76,15 +75,13 @@ class TracedTrainable(Trainable):
     def _trace(self) -> list[dict[str, Any]]:
         with poutine.trace() as tracer, UseRows(self._rows):
             self.call()
-        sites = poutine.util.prune_subsample_sites(tracer.trace).nodes.values()
-        return [site for site in sites if site["type"] == "sample"]
+        return sample_sites(tracer.trace)
 
     def _one(self, given: Values, rows: Rows) -> Values:
         with _GivenNoise(given["noise"]):
             sites = self._trace()
-        terms = [scale_and_mask(s["fn"].log_prob(s["value"]), s["scale"], s["mask"]) for s in sites]
         drawn = [s for s in sites if is_latent(s) and not s["infer"].get("is_auxiliary")]
-        log_q = torch.stack([term.sum() for term in terms]).sum()
+        log_q = torch.stack([scaled_log_prob(site).sum() for site in sites]).sum()
         return {site["name"]: site["value"] for site in drawn} | {"": log_q}
 
     def count_noise(self) -> int:

@@ -1,6 +1,5 @@
 """What all of the guides share, and the interface through which the tools use them."""
 
-import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +9,10 @@ from typing import Any, Literal
 import pyro
 import torch
 from pyro import poutine
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..arguments import check_count
+from ..arguments import check_callable, check_count
 from ..context import uncompiled, with_autograd
 from ..devices import without_autocast, working_dtype
 from ..distributions import CopulaBase
@@ -31,7 +30,7 @@ from ..model.layout import Layout
 from ..model.prototype import is_default_start, trace_prototype
 from ..model.ranges import restore_ranges
 from ..model.row_log import RowLog
-from ..model.sites import Site, Values, without_handlers
+from ..model.sites import Site, Values, model_signature, without_handlers
 from ..transforms import TRANSFORMS
 from .callers import enclosing, loss_is_plain_elbo
 from .initialization import init_or_typical
@@ -88,16 +87,14 @@ class CopulaGuide(StatefulGuide):
     ) -> None:
         has_own_start = init_scale is not None or not is_default_start(init_loc_fn)
         init_scale = _INIT_SCALE if init_scale is None else init_scale
-        for name, fn in [("model", model), ("init_loc_fn", init_loc_fn)]:
-            if not callable(fn):
-                raise TypeError(f"{name} must be callable, but got {fn!r}.")
+        check_callable(model=model, init_loc_fn=init_loc_fn)
         is_number = isinstance(init_scale, numbers.Real) and not isinstance(init_scale, bool)
         if not (is_number and 0 < init_scale < math.inf):
             raise ValueError(f"init_scale must be a positive number, but got {init_scale!r}.")
         if not isinstance(transform, str) or transform not in TRANSFORMS:
             raise ValueError(f"transform must be one of {list(TRANSFORMS)}, but got {transform!r}.")
-        if create_plates is not None and not callable(create_plates):
-            raise TypeError(f"create_plates must be callable, but got {create_plates!r}.")
+        if create_plates is not None:
+            check_callable(create_plates=create_plates)
         check_gradient(gradient)
         if not (warm_start is None or isinstance(warm_start, bool)):
             raise ValueError(f"warm_start must be None, True or False, but got {warm_start!r}.")
@@ -172,9 +169,8 @@ class CopulaGuide(StatefulGuide):
             return
         # Without arguments, a model with defaults would turn its observations into latents.
         model = without_handlers(self.model)
-        model = model.forward if isinstance(model, nn.Module) else model
         bound = model.keywords if isinstance(model, partial) else {}
-        if not (args or kwargs) and inspect.signature(model).parameters.keys() - bound.keys():
+        if not (args or kwargs) and model_signature(model).parameters.keys() - bound.keys():
             raise RuntimeError(
                 f"{type(self).__name__} has not seen the model's latent sites yet. Call the guide "
                 "once, as guide(*args, **kwargs), or pass the model's arguments to this method."

@@ -11,11 +11,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..model.prototype import mark_as_default
-from ..model.sites import unwrap
+from ..model.sites import UNAVAILABLE, unwrap
 from ..model.supports import bijection, bounds
 
 _NUM_DRAWS = 15
-_UNAVAILABLE = (NotImplementedError, RuntimeError, TypeError, ValueError)
 
 
 def init_to_typical(site: dict[str, Any] | None = None) -> Any:
@@ -32,14 +31,14 @@ def init_to_typical(site: dict[str, Any] | None = None) -> Any:
     transform = bijection(prior.support)
     candidates = []
     for value in _typical_values(prior):
-        with suppress(*_UNAVAILABLE):
+        with suppress(*UNAVAILABLE):
             candidates.append(transform.inv(value))
     shape = transform.inverse_shape(prior.batch_shape + prior.event_shape)
     like = next(iter(candidates + _tensors(prior)), None)
     best = torch.zeros(shape) if like is None else like.new_zeros(shape)
 
     def log_density(x: Tensor) -> Tensor:
-        with suppress(*_UNAVAILABLE):
+        with suppress(*UNAVAILABLE):
             value = transform(x)
             log_det = transform.log_abs_det_jacobian(x, value)
             total = prior.log_prob(value) + sum_rightmost(log_det, log_det.dim() - batch_dims)
@@ -64,9 +63,9 @@ def init_or_typical(init_loc_fn: Callable[[Any], Any], site: dict[str, Any]) -> 
 
 
 def _typical_values(prior: Distribution) -> Iterator[Tensor]:
-    with suppress(*_UNAVAILABLE):
+    with suppress(*UNAVAILABLE):
         yield prior.mean
-    with suppress(*_UNAVAILABLE):
+    with suppress(*UNAVAILABLE):
         yield prior.sample(torch.Size([_NUM_DRAWS])).median(dim=0).values
 
 

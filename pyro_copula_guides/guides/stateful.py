@@ -1,10 +1,8 @@
 """An ``AutoContinuous`` that can be saved, loaded, copied and cast at any time."""
 
 import copy
-import pickle
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, ClassVar
 
 import pyro
@@ -12,18 +10,12 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
+from ..context import pickled_if_possible, unpickled_if_possible
 from ..fitting.guide import VectorGuide
 from ..model.layout import Layout
 from ..model.ranges import describe_ranges, move_ranges, restore_ranges
 from . import legacy, saving
 from .saving import Signature
-
-
-def _pickled(value: Any) -> bytes | None:
-    try:
-        return pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return None
 
 
 class _LostPlates:
@@ -180,16 +172,15 @@ class StatefulGuide(VectorGuide):
             # Models are often closures, or absent where a pickle is opened. So the model goes
             # along only where the guide still runs it, and in a form that may fail to load.
             runs_model = self._layout.num_rows or self._layout.may_follow_data
-            state["_pickled_model"] = _pickled(self.model) if runs_model else None
+            state["_pickled_model"] = pickled_if_possible(self.model) if runs_model else None
             state |= {"_model": (None,), "init_loc_fn": None, "_layout": None}
-            if not _pickled(self.create_plates):
+            if not pickled_if_possible(self.create_plates):
                 state["create_plates"] = _LostPlates()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if pickled_model := state.pop("_pickled_model", None):
-            with suppress(AttributeError, ImportError):
-                state["_model"] = (pickle.loads(pickled_model),)
+        if (model := unpickled_if_possible(state.pop("_pickled_model", None))) is not None:
+            state["_model"] = (model,)
         super().__setstate__(legacy.upgraded(state))
         if self.prototype_trace is not None:
             self._layout = self._restore_layout()

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +11,18 @@ import torch
 
 from ..arguments import (
     MAX_KEPT,
+    check_callable,
     check_count,
     check_memory,
     check_optional_counts,
     model_keywords,
     shares_keywords,
+    with_seed,
 )
 from ..context import inside_handlers
 from ..density.rounding import Rounding
 from ..density.survey import Survey
 from ..density.vectorized import count_draws, pick
-from ..devices import seeded
 from ..draws.describe import describe, kept_arguments
 from ..fitting.calls import Call
 from ..fitting.loader import Loader
@@ -104,17 +105,15 @@ def infer(
     :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, the
         draws are a fitted guide's, and are marked as approximate.
     """
-    if not callable(model):
-        raise TypeError(f"model must be callable, but got {model!r}.")
+    check_callable(model=model)
     check_count("num_samples", num_samples)
-    check_count("seed", 0 if seed is None else seed, minimum=0)
     check_optional_counts(num_starts=num_starts, num_chains=num_chains, max_steps=max_steps)
     check_target_accept(target_accept)
     check_memory(num_samples, 0)
     # The draws get the names that the user wrote, so the rewriting is done afresh.
     model, kwargs = model.fn if isinstance(model, FixedBounds) else model, model_keywords(kwargs)
     with (
-        nullcontext() if seed is None else seeded(int(seed)),
+        with_seed(seed),
         Progress(progress_bar, max_seconds) as bar,
         inside_handlers(model) as handled,
     ):

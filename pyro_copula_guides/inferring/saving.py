@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 
 from ..density.vectorized import count_draws, pick
 from ..devices import precise_sum, seeded
 from ..guides import AutoStructuredCopula
 from ..model.minibatches import AllRows
-from ..model.sites import Values, is_latent, validation
+from ..model.sites import Values, is_latent, sample_sites, scaled_log_prob, validation
 
 _KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
 #: A change to the model or data can leave the density at one draw as it was, but hardly at three.
@@ -51,14 +50,9 @@ def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
     with suppress(Exception), poutine.block(), seeded(0), validation(False):
         for index in range(len(found)):
             model = poutine.condition(AllRows()(run_model), pick(samples, index))
-            nodes = poutine.util.prune_subsample_sites(poutine.trace(model).get_trace()).nodes
-            sites = [site for site in nodes.values() if site["type"] == "sample"]
-            if samples.keys() <= nodes.keys() and not any(map(is_latent, sites)):
-                terms = (
-                    scale_and_mask(s["fn"].log_prob(s["value"]), s["scale"], s["mask"])
-                    for s in sites
-                )
-                found[index] = sum(float(precise_sum(x)) for x in terms)
+            sites = sample_sites(trace := poutine.trace(model).get_trace())
+            if samples.keys() <= trace.nodes.keys() and not any(map(is_latent, sites)):
+                found[index] = sum(float(precise_sum(scaled_log_prob(site))) for site in sites)
     return found
 
 

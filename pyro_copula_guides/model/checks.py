@@ -13,7 +13,7 @@ from torch import Tensor
 from ..devices import seeded
 from .placing import SetLatents, if_it_fits
 from .probing import find_moving_bounds
-from .sites import Site, Values, is_latent, nested, unwrap
+from .sites import Site, Values, is_latent, nested, sample_sites, unwrap
 from .supports import bijection, core_support, same_bounds
 
 _NUM_PROBES = 2
@@ -122,7 +122,7 @@ def check_fixed_supports(run_model: Callable[[], Any], first: poutine.Trace) -> 
         leaves.clear()
         with torch.enable_grad(), poutine.block():
             trace = poutine.trace(SetLatents(otherwise=nudged)(run_model)).get_trace()
-            for site in (site for site in trace.nodes.values() if site["type"] == "sample"):
+            for site in sample_sites(trace):
                 check_masked_gradient(site, list(leaves.values()))
         if missing := latents.keys() - leaves.keys():
             raise _changing_site_error(min(missing))

@@ -13,6 +13,7 @@ from pyro.infer.reparam.reparam import Reparam
 from pyro.poutine.reparam_messenger import ReparamHandler, ReparamMessenger
 from torch import Tensor
 
+from ..arguments import check_callable
 from .probing import find_moving_bounds, find_unused_entries
 from .prototype import first_trace, mark_as_default
 from .sites import Site, Values, nested, own_scale
@@ -36,8 +37,7 @@ def with_fixed_bounds(model: Callable[..., Any]) -> Callable[..., Any]:
 
     :param model: A Pyro model. Its first call finds the sites to rewrite.
     """
-    if not callable(model):
-        raise TypeError(f"model must be callable, but got {model!r}.")
+    check_callable(model=model)
     return FixedBounds(model)
 
 

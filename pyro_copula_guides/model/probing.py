@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..devices import precise_sum, seeded
 from .placing import SetLatents
-from .sites import Site, Values, is_latent, is_subsampled, unwrap, validation
+from .sites import UNAVAILABLE, Site, Values, is_latent, is_subsampled, unwrap, validation
 from .supports import bijection, bounds, has_bijection, has_own_bounds, same_bounds
 
 #: For each run: which of some prior draws each latent takes, and how many times further from their
@@ -119,7 +119,7 @@ def _spread_value(site: Site, first: Site, which: str, stretch: float) -> Tensor
     shape = transform.inverse_shape(site["fn"].shape())
     count = _PRIOR_DRAWS if which != "any" else 3
     draws = torch.randn(count, *shape, dtype=like.dtype, device=like.device)
-    with suppress(NotImplementedError, RuntimeError, TypeError, ValueError), torch.no_grad():
+    with suppress(*UNAVAILABLE), torch.no_grad():
         own = transform.inv(site["fn"].sample([count])).to(like)
         draws = own.where(own.isfinite(), draws)
     chosen = {"any": draws[0], "least": draws.amin(0), "most": draws.amax(0)}[which]

@@ -16,7 +16,7 @@ from ..devices import seeded
 from .bijections import Elementwise
 from .checks import check_fixed_supports, check_site
 from .row_log import RowLog
-from .sites import Site, is_latent, unwrap, validation
+from .sites import Site, is_latent, sample_sites, unwrap, validation
 from .supports import bijection, has_bijection
 
 _START = "_pyro_custom_init"  # poutine.reparam warns if it has to drop a start that has this set
@@ -122,7 +122,7 @@ def _trace_in_widest_dtype(
         with suppress(RuntimeError):
             return _trace(run_model, init_loc_fn, torch.float64)
         raise
-    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    sites = sample_sites(trace)
     latent_dtypes = {site["value"].dtype for site in sites if is_latent(site)}
     tensors = [t for t in inputs + [site["value"] for site in sites] if isinstance(t, Tensor)]
     if latent_dtypes == {torch.float64} or all(t.dtype != torch.float64 for t in tensors):

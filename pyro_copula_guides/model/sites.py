@@ -1,6 +1,7 @@
 """Questions about one of Pyro's sites."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,12 +10,14 @@ from typing import Any
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.distributions import MaskedDistribution
+from pyro.distributions.util import scale_and_mask
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.reparam_messenger import ReparamHandler
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
 Site = dict[str, Any]
@@ -132,3 +135,28 @@ def validation(enabled: bool) -> Iterator[None]:
             yield
     finally:
         Distribution.set_default_validate_args(in_torch)
+
+
+def rows_of(site: Site) -> torch.Size:
+    """The batch shape of its log density."""
+    fn, shape = site["fn"], torch.as_tensor(site["value"]).shape
+    return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+
+
+def sample_sites(trace: poutine.Trace) -> list[Site]:
+    """Without those that choose a plate's rows."""
+    return [s for s in trace.nodes.values() if s["type"] == "sample" and not site_is_subsample(s)]
+
+
+def scaled_log_prob(site: Site) -> Tensor:
+    log_prob = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
+    return scale_and_mask(log_prob, site["scale"], site["mask"])
+
+
+def model_signature(model: Any) -> inspect.Signature:
+    model = without_handlers(model)
+    return inspect.signature(model.forward if isinstance(model, nn.Module) else model)
+
+
+#: What a distribution may raise if it cannot be drawn from, or has no mean.
+UNAVAILABLE = (NotImplementedError, RuntimeError, TypeError, ValueError)

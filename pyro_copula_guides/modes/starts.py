@@ -11,11 +11,9 @@ from torch import Tensor
 from ..density.target import ModelTarget
 from ..model.minibatches import UseRows, first_rows
 from ..model.placing import SetLatents
-from ..model.sites import Site, Values, unwrap, validation
+from ..model.sites import UNAVAILABLE, Site, Values, unwrap, validation
 from .mean_field import Normals, outline
 from .settings import SEARCH
-
-_UNAVAILABLE = (NotImplementedError, RuntimeError, TypeError, ValueError)
 
 
 def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
@@ -31,7 +29,7 @@ def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
         row = []
         for site, size in zip(target.layout.sites, target.layout.sizes, strict=True):
             row.append(centre.new_full((each, size), math.nan))
-            with suppress(*_UNAVAILABLE):
+            with suppress(*UNAVAILABLE):
                 row[-1] = site.transform.inv(draws[site.name]).reshape(each, size).to(centre)
         pieces.append(torch.cat(row, dim=-1))
     points = torch.cat(pieces)[torch.randperm(each * len(pieces), device=centre.device)]
@@ -39,7 +37,7 @@ def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
 
 
 def _draws_of(site: Site, count: int) -> Tensor:
-    with suppress(*_UNAVAILABLE), validation(False):
+    with suppress(*UNAVAILABLE), validation(False):
         return unwrap(site)[0].sample(torch.Size([count]))
     return torch.full((count, *site["fn"].shape()), math.nan, device="cpu")
 
