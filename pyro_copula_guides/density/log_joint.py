@@ -27,7 +27,7 @@ from ..numerics import chunk_sizes
 from ..recording.recorded import recording_obstacle
 from .enumeration import marginal_log_density
 from .replayed import Replayed
-from .survey import Survey
+from .survey import InspectedModel
 from .validity import violations
 from .vectorized import Vectorized, agree, count_draws, pick, stack
 
@@ -38,7 +38,7 @@ _SWEEP_TOLERANCE = 2e-6
 _MAX_SLOW_SWEEP = 4096
 
 
-class LogJoint(Survey):
+class LogJoint(InspectedModel):
     """An inspected model with its log density, from which enumerated sites are summed out.
 
     It is minus infinity where a value or an argument is out of bounds, and NaN where the model
@@ -77,7 +77,7 @@ class LogJoint(Survey):
 
     @property
     def loop_reason(self) -> str:
-        """Why the model runs draw by draw, if it does. Each draw then costs its full price."""
+        """Why the model runs draw by draw, if it does. Each draw then has its own cost."""
         return self._vectorized.loop_reason
 
     @property

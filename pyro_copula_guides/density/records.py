@@ -9,7 +9,7 @@ from torch import Tensor
 from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of
-from .survey import Survey
+from .survey import InspectedModel
 from .vectorized import Vectorized, agree, concatenate
 
 Reader = Callable[[Site], Tensor]
@@ -24,26 +24,28 @@ def replicate(site: Site) -> Tensor:
     return site["fn"].expand(rows_of(site)).sample()
 
 
-def check_all_rows(survey: Survey, sites: list[Site]) -> None:
+def check_all_rows(inspected: InspectedModel, sites: list[Site]) -> None:
     for site in sites:
         for frame in filter(is_subsampled, site["cond_indep_stack"]):
-            if frame.name in survey.partial_plates:
+            if frame.name in inspected.partial_plates:
                 raise ValueError(
                     f"Plate {frame.name!r} shows only some rows of site {site['name']!r}, and we "
                     "cannot choose them. Pass arguments that turn subsampling off."
                 )
 
 
-def record(survey: Survey, draws: Values, sites: list[Site], read: Reader = site_value) -> Values:
+def record(
+    inspected: InspectedModel, draws: Values, sites: list[Site], read: Reader = site_value
+) -> Values:
     """What ``read`` makes of each of the sites on all of the data, at each draw."""
-    return _record(survey, draws, sites, read, cover(survey.minibatched))
+    return _record(inspected, draws, sites, read, cover(inspected.minibatched))
 
 
 def follows_the_minibatch(
-    survey: Survey, draw: Values, sites: list[Site], read: Reader = site_value
+    inspected: InspectedModel, draw: Values, sites: list[Site], read: Reader = site_value
 ) -> list[str]:
     """The sites for which ``record`` would give what holds for one grouping of the rows only."""
-    plates = survey.minibatched
+    plates = inspected.minibatched
     if not (plates and sites):
         return []
     with seeded(0):
@@ -51,47 +53,49 @@ def follows_the_minibatch(
     results = []
     for batches in covers:
         with seeded(0):
-            results.append(_record(survey, draw, sites, read, batches))
+            results.append(_record(inspected, draw, sites, read, batches))
     first, *others = results
     return [name for name in first if not all(agree(own[name], first[name]) for own in others)]
 
 
 def _record(
-    survey: Survey, draws: Values, sites: list[Site], read: Reader, batches: Cover
+    inspected: InspectedModel, draws: Values, sites: list[Site], read: Reader, batches: Cover
 ) -> Values:
     if not sites:
         return {}
 
     def run(values: Values, rows: Rows) -> Values:
-        model = survey.conditioned(values, rows)
+        model = inspected.conditioned(values, rows)
         nodes = poutine.trace(model).get_trace().nodes
         found = {}
         for site in sites:
             value = read(nodes[site["name"]])
             for plate, axis in plate_axes(site).items():
-                if plate in survey.reordered_plates:
+                if plate in inspected.reordered_plates:
                     value = value.index_select(axis, site_value(nodes[plate]).argsort())
             found[site["name"]] = value
         return found
 
     vectorized = Vectorized(run)
-    batched = concatenate([vectorized(*pair) for pair in survey.on_every_batch(draws, batches)])
-    return join_batches(survey, batched, sites, batches)
+    batched = concatenate([vectorized(*pair) for pair in inspected.on_every_batch(draws, batches)])
+    return join_batches(inspected, batched, sites, batches)
 
 
-def join_batches(survey: Survey, batched: Values, sites: list[Site], batches: Cover) -> Values:
+def join_batches(
+    inspected: InspectedModel, batched: Values, sites: list[Site], batches: Cover
+) -> Values:
     """From a result for each draw on each minibatch, to one for each draw on all of the rows."""
     joined = {}
     for site in sites:
         value = batched.pop(site["name"])
         value = value.unflatten(0, (len(value) // len(batches.weights), *batches.shape))
-        joined[site["name"]] = _join(value, site, survey, batches)
+        joined[site["name"]] = _join(value, site, inspected, batches)
     return joined
 
 
-def _join(value: Tensor, site: Site, survey: Survey, batches: Cover) -> Tensor:
+def _join(value: Tensor, site: Site, inspected: InspectedModel, batches: Cover) -> Tensor:
     """From a grid of minibatches, after the draws' dimension, to each plate's rows in order."""
-    axes, plates = plate_axes(site), survey.minibatched
+    axes, plates = plate_axes(site), inspected.minibatched
     for position, (name, plate) in reversed(list(enumerate(plates.items(), 1))):
         if name in axes:
             axis = position + axes[name]

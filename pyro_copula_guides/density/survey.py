@@ -45,7 +45,7 @@ _RERUNS = 8
 _NUDGES = (0.3, 1e-2, 1e-5)
 
 
-class Survey:
+class InspectedModel:
     """What the tools need to know of a model. Refuses one that the guide misfits.
 
     :param run_model: The model, with its arguments bound.

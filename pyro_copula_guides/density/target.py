@@ -60,8 +60,8 @@ class Target:
         return False
 
     @property
-    def price(self) -> float:
-        """Of a gradient here, in gradients of the model alone."""
+    def relative_cost(self) -> float:
+        """The cost of a gradient here, in gradients of the model alone."""
         recordings = (each for each in self._recordings.values() if each.nested_work)
         return next((each.work / each.nested_work for each in recordings), 1.0)
 
@@ -149,7 +149,7 @@ class ModelTarget(LogJoint, Target):
         return ""
 
     def centre(self) -> Tensor:
-        """Where the guide stood when the model was surveyed, as an unconstrained vector."""
+        """Where the guide stood when the model was inspected, as an unconstrained vector."""
         if self._given_layout is None:
             return self.layout.start()
         return self.layout.pack(self.example).nan_to_num(0.0, 0.0, 0.0)

@@ -32,7 +32,7 @@ from .loader import weigh_loader
 from .margins import margin_distances, worst_margins
 from .settings import VERDICT
 from .verdict import find_doubt, suggestions
-from .weights import Weighing, effective_sample_size, pareto_k, weigh, weigh_minibatches
+from .weights import Weighing, effective_size_of_weights, pareto_k, weigh, weigh_minibatches
 
 _LIMIT_DRAWS = 1000
 _NO_SEARCH = "There was no search for other modes."
@@ -186,7 +186,7 @@ def _points(target: ModelTarget, sampler: Sampler, weighing: Weighing) -> tuple[
     if some.keys() != sampler.example.keys():
         some = next(sampler.chunks(len(weights)))[0]
     points = target.layout.pack(some, [count_draws(some)]).to(target.centre())
-    evidence = Evidence(_log_evidence(weights), effective_sample_size(weights) ** -0.5)
+    evidence = Evidence(_log_evidence(weights), effective_size_of_weights(weights) ** -0.5)
     return points.nan_to_num(0.0, 0.0, 0.0), evidence
 
 
@@ -198,7 +198,11 @@ def _verdict(
 ) -> Diagnosis:
     weights, kept, _, fault = weighing
     (elbo, elbo_se), num_samples = _elbo(weights), len(weights)
-    log_evidence, k, ess = _log_evidence(weights), pareto_k(weights), effective_sample_size(weights)
+    log_evidence, k, ess = (
+        _log_evidence(weights),
+        pareto_k(weights),
+        effective_size_of_weights(weights),
+    )
     shifts = {}
     if ess >= VERDICT.min_effective_to_tell:
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}

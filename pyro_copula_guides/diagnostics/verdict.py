@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..distributions.base import VectorDistribution
 from ..fitting.parts import Sampler
 from ..guides import init_to_typical
@@ -57,9 +57,9 @@ def _is_ours(site: dict[str, Any]) -> bool:
     return isinstance(site.get("fn"), VectorDistribution)
 
 
-def suggestions(sampler: Sampler, survey: Survey) -> list[str]:
+def suggestions(sampler: Sampler, inspected: InspectedModel) -> list[str]:
     """The next things to try, cheapest first."""
-    is_hierarchy = cache(partial(has_hierarchy, survey, init_to_typical))
+    is_hierarchy = cache(partial(has_hierarchy, inspected, init_to_typical))
     parts = sampler.parts
     if not parts and any(map(_is_ours, sampler.first_trace.nodes.values())):
         return [_AS_A_LIST]

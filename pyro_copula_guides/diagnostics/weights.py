@@ -82,5 +82,5 @@ def pareto_k(log_weights: Tensor) -> float:
     return float(fit_generalized_pareto(excess[excess > 0])[0])
 
 
-def effective_sample_size(log_weights: Tensor) -> float:
+def effective_size_of_weights(log_weights: Tensor) -> float:
     return float(1 / log_weights.softmax(0).square().sum())

@@ -9,7 +9,7 @@ from pyro.ops import packed
 from torch import Tensor
 
 from ..density.enumeration import Factors, exact_log_prob
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import agree, pick
 from ..devices import seeded
 from ..model.minibatches import first_rows
@@ -40,24 +40,24 @@ def refusal(names: list[str], reason: object) -> ValueError:
     )
 
 
-def check_sum(survey: Survey) -> None:
+def check_sum(inspected: InspectedModel) -> None:
     """Compare each site's density at some values of the discrete latents with a plain run's."""
-    rows, points = first_rows(survey.minibatched), survey.test_points
-    values = survey.cut_to_rows(pick(points, 0), rows)
+    rows, points = first_rows(inspected.minibatched), inspected.test_points
+    values = inspected.cut_to_rows(pick(points, 0), rows)
     with torch.no_grad(), poutine.block(), validation(False):
         try:
-            factors = factors_at(survey, values, rows)
+            factors = factors_at(inspected, values, rows)
         except (RuntimeError, ValueError, KeyError, IndexError) as error:
-            raise refusal(survey.enumerated, str(error).partition("\n")[0]) from error
+            raise refusal(inspected.enumerated, str(error).partition("\n")[0]) from error
         for seed in range(_CHOICES):
             indices: Values = {}
             choose = SetLatents(otherwise=partial(_any_value, indices))
             with seeded(seed), poutine.trace() as plain, choose:
-                survey.conditioned(values, rows)()
-            for name in (site["name"] for site in survey.sites):
+                inspected.conditioned(values, rows)()
+            for name in (site["name"] for site in inspected.sites):
                 site = plain.trace.nodes[name]
                 if not agree(_at(factors, name, indices), _total(_masked(site))):
-                    raise refusal(survey.enumerated, f"site {name!r} then gets another density")
+                    raise refusal(inspected.enumerated, f"site {name!r} then gets another density")
 
 
 def _any_value(indices: Values, site: Site) -> Tensor:

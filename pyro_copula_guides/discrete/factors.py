@@ -10,13 +10,13 @@ from pyro.ops.rings import SampleRing
 from torch import Tensor
 
 from ..density import enumeration
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..model.minibatches import Rows
 from ..model.sites import Values
 
 
-def factors_at(survey: Survey, values: Values, rows: Rows) -> enumeration.Factors:
-    return enumeration.factorize(survey.conditioned(values, rows), survey.plate_nesting)
+def factors_at(inspected: InspectedModel, values: Values, rows: Rows) -> enumeration.Factors:
+    return enumeration.factorize(inspected.conditioned(values, rows), inspected.plate_nesting)
 
 
 def named(tensor: Tensor, dims: str) -> Tensor:

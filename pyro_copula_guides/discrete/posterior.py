@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..density.enumeration import Factor, Factors, einsum
 from ..density.records import join_batches
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import Vectorized, concatenate, count_draws, pick
 from ..model.minibatches import Rows, cover
 from ..model.sites import Site, Values, validation
@@ -23,22 +23,22 @@ from .factors import ExactSampleRing, factors_at, in_plates, named
 _DRAWS = "\u9fff"
 
 
-def draw_discrete(survey: Survey, draws: Values) -> Values:
+def draw_discrete(inspected: InspectedModel, draws: Values) -> Values:
     """One exact draw of each discrete latent for each of these, as ``infer_discrete`` makes it."""
-    sites = [site for site in survey.sites if site["name"] in survey.enumerated]
-    batches = cover(survey.minibatched)
+    sites = [site for site in inspected.sites if site["name"] in inspected.enumerated]
+    batches = cover(inspected.minibatched)
     chunks: list[Values] = []
-    log_probs = Vectorized(partial(_log_probs, survey))
-    for values, rows in survey.on_every_batch(draws, batches):
+    log_probs = Vectorized(partial(_log_probs, inspected))
+    for values, rows in inspected.on_every_batch(draws, batches):
         if not chunks:
             with poutine.block(), validation(False):
-                outline = factors_at(survey, pick(values, 0), pick(rows, 0))
+                outline = factors_at(inspected, pick(values, 0), pick(rows, 0))
         chunks.append(_sample(outline, log_probs(values, rows), sites, count_draws(values)))
-    return join_batches(survey, concatenate(chunks), sites, batches)
+    return join_batches(inspected, concatenate(chunks), sites, batches)
 
 
-def _log_probs(survey: Survey, values: Values, rows: Rows) -> Values:
-    factors = factors_at(survey, values, rows).by_site
+def _log_probs(inspected: InspectedModel, values: Values, rows: Rows) -> Values:
+    factors = factors_at(inspected, values, rows).by_site
     return {"": next(iter(values.values())).sum()} | {n: f.log_prob for n, f in factors.items()}
 
 
@@ -74,12 +74,12 @@ def _sample(outline: Factors, log_probs: Values, sites: list[Site], count: int) 
     return drawn
 
 
-def summed_log_likelihood(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+def summed_log_likelihood(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """For each observed site whose rows have discrete latents of their own, those summed out."""
     shapes = {site["name"]: site["fn"].batch_shape for site in sites}
 
     def run(values: Values, rows: Rows) -> Values:
-        factors, _, _, trace = factors_at(survey, values, rows)
+        factors, _, _, trace = factors_at(inspected, values, rows)
         found = {"": next(iter(values.values())).sum()}
         for name in shapes.keys() & factors.keys():
             plates, others = factors[name].plates, _connected(factors, name)
@@ -89,9 +89,11 @@ def summed_log_likelihood(survey: Survey, draws: Values, sites: list[Site]) -> V
                 found[name] = in_plates(gain, kept, trace, shapes[name])
         return found
 
-    batches, vectorized = cover(survey.minibatched), Vectorized(run)
-    found = concatenate([vectorized(*pair) for pair in survey.on_every_batch(draws, batches)])
-    return join_batches(survey, found, [site for site in sites if site["name"] in found], batches)
+    batches, vectorized = cover(inspected.minibatched), Vectorized(run)
+    found = concatenate([vectorized(*pair) for pair in inspected.on_every_batch(draws, batches)])
+    return join_batches(
+        inspected, found, [site for site in sites if site["name"] in found], batches
+    )
 
 
 def _connected(factors: dict[str, Factor], name: str) -> list[Factor]:

@@ -14,7 +14,7 @@ LINEAR, HINGED, SHIFT, ANCHOR, KNOT = range(5)
 
 
 class Following(NamedTuple):
-    r"""Maps a follower :math:`u`, whose leader :math:`v` and globals :math:`g` stay as they are, to
+    r"""Maps a follower :math:`u`, whose parent :math:`v` and globals :math:`g` stay as they are, to
 
     .. math::
 
@@ -26,7 +26,7 @@ class Following(NamedTuple):
 
     #: Positions in the vector, whose first entries are the globals.
     followers: Tensor
-    leaders: Tensor
+    parents: Tensor
     #: A column for each follower: a, b, m, c, k, and then w.
     weights: Tensor
 
@@ -35,12 +35,12 @@ class Following(NamedTuple):
 
     def _coefficients(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The followers' present values, their log stretches and their shifts."""
-        own, leader = (
-            u.gather(-1, i.expand(*u.shape[:-1], -1)) for i in (self.followers, self.leaders)
+        own, parent = (
+            u.gather(-1, i.expand(*u.shape[:-1], -1)) for i in (self.followers, self.parents)
         )
         weights, slopes = self.weights[: KNOT + 1], self.weights[KNOT + 1 :]
-        hinge = softplus(leader + weights[KNOT] + u[..., : len(slopes)] @ slopes) - math.log(2)
-        log_stretch = torch.addcmul(weights[LINEAR] * leader, weights[HINGED], hinge)
+        hinge = softplus(parent + weights[KNOT] + u[..., : len(slopes)] @ slopes) - math.log(2)
+        log_stretch = torch.addcmul(weights[LINEAR] * parent, weights[HINGED], hinge)
         return own, log_stretch.clamp(-MAX_LOG_STRETCH, MAX_LOG_STRETCH), weights[SHIFT] * hinge
 
     def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:

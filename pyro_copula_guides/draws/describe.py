@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import count_draws
 from ..devices import seeded
 from ..model.sites import Values, plate_axes
@@ -17,18 +17,20 @@ from .predict import simulate
 _MAX_DERIVED = 2**25
 
 
-def describe(samples: Values, survey: Survey, run_model: Callable[[], Any]) -> dict[str, Any]:
+def describe(
+    samples: Values, inspected: InspectedModel, run_model: Callable[[], Any]
+) -> dict[str, Any]:
     """The fields ``deterministic`` and ``plates``."""
-    sites, found = {site["name"]: site for site in survey.sites}, {}
-    room = _MAX_DERIVED // count_draws(samples) // max(1, len(survey.derived))
+    sites, found = {site["name"]: site for site in inspected.sites}, {}
+    room = _MAX_DERIVED // count_draws(samples) // max(1, len(inspected.derived))
     wanted = [
         name
-        for name in survey.derived
+        for name in inspected.derived
         if name not in samples
         and sites[name]["value"].numel() <= room
         and f"{name}_observed" not in sites  # with an obs_mask, it is the data
     ]
-    if wanted and not survey.minibatched:
+    if wanted and not inspected.minibatched:
         with suppress(Exception), seeded(0):  # the draws must not be lost for a table's sake
             found = simulate(run_model, samples, samples, wanted)
     plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}

@@ -15,7 +15,7 @@ from ..arguments import (
     with_seed,
 )
 from ..context import inside_handlers
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import concatenate, pick
 from ..discrete.check import check_sum
 from ..discrete.marking import MarkDiscrete
@@ -61,21 +61,21 @@ def draw(
         run_model = partial(whole, *args, **kwargs)
         if guide is None:
             samples = draw_prior(run_model, num_samples)
-            survey = Survey(run_model, pick(samples, 0))
+            inspected = InspectedModel(run_model, pick(samples, 0))
         else:
-            samples, survey = _from_guide(whole, guide, args, kwargs, num_samples)
+            samples, inspected = _from_guide(whole, guide, args, kwargs, num_samples)
         return Draws(
             samples,
             model=model,
-            parameters=survey.parameter_values(),
+            parameters=inspected.parameter_values(),
             arguments=kept_arguments(args, kwargs),
-            **describe(samples, survey, run_model),
+            **describe(samples, inspected, run_model),
         )
 
 
 def _from_guide(
     model: Callable[..., Any], guide: Any, args: Any, kwargs: Any, count: int
-) -> tuple[Values, Survey]:
+) -> tuple[Values, InspectedModel]:
     sampler = _whole_sampler(guide, args, kwargs)
     check_memory(count, sum(value.numel() for value in sampler.example.values()))
     marked = MarkDiscrete(given=sampler.example)(model)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..arguments import check_memory, check_optional_counts, with_seed
 from ..density.records import check_all_rows, record, replicate, site_value
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import seeded
 from ..model.minibatches import AllRows
@@ -135,10 +135,10 @@ def _fills_gaps(site: Site) -> bool:
     return bool(site["name"].endswith(_UNOBSERVED))
 
 
-def survey_given(run_model: Callable[[], Any], kept: Values) -> Survey:
+def inspect_given(run_model: Callable[[], Any], kept: Values) -> InspectedModel:
     """Of the model in which all other latents are drawn from their prior."""
     run_model = SetLatents(otherwise=partial(_draw_unless, kept))(run_model)
-    return Survey(run_model, pick(kept, 0), takes_subsets=True)
+    return InspectedModel(run_model, pick(kept, 0), takes_subsets=True)
 
 
 def simulate(
@@ -148,22 +148,24 @@ def simulate(
     wanted: Collection[str] | None = None,
 ) -> Values:
     """Draws of the other sites, or of the wanted ones, given the latents that are kept."""
-    survey = survey_given(run_model, kept)
-    sites = [site for site in survey.sites if site["name"] not in kept and _is_wanted(site, survey)]
+    inspected = inspect_given(run_model, kept)
+    sites = [
+        site for site in inspected.sites if site["name"] not in kept and _is_wanted(site, inspected)
+    ]
     sites = [site for site in sites if wanted is None or site["name"] in wanted]
-    check_all_rows(survey, sites)
+    check_all_rows(inspected, sites)
     draws = kept | draw_counter(count_draws(samples))
-    with survey:
-        found = record(survey, draws, sites, partial(_read, [*survey.derived, *samples]))
+    with inspected:
+        found = record(inspected, draws, sites, partial(_read, [*inspected.derived, *samples]))
     # With an obs_mask, Pyro makes the site itself from the data, and keeps its distribution apart.
-    for name in [name for name in survey.derived if name + _OBSERVED in found]:
+    for name in [name for name in inspected.derived if name + _OBSERVED in found]:
         found[name] = found.pop(name + _OBSERVED)
     return found
 
 
-def _is_wanted(site: Site, survey: Survey) -> bool:
+def _is_wanted(site: Site, inspected: InspectedModel) -> bool:
     is_masked = unwrap(site)[1] is False and not site["infer"].get("is_drawn")
-    return site["name"] in survey.derived or not (isinstance(site["fn"], Unit) or is_masked)
+    return site["name"] in inspected.derived or not (isinstance(site["fn"], Unit) or is_masked)
 
 
 def _read(settled: list[str], site: Site) -> Tensor:

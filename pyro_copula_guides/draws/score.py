@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..arguments import with_seed
 from ..density.records import record
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import count_draws, draw_counter, pick
 from ..devices import precise, seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
@@ -21,7 +21,7 @@ from ..discrete.posterior import summed_log_likelihood
 from ..model.minibatches import AllRows
 from ..model.placing import SetLatents, if_it_fits
 from ..model.sites import Site, Values, is_latent, rows_of, sample_sites, unwrap, validation
-from .predict import Choice, choose_latents, survey_given
+from .predict import Choice, choose_latents, inspect_given
 
 #: The most densities that are held at once, which are 16 MB in float32.
 _NUMBERS_AT_ONCE = 2**22
@@ -76,11 +76,11 @@ _Reader = Callable[[Values], Values]
 
 
 def _given(run_model: Callable[[], Any], kept: Values, data: list[Site]) -> _Reader:
-    survey = survey_given(run_model, kept)
+    inspected = inspect_given(run_model, kept)
 
     def read(draws: Values) -> Values:
-        with survey:
-            return record(survey, draws, data, pointwise_log_likelihood)
+        with inspected:
+            return record(inspected, draws, data, pointwise_log_likelihood)
 
     return read
 
@@ -89,8 +89,8 @@ def _summed(run_model: Callable[[], Any], kept: Values, data: list[Site]) -> _Re
     """Gives only the sites out of which the discrete latents can be summed exactly."""
     unscaled = _Unscaled()(MarkDiscrete(given=kept)(run_model))
     with validation(False):
-        survey = Survey(unscaled, pick(kept, 0), takes_subsets=True)
-    return partial(summed_log_likelihood, survey, sites=data)
+        inspected = InspectedModel(unscaled, pick(kept, 0), takes_subsets=True)
+    return partial(summed_log_likelihood, inspected, sites=data)
 
 
 class _Unscaled(poutine.messenger.Messenger):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arguments import check_count, check_memory, model_keywords, shares_keywords
 from ..context import inside_handlers
 from ..density.records import check_all_rows
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import concatenate, count_draws, pick
 from ..draws import Draws
 from ..extras import require
@@ -100,7 +100,7 @@ def to_arviz(
 
 
 def _groups(
-    survey: Survey,
+    inspected: InspectedModel,
     exported: list[Site],
     posterior: Values,
     wanted: dict[str, bool | None],
@@ -108,24 +108,24 @@ def _groups(
 ) -> tuple[dict[str, Values], Values]:
     """Also gives the entries of each log likelihood that count, where some do not."""
     sites = {site["name"]: site for site in exported}
-    data = [s for name, s in sites.items() if s["is_observed"] and name not in survey.derived]
+    data = [s for name, s in sites.items() if s["is_observed"] and name not in inspected.derived]
     # With enumerated sites, a derived one may depend on a value that has no posterior draws.
-    derived = [] if survey.enumerated else [sites[name] for name in survey.derived]
-    check_all_rows(survey, data + derived)
+    derived = [] if inspected.enumerated else [sites[name] for name in inspected.derived]
+    check_all_rows(inspected, data + derived)
 
-    observed = observed_group(survey, posterior, data)
+    observed = observed_group(inspected, posterior, data)
     # A site that is masked as a whole, as obs_mask and reparameterisers leave, is no likelihood.
     scored = [s for s in data if unwrap(s)[1] is not False and f"{s['name']}_observed" not in sites]
-    groups = {"posterior": posterior | derived_group(survey, posterior, derived)}
+    groups = {"posterior": posterior | derived_group(inspected, posterior, derived)}
     for group, is_wanted in wanted.items():
-        groups[group] = pointwise_group(group, is_wanted, survey, posterior, scored)
+        groups[group] = pointwise_group(group, is_wanted, inspected, posterior, scored)
     if (
         groups["log_likelihood"] and is_inferred
     ):  # only then is it known that they can be summed out
-        groups["log_likelihood"] |= without_discrete_latents(survey, posterior, scored)
+        groups["log_likelihood"] |= without_discrete_latents(inspected, posterior, scored)
     if wanted["log_likelihood"] is not False:
-        warn_unless_pointwise(survey, groups["log_likelihood"], scored)
-    counted = counted_entries(survey, posterior, scored if groups["log_likelihood"] else [])
+        warn_unless_pointwise(inspected, groups["log_likelihood"], scored)
+    counted = counted_entries(inspected, posterior, scored if groups["log_likelihood"] else [])
     return groups | {"observed_data": observed}, counted
 
 

@@ -8,7 +8,7 @@ from pyro.distributions import Unit
 from torch import Tensor
 
 from ..density.records import follows_the_minibatch, record, replicate, site_value
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import agree, count_draws, draw_counter, pick
 from ..devices import seeded
 from ..discrete.marking import MarkDiscrete, is_discrete_latent
@@ -47,33 +47,33 @@ def _few(draws: Values) -> Values:
     return pick(draws, torch.arange(_DRAWS_TO_COMPARE, device="cpu") % count_draws(draws))
 
 
-def derived_group(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+def derived_group(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """The deterministic and reparameterised sites."""
-    partial = follows_the_minibatch(survey, pick(draws, slice(1)), sites)
+    partial = follows_the_minibatch(inspected, pick(draws, slice(1)), sites)
     for name in partial:
         warn(
             f"Site {name!r} is left out: its value depends on the minibatch. Call to_arviz with "
             "arguments that turn subsampling off."
         )
-    return record(survey, draws, [site for site in sites if site["name"] not in partial])
+    return record(inspected, draws, [site for site in sites if site["name"] not in partial])
 
 
-def observed_group(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+def observed_group(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """The data. Refuses those whose entries stand for other rows on each run."""
     one, runs = pick(draws, slice(1)), []
     for seed in range(_DRAWS_TO_COMPARE if sites else 0):
         with seeded(seed):
-            nodes = survey.run(pick(draws, 0))[0].nodes
+            nodes = inspected.run(pick(draws, 0))[0].nodes
         runs.append({site["name"]: site_value(nodes[site["name"]]) for site in sites})
     changing = [name for run in runs for name in run if not agree(run[name], runs[0][name], 0.0)]
-    for name in changing + follows_the_minibatch(survey, one, sites):
+    for name in changing + follows_the_minibatch(inspected, one, sites):
         raise ValueError(
             f"Observed site {name!r} holds other rows on each run, and lies in no plate that says "
             "which. Observe it inside pyro.plate(..., subsample_size=...), or call to_arviz with "
             "arguments that turn subsampling off."
         )
     observed = {}
-    for name, values in record(survey, _few(draws), sites).items():
+    for name, values in record(inspected, _few(draws), sites).items():
         if agree(values, values[:1].expand(values.shape), 0.0):
             observed[name] = values[0]
         else:
@@ -81,16 +81,20 @@ def observed_group(survey: Survey, draws: Values, sites: list[Site]) -> Values:
     return observed
 
 
-def counted_entries(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+def counted_entries(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """For each site with masked entries, the flat indices of the others. ArviZ fails on those."""
     masked = [site for site in sites if isinstance(unwrap(site)[1], Tensor)]
-    counted = {n: x.any(0).flatten() for n, x in record(survey, draws, masked, is_counted).items()}
+    counted = {
+        n: x.any(0).flatten() for n, x in record(inspected, draws, masked, is_counted).items()
+    }
     return {name: used.nonzero()[:, 0] for name, used in counted.items() if not used.all()}
 
 
-def warn_unless_pointwise(survey: Survey, log_likelihood: Values, sites: list[Site]) -> None:
+def warn_unless_pointwise(
+    inspected: InspectedModel, log_likelihood: Values, sites: list[Site]
+) -> None:
     """``loo`` needs one value for each observation."""
-    if not sites and (factors := [s["name"] for s in survey.sites if isinstance(s["fn"], Unit)]):
+    if not sites and (factors := [s["name"] for s in inspected.sites if isinstance(s["fn"], Unit)]):
         warn(
             f"log_likelihood is left out: the model observes nothing, and a factor such as "
             f"{factors[0]!r} may be a prior. For pointwise values, observe each row with "
@@ -104,19 +108,19 @@ def warn_unless_pointwise(survey: Survey, log_likelihood: Values, sites: list[Si
             )
 
 
-def without_discrete_latents(survey: Survey, draws: Values, sites: list[Site]) -> Values:
+def without_discrete_latents(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """The log likelihoods that can have discrete latents summed out, which ``loo`` needs."""
-    discrete = {s["name"] for s in survey.sites if is_discrete_latent(s)}
+    discrete = {s["name"] for s in inspected.sites if is_discrete_latent(s)}
     continuous = {name: x for name, x in draws.items() if name not in discrete}
     if not (discrete and sites):
         return {}
-    marked = Survey(MarkDiscrete()(survey.run_model), pick(continuous, 0))
+    marked = InspectedModel(MarkDiscrete()(inspected.run_model), pick(continuous, 0))
     counter = draw_counter(count_draws(draws))
     return summed_log_likelihood(marked, continuous | counter, sites)
 
 
 def pointwise_group(
-    group: str, wanted: bool | None, survey: Survey, draws: Values, sites: list[Site]
+    group: str, wanted: bool | None, inspected: InspectedModel, draws: Values, sites: list[Site]
 ) -> Values:
     """:param wanted: None for a default that warns and gives nothing where True would raise."""
     if wanted is False or not sites:
@@ -126,20 +130,20 @@ def pointwise_group(
             shape = site_value(site).shape
             if torch.broadcast_shapes(shape, site["fn"].shape()) != shape:
                 raise ValueError(f"site {site['name']!r} broadcasts its data; expand them first")
-        if survey.enumerated:
+        if inspected.enumerated:
             raise ValueError(
-                f"the enumerated site {survey.enumerated[0]!r} has no posterior draws, "
+                f"the enumerated site {inspected.enumerated[0]!r} has no posterior draws, "
                 "which infer would make"
             )
         one = pick(draws, slice(1))
-        for name in follows_the_minibatch(survey, one, sites, pointwise_log_likelihood):
+        for name in follows_the_minibatch(inspected, one, sites, pointwise_log_likelihood):
             raise ValueError(f"site {name!r} depends on which rows share a minibatch")
-        size = count_draws(draws) * sum(x.numel() for x in record(survey, one, sites).values())
+        size = count_draws(draws) * sum(x.numel() for x in record(inspected, one, sites).values())
         if wanted is None and size > _MAX_NUMBERS:
             raise ValueError(
                 f"it would hold {size:.1e} numbers; lower num_samples, or insist with {group}=True"
             )
-        return record(survey, draws, sites, READERS[group])
+        return record(inspected, draws, sites, READERS[group])
     except (ValueError, RuntimeError, AssertionError) as error:  # as if it cannot be sampled
         if wanted:
             raise
@@ -148,13 +152,13 @@ def pointwise_group(
         return {}
 
 
-def prior_groups(survey: Survey, posterior: Values) -> dict[str, Values]:
+def prior_groups(inspected: InspectedModel, posterior: Values) -> dict[str, Values]:
     """As many draws as the posterior has."""
-    latents = [site for site in survey.sites if is_latent(site)]
+    latents = [site for site in inspected.sites if is_latent(site)]
     for site in latents:
         check_proper(site, "pass prior=False")
-    drawn = simulate(survey.run_model, posterior, {})
-    names = {site["name"] for site in latents} | set(survey.derived)
+    drawn = simulate(inspected.run_model, posterior, {})
+    names = {site["name"] for site in latents} | set(inspected.derived)
     return {
         "prior": {name: x for name, x in drawn.items() if name in names},
         "prior_predictive": {name: x for name, x in drawn.items() if name not in names},

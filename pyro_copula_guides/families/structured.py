@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import CopulaDistribution, Correlation, GaussianBase, IndependentCorrelation
-from ..distributions.axes import Axes, Squeeze
+from ..distributions.axes import Axes, Shrinkage
 from ..distributions.following import KNOT, Following
 from ..distributions.leading import LeadingCorrelation
 from ..distributions.regression import LINKS, Regression
@@ -72,15 +72,15 @@ class StructuredFamily:
     @torch.inference_mode(False)  # what it keeps must serve training too
     def axes(self, like: Tensor) -> Axes:
         if (key := (like.dtype, like.device)) not in self._axes:
-            turns, squeezes, ends = [], [], pairwise(accumulate([0, *self.layout.sizes]))
+            turns, shrinkages, ends = [], [], pairwise(accumulate([0, *self.layout.sizes]))
             for site, (start, stop) in zip(self.layout.sites, ends, strict=True):
                 if factor := self.structure.squeezes.get(site.name):
-                    squeezes.append(Squeeze(start, stop, factor))
+                    shrinkages.append(Shrinkage(start, stop, factor))
                 if saved := self.structure.axes.get(site.name):
                     # The saved numbers are rounded, but the density needs an exact rotation.
                     q, r = torch.linalg.qr(torch.tensor(saved, dtype=torch.float64, device="cpu"))
                     turns.append((start, (q * r.diagonal().sign()).to(like)))
-            self._axes[key] = Axes(tuple(turns), tuple(squeezes))
+            self._axes[key] = Axes(tuple(turns), tuple(shrinkages))
         return self._axes[key]
 
     def initial_tensors(self, start: Tensor, scale: float) -> Tensors:
@@ -177,8 +177,8 @@ class StructuredFamily:
     def following(self, tensors: Tensors, batch: Minibatch) -> Following | None:
         if not self.structure.leaders:
             return None
-        followers, leaders = batch.arrangement.inverse_order[self._pairs]
-        return Following(followers, leaders, tensors["following"])
+        followers, parents = batch.arrangement.inverse_order[self._pairs]
+        return Following(followers, parents, tensors["following"])
 
     def distribution(
         self, tensors: Tensors, batch: Minibatch, gradient: str

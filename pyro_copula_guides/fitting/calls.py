@@ -11,7 +11,7 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..devices import precise_sum, seeded
 from ..discrete.marking import MarkDiscrete
 from ..model.fixed_bounds import any_value
@@ -105,7 +105,7 @@ class Reader:
             return []
         example = {site["name"]: site["value"] for site in filter(_is_continuous_latent, sites)}
         run_model = self.first.of(MarkDiscrete()(self.model))
-        return Survey(run_model, example, values_are_cut=True).partial_plates
+        return InspectedModel(run_model, example, values_are_cut=True).partial_plates
 
     def repeats_itself(self) -> bool:
         """For one seed. It takes two runs, so as not to drain a model that reads an iterator."""

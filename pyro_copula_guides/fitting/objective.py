@@ -56,7 +56,7 @@ class Objective:
         self.target = target
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(2, EFFORT.numbers_per_step // (2 * self.target.size))
-        if self.target.loop_reason:  # each draw then costs its full price
+        if self.target.loop_reason:  # each draw then costs as much as the first
             affordable = min(affordable, EFFORT.flat_pairs)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}
         self.pairs = max(part.pairs for part in self.parts.values())

@@ -76,7 +76,7 @@ def prepare(
     """Check a model against a guide, and against the bounds that the guide was built on.
 
     :param example: A value for each latent site that is not summed out.
-    :param options: As ``Survey`` and ``LogJoint`` take them.
+    :param options: As ``InspectedModel`` and ``LogJoint`` take them.
     """
     ours = [part for part in members(without_handlers(guide)) if isinstance(part, VectorGuide)]
     prototypes = {name: site for part in ours for name, site in part.prototype_trace.nodes.items()}

@@ -63,7 +63,7 @@ EFFORTS = {
 }
 
 
-class Plan(NamedTuple):
+class FitPlan(NamedTuple):
     """An effort, counted out for one objective."""
 
     effort: Effort
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
     max_steps: int
 
 
-def plan_for(objective: Objective) -> Plan:
+def plan_for(objective: Objective) -> FitPlan:
     effort = EFFORTS[_kind_of(objective)]
     sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
     window = max(map(math.prod, zip(effort.window, (1, sweep, epoch), strict=True)))
@@ -81,7 +81,7 @@ def plan_for(objective: Objective) -> Plan:
     tolerance += effort.tolerance_per_cell * objective.target.full_size
     compared = {"pass": epoch, "sweep": sweep, "batch": 1}[effort.compared]
     max_steps = max(EFFORT.max_steps * max(5, sweep) // 5, EFFORT.max_windows * window)
-    return Plan(effort, tolerance, window, compared, max_steps)
+    return FitPlan(effort, tolerance, window, compared, max_steps)
 
 
 def _kind_of(objective: Objective) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Effort:
+class EffortSettings:
     """How many draws and steps a fit takes."""
 
     #: A step takes as many draws as keep the model's tensors about this large.
@@ -23,7 +23,7 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Approach:
+class ApproachSettings:
     """The first stage, which places the guide by L-BFGS."""
 
     #: Enough for unscaled regressions; what is left after that, Adam does as quickly.
@@ -44,7 +44,7 @@ class Approach:
 
 
 @dataclass(frozen=True)
-class SignSteps:
+class SignSettings:
     """The first stage if latents lie in several subsampled plates."""
 
     #: For log scales and for parameters of unknown units. A location starts with its own spread.
@@ -65,7 +65,7 @@ class SignSteps:
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepSettings:
     """Adam, and the windows of steps after which its progress is judged."""
 
     #: Shorter than torch's defaults: in whitened coordinates there is little to remember.
@@ -102,7 +102,7 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Moves:
+class MoveSettings:
     """Limits on how far each kind of parameter moves."""
 
     #: For a parameter of unknown units. It suits a network's weights, and others outgrow it.
@@ -127,7 +127,7 @@ class Moves:
     following_rate: float = 0.5
     #: Where successive hidden units on one global bend, in its standard deviations.
     knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
-    #: Each unit also leans this much on the other globals, or a long walk's step ends too narrow.
+    #: Each unit also depends this much on the other globals, or a long walk's step ends too narrow.
     hidden_mixing: float = 0.3
     #: Enough draws of the globals to see a funnel's neck.
     probes: int = 1024
@@ -141,7 +141,7 @@ class Moves:
 
 
 @dataclass(frozen=True)
-class OwnLoop:
+class UnitSettings:
     """The units in which a user's own optimiser moves a guide."""
 
     #: In standard deviations of the guide. Rates from 0.003 to 0.05 then all keep a good fit.
@@ -171,13 +171,13 @@ class OwnLoop:
 
 
 @dataclass(frozen=True)
-class WarmStart:
+class WarmStartSettings:
     """The share of ``fit`` that a guide's first training call takes."""
 
     #: The Python in a step of SVI takes about as long as handling this many numbers.
     overhead: int = 2**17
     #: What a step of ``fit`` spends on each parameter, over what Adam does.
-    parameter_price: float = 2.5
+    parameter_cost: float = 2.5
     #: The most numbers in a step of the search for modes, which holds it to a third of the cost.
     search_size: int = 2**16
     #: With fewer steps for each sweep over the latents, the first stage is all that would run.
@@ -190,7 +190,7 @@ class WarmStart:
 
 
 @dataclass(frozen=True)
-class LoaderSteps:
+class LoaderSettings:
     """How a loader is read, and the last stage of a fit that streams it."""
 
     #: A pass of more batches is not joined, as checking each takes a run of the model.
@@ -207,7 +207,7 @@ class LoaderSteps:
 
 
 @dataclass(frozen=True)
-class Joining:
+class JoiningSettings:
     """How batches are gathered for one call of the model."""
 
     #: The most numbers that are kept, which is 64 MB in float32.
@@ -229,6 +229,11 @@ class Joining:
     rounding: float = 1e-5
 
 
-LOADER, SIGNS, JOINING = LoaderSteps(), SignSteps(), Joining()
-EFFORT, APPROACH, STEPS, MOVES = Effort(), Approach(), Steps(), Moves()
-UNITS, WARM_START = OwnLoop(), WarmStart()
+LOADER, SIGNS, JOINING = LoaderSettings(), SignSettings(), JoiningSettings()
+EFFORT, APPROACH, STEPS, MOVES = (
+    EffortSettings(),
+    ApproachSettings(),
+    StepSettings(),
+    MoveSettings(),
+)
+UNITS, WARM_START = UnitSettings(), WarmStartSettings()

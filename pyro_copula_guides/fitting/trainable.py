@@ -96,10 +96,10 @@ class Trainable(ABC):
         self.placement().loc.copy_(loc)
         self.placement().scales[0] = scale.log()
 
-    def place_jointly(self, loc: Tensor, root: Tensor, lean: Tensor) -> None:
+    def place_jointly(self, loc: Tensor, root: Tensor, skew: Tensor) -> None:
         """Give a guide that ``is_dense`` this location, and the covariance ``root root'``.
 
-        :param lean: The log density's third derivatives along the guide's axes, summed.
+        :param skew: The log density's third derivatives along the guide's axes, summed.
         """
         raise NotImplementedError
 
@@ -136,7 +136,7 @@ class FlatTrainable(Trainable):
         posterior.gradient = gradient
         return Draws(*self.layout.score(posterior, posterior.draw(noise)))
 
-    def place_jointly(self, loc: Tensor, root: Tensor, lean: Tensor) -> None:
+    def place_jointly(self, loc: Tensor, root: Tensor, skew: Tensor) -> None:
         lower = torch.linalg.qr(precise(root).mT)[1].mT
         lower = lower * lower.diagonal().sign()
         self.place(loc, lower.diagonal().to(loc))
@@ -144,7 +144,7 @@ class FlatTrainable(Trainable):
         self.parameters.tensors["factor"].copy_(triangle / self.parameters.mixing.unit)
         if "slant" in self.parameters.tensors:
             # At the best Gaussian a slant of zero has no gradient, and noise would pick its side.
-            slant = (lean @ lower).nan_to_num(0.0, 0.0, 0.0)
+            slant = (skew @ lower).nan_to_num(0.0, 0.0, 0.0)
             slant /= slant.norm().clamp(min=1) * self.parameters.base_unit
             self.parameters.tensors["slant"].copy_(slant)
 

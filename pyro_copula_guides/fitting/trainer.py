@@ -22,7 +22,7 @@ class Trainer:
 
     Call it under ``torch.no_grad()``.
 
-    :param hurry: Begin each stage once the gains are small, for a fit that may soon be cut short.
+    :param is_brief: Begin each stage once the gains are small, as the fit may soon be cut short.
     :param callback: Gets the steps so far and the good state's ELBO after each window, while the
         guide holds that state. A true result stops the fit.
     """
@@ -31,10 +31,10 @@ class Trainer:
         self,
         objective: Objective,
         max_steps: int | None,
-        hurry: bool = False,
+        is_brief: bool = False,
         callback: Callable[[int, float], Any] | None = None,
     ) -> None:
-        self.objective, self.hurry, self.callback = objective, hurry, callback
+        self.objective, self.is_brief, self.callback = objective, is_brief, callback
         self.groups, self.plan = objective.groups, plan_for(objective)
         self.max_steps = max_steps or self.plan.max_steps
         #: The last state known to be sound.
@@ -98,7 +98,7 @@ class Trainer:
             is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
             self.windows += 1
             self.slow_windows += is_slow
-            if (outcome is Outcome.FLAT or (self.hurry and is_slow)) and self._stages:
+            if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
             self._outcome = outcome

@@ -86,7 +86,7 @@ def _train(objective: Objective, guide: Any, num_starts: int | None) -> None:
     if steps < WARM_START.min_steps * objective.batches_per_epoch:
         raise NoWarmStartError("the model is too large for one. Call fit first")
     start_in_best_mode(objective, guide, num_starts, lambda: None, WARM_START.search_size)
-    trainer = Trainer(objective, steps, hurry=True)
+    trainer = Trainer(objective, steps, is_brief=True)
     for _ in trainer.run():
         if trainer.is_nearly_done:
             break
@@ -123,5 +123,5 @@ def _affordable_steps(objective: Objective) -> int:
     )
     if objective.target.loop_reason:  # each draw then pays for its own run in Python
         size += WARM_START.overhead // 3
-    ours = draws * size + WARM_START.parameter_price * parameters
+    ours = draws * size + WARM_START.parameter_cost * parameters
     return int(budget * min(1.0, (WARM_START.overhead + size + parameters) / ours))

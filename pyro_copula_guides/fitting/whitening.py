@@ -275,15 +275,15 @@ class HiddenUnits(Units):
 def following_units(following: Following, probes: Tensor) -> Tensor:
     """Each weight against the spreads of what it multiplies and what it moves.
 
-    :param probes: Draws of all the latents, before any of them follows its leader.
+    :param probes: Draws of all the latents, before any of them follows its parent.
     """
-    followers, leaders, weights = following
+    followers, parents, weights = following
     own, sizes = probes[:, followers].std(0), probes.square().mean(0).sqrt()
     units = torch.empty_like(weights)
-    units[LINEAR], units[HINGED] = 1 / (2 * sizes[leaders]), 1 / sizes[leaders]
-    units[FOLLOWER_SHIFT] = 2 * own / sizes[leaders]
-    units[ANCHOR], units[KNOT] = own, sizes[leaders]
-    units[KNOT + 1 :] = sizes[leaders] / sizes[: len(weights) - KNOT - 1, None] / 2
+    units[LINEAR], units[HINGED] = 1 / (2 * sizes[parents]), 1 / sizes[parents]
+    units[FOLLOWER_SHIFT] = 2 * own / sizes[parents]
+    units[ANCHOR], units[KNOT] = own, sizes[parents]
+    units[KNOT + 1 :] = sizes[parents] / sizes[: len(weights) - KNOT - 1, None] / 2
     return units * MOVES.following_rate
 
 

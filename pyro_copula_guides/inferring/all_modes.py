@@ -22,7 +22,7 @@ from .guide_fit import GuideFit
 from .population import Tempered, tempered_draws
 from .prepared import Prepared
 from .progress import OutOfTime, Progress
-from .saving import Start
+from .saving import Resumption
 from .settings import INFER
 
 _NO_TIME_TO_SEARCH = "max_seconds left too little time to search for other modes."
@@ -71,7 +71,7 @@ class AllModes:
         plan: Plan,
         bar: Progress,
         num_starts: int | None,
-        start: Start | None = None,
+        start: Resumption | None = None,
     ) -> None:
         self.prepared, self.target, self.plan, self.bar = prepared, prepared.target, plan, bar
         self.pairs, self.num_starts = max(2, plan.num_chains // 2), num_starts
@@ -170,9 +170,9 @@ class AllModes:
         if self.target.parameters or not (isinstance(search, TemperedSearch) and search.has_jumps):
             return False
         budget = Budget(min(self.plan.max_steps, INFER.steps_with_jumps), self.bar.update)
-        pilot = self.plan.pilot(self.target, [self.first.guide], budget)
+        warmup = self.plan.warmup(self.target, [self.first.guide], budget)
         self._temper(
-            search, self._sample(self.first.guide, Run(self.target, pilot)), is_needed=True
+            search, self._sample(self.first.guide, Run(self.target, warmup)), is_needed=True
         )
         self.sampled = self.sampled if self._tempered else []
         return self._tempered is not None

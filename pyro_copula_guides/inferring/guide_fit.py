@@ -17,14 +17,14 @@ from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainer import Trainer
 from ..modes.mean_field import Normals, outline
-from ..refining.ladder import Run, out_of_funnels, priced, quickest
+from ..refining.ladder import Run, cost_per_draw, out_of_funnels, quickest
 from ..refining.plan import Plan
-from ..sampling.adaptation import Pilot
+from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, OutOfSteps, Tuning
 from ..sampling.metric import Metric
 from .prepared import Prepared
 from .progress import Progress
-from .saving import Start
+from .saving import Resumption
 from .settings import INFER
 
 
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 
     #: With the best chains so far.
     run: Run
-    in_noise: Pilot
+    in_noise: Warmup
     #: Whether the fit has ended, and whether it was paused while it was still gaining quickly.
     is_over: bool
     is_early: bool
@@ -41,7 +41,7 @@ class Trial(NamedTuple):
 
 def is_safe(trial: Trial) -> bool:
     """Only a well-fitted guide takes the chains all the way into a funnel's neck."""
-    best = trial.run.pilot
+    best = trial.run.warmup
     return best is not trial.in_noise or not (best.tuning.depth or best.has_diverged)
 
 
@@ -50,15 +50,19 @@ def is_fit_enough(trial: Trial, cost_before: float, steps_taken: int) -> bool:
 
     :param cost_before: The steps that chains in the guide's noise needed at the pause before.
     """
-    best, in_noise = trial.run.pilot, trial.in_noise
+    best, in_noise = trial.run.warmup, trial.in_noise
     if not is_safe(trial):
         return False
     is_stalled = in_noise.expected_steps > cost_before
-    is_outrun = best is not in_noise and priced(in_noise) > INFER.max_gain * priced(best)
-    fitting = INFER.step_price * max(steps_taken, INFER.min_stretch)
+    is_outrun = best is not in_noise and cost_per_draw(in_noise) > INFER.max_gain * cost_per_draw(
+        best
+    )
+    fitting = INFER.step_cost * max(steps_taken, INFER.min_stretch)
     perfect = Tuning().num_leaps * best.length
-    now = best.expected_steps * best.chains.target.price
-    return is_stalled or is_outrun or now <= (fitting + perfect) * in_noise.chains.target.price
+    now = best.expected_steps * best.chains.target.relative_cost
+    return (
+        is_stalled or is_outrun or now <= (fitting + perfect) * in_noise.chains.target.relative_cost
+    )
 
 
 class GuideFit:
@@ -69,7 +73,7 @@ class GuideFit:
     """
 
     def __init__(
-        self, prepared: Prepared, pairs: int, bar: Progress, start: Start | None = None
+        self, prepared: Prepared, pairs: int, bar: Progress, start: Resumption | None = None
     ) -> None:
         self.guide, self.target, self.bar = prepared.fresh_guide(), prepared.target, bar
         self.is_resumed = start is not None and start.load_into(self.guide)
@@ -83,7 +87,7 @@ class GuideFit:
     @cached_property
     def _training(self) -> tuple[Trainer, Iterator[float]]:
         # A fit that is not the answer itself may be cut short, so it hurries through its stages.
-        trainer = Trainer(self.objective, None, hurry=True)
+        trainer = Trainer(self.objective, None, is_brief=True)
         return trainer, trainer.run()
 
     def locate(self) -> Rounding:
@@ -102,7 +106,7 @@ class GuideFit:
     def fit_fully(self) -> tuple[float, str]:
         """The ELBO, and what went wrong if anything did."""
         trainer = self._training[0]
-        trainer.hurry = False
+        trainer.is_brief = False
         self._train(math.inf)
         elbo, stop, detail = final_verdict(self.objective, self.guide, trainer.stop, self.history)
         if stop is StopReason.CONVERGED:
@@ -116,20 +120,20 @@ class GuideFit:
             self.fit_fully()
         if self.target.parameters or self._is_fitted:
             self.bar.set_description("sample", refresh=False)
-            return Run(self.target, plan.pilot(self.target, [self.guide], budget))
-        trainer, trials = self._training[0], dict[bool, Pilot]()
+            return Run(self.target, plan.warmup(self.target, [self.guide], budget))
+        trainer, trials = self._training[0], dict[bool, Warmup]()
 
         def fit_and_try(windows: int, step_limit: float = math.inf) -> Trial:
             is_over = self._train(windows, step_limit)
             self._refuse_moving_support()
-            in_noise = plan.pilot(self.target, [self.guide], budget)
+            in_noise = plan.warmup(self.target, [self.guide], budget)
             run, is_early = Run(self.target, in_noise, trials), trainer.slow_windows < windows
             self._try(run, only_if_dear=is_early and not is_over)
             return Trial(run, in_noise, is_over, is_early and not is_over)
 
         # A guide that is dear to run may not be needed at all, so the first trial comes early.
         trial = fit_and_try(INFER.pauses[0], INFER.first_pause_by)
-        if trial.is_early and trial.run.pilot is trial.in_noise:
+        if trial.is_early and trial.run.warmup is trial.in_noise:
             trial = fit_and_try(INFER.pauses[0])
         cost_before = math.inf
         for windows in INFER.pauses[1:]:
@@ -147,17 +151,17 @@ class GuideFit:
         starts = points[torch.arange(plan.num_chains, device=points.device) % len(points)]
         budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
         chains = Chains(self.target, metric, starts, budget)
-        return Run(self.target, Pilot(chains, plan.target_accept, plan.length))
+        return Run(self.target, Warmup(chains, plan.target_accept, plan.length))
 
     def _try(self, run: Run, *, only_if_dear: bool) -> None:
         """A short trial of chains in the guide's noise, which better ones may replace."""
         self.bar.set_description("sample", refresh=False)
-        in_noise = run.pilot
+        in_noise = run.warmup
         with suppress(OutOfSteps):
-            if in_noise.tune(1).chains.target.price > INFER.dear_guide:
-                run.pilot = quickest(run, in_noise.tune(2))
-            if run.pilot is in_noise and not only_if_dear:
-                run.pilot = out_of_funnels(run, in_noise.tune(INFER.trial_windows))
+            if in_noise.tune(1).chains.target.relative_cost > INFER.dear_guide:
+                run.warmup = quickest(run, in_noise.tune(2))
+            if run.warmup is in_noise and not only_if_dear:
+                run.warmup = out_of_funnels(run, in_noise.tune(INFER.trial_windows))
 
     def _refuse_moving_support(self) -> None:
         fault = self.objective.find_fault(at_last_failure=True)

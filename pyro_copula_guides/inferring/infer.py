@@ -21,7 +21,7 @@ from ..arguments import (
 )
 from ..context import inside_handlers
 from ..density.rounding import Rounding
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.vectorized import count_draws, pick
 from ..draws.describe import describe, kept_arguments
 from ..fitting.calls import Call
@@ -38,7 +38,7 @@ from .loader import Streaming, infer_from_loader
 from .prepared import Prepared
 from .progress import Progress
 from .result import InferResult, PosteriorMode, approximate_fields, is_result_of
-from .saving import Start, fingerprint
+from .saving import Resumption, fingerprint
 from .settings import INFER
 
 _USUAL_SAMPLES = 4000
@@ -129,10 +129,10 @@ def infer(
                 plan = Plan.for_model(prepared.target, *options)
                 return AllModes(prepared, plan, bar, num_starts, start)
 
-            result, survey = _infer(begin, model, num_samples)
+            result, inspected = _infer(begin, model, num_samples)
             return replace(
                 result,
-                **describe(result.samples, survey, call.of(handled)),
+                **describe(result.samples, inspected, call.of(handled)),
                 arguments=kept_arguments(*call),
                 fingerprint=fingerprint(call.of(handled), result.samples),
             )
@@ -148,7 +148,7 @@ def infer(
     return result
 
 
-def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Start:
+def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Resumption:
     if not isinstance(earlier, InferResult):
         raise TypeError(f"resume must be a result of infer, but got {type(earlier).__name__}.")
     is_fitted = not earlier.approximate and is_result_of(earlier, model, args, kwargs)
@@ -157,12 +157,12 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Sta
     notes = [note for note in earlier.notes if note == COPIES_NOTE]
     has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
-    return Start(earlier.guide.state_dict(), is_fitted, has_one_mode, notes, earlier.search)
+    return Resumption(earlier.guide.state_dict(), is_fitted, has_one_mode, notes, earlier.search)
 
 
 def _infer(
     begin: Callable[..., AllModes], model: Any, num_samples: int
-) -> tuple[InferResult, Survey]:
+) -> tuple[InferResult, InspectedModel]:
     run, elbo, rounding = begin(), math.nan, Rounding(0.0, 0.0)
     dtype = run.target.centre().dtype
     try:

@@ -15,7 +15,7 @@ from ..modes.settings import MASS, SEARCH
 from ..modes.starts import kernels, neighbourhoods
 from ..sampling.evidence import Evidence
 from ..sampling.settings import TEMPERING
-from ..sampling.tempering import Runs, Start, spreads_further, temper
+from ..sampling.tempering import Mixture, Runs, spreads_further, temper
 from ..sampling.verdict import Obstacle, Verdict, judge
 from .settings import INFER
 
@@ -40,7 +40,7 @@ def tempered_draws(
     size = min(max(INFER.points_per_run, 2 * length), INFER.numbers // (count * target.full_size))
     if size < length or not search.found:
         return None
-    wider = temper(target, Start(search.wide), SEARCH.runs, size, on_step=search.on_step).pooled()
+    wider = temper(target, Mixture(search.wide), SEARCH.runs, size, on_step=search.on_step).pooled()
     known = [*(population.points for population in search.found), wider.points, draws]
     moves = TEMPERING.moves + draws.shape[-1]
     runs = temper(
@@ -64,7 +64,7 @@ def tempered_draws(
     return None if result is None or result.verdict.problems else result
 
 
-def _start_from(search: TemperedSearch, known: list[Tensor]) -> Start:
+def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
     """Part of it is wide, and the rest lies on each mode and peak that has been found so far."""
     target, centres, covariances, near = search.target, [], [], []
     for points in (some_of(points, 2 * MASS.points).unique(dim=0) for points in known):
@@ -83,7 +83,7 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Start:
         normals = dist.MultivariateNormal(loc, scale_tril=roots, validate_args=False)
         even = dist.Categorical(torch.ones_like(loc[:, 0]), validate_args=False)
         parts.append(torch.distributions.MixtureSameFamily(even, normals, validate_args=False))
-    return Start(parts)
+    return Mixture(parts)
 
 
 def _originals(search: TemperedSearch, points: Tensor, groups: Tensor) -> Tensor:

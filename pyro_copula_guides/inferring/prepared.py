@@ -1,4 +1,4 @@
-"""A user's model, rewritten where it must be, and surveyed once for all stages."""
+"""A user's model, rewritten where it must be, and inspected once for all stages."""
 
 import math
 from collections.abc import Callable

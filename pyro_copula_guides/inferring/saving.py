@@ -23,7 +23,7 @@ _KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
 _DRAWS_COMPARED = 3
 
 
-class Start(NamedTuple):
+class Resumption(NamedTuple):
     """What ``infer`` takes from an earlier result."""
 
     guide_state: dict[str, Any]

@@ -18,7 +18,7 @@ class InferSettings:
     max_gain: float = 5.0
     #: A step of the fit costs about this many steps of the chains. It goes on only while the
     #: chains would cost more than its next stretch, which takes as many steps as it has so far.
-    step_price: float = 4.0
+    step_cost: float = 4.0
     min_stretch: int = 120
     #: Where the population is the answer, it has this many independent runs of this many points.
     #: They are fewer where a move would handle more than this many numbers.

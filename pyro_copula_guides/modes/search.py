@@ -18,11 +18,11 @@ from ..arguments import check_memory
 from ..density.target import ModelTarget
 from ..devices import seeded
 from ..numerics import without_subnormals
-from ..sampling.adaptation import Pilot
+from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
-from ..sampling.tempering import Population, Start, temper
+from ..sampling.tempering import Mixture, Population, temper
 from .coverage import find_groups, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .scales import ScalePeak, scale_peaks
@@ -31,7 +31,7 @@ from .starts import kernels, neighbourhoods, prior_draws, spread_starts, wide_pa
 from .symmetry import Symmetry
 
 
-class Effort(NamedTuple):
+class SearchEffort(NamedTuple):
     """The numbers of rough fits and of tempered points, and what a verdict must say of them."""
 
     starts: int = 0
@@ -51,22 +51,24 @@ class Effort(NamedTuple):
 
 def plan_search(
     target: ModelTarget, num_starts: int | None, size: int = SEARCH.numbers_per_step
-) -> Effort:
+) -> SearchEffort:
     """:param num_starts: The user's choice, if there is one.
 
     :param size: The most numbers that a step may handle otherwise.
     """
     if num_starts == 1:
-        return Effort(note="The search for other modes was switched off.")
+        return SearchEffort(note="The search for other modes was switched off.")
     numbers_each = target.full_size + SEARCH.numbers_beside_a_start
     check_memory(num_starts or 0, numbers_each, "num_starts")
-    is_looped = bool(target.loop_reason)  # each draw then costs its full price
+    is_looped = bool(target.loop_reason)  # each draw then costs as much as the first
     affordable, fewest = size // target.full_size, SEARCH.starts // 8
     starts = num_starts or min(affordable // 2, fewest if is_looped else SEARCH.starts)
     if not num_starts and starts < fewest:
-        return Effort(note="The search for other modes was skipped for its cost; see num_starts.")
+        return SearchEffort(
+            note="The search for other modes was skipped for its cost; see num_starts."
+        )
     if obstacle := target.why_no_layout() or target.why_inexact():
-        return Effort(note=f"The search for other modes was skipped, because {obstacle}.")
+        return SearchEffort(note=f"The search for other modes was skipped, because {obstacle}.")
     is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
     points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
     points = int(points) if is_small and not is_looped and points >= SEARCH.min_points else 0
@@ -76,7 +78,7 @@ def plan_search(
     # On a tiny model, thousands of steps uphill cost next to nothing.
     if points and not target.has_slow_operator:
         starts = max(starts, min(SEARCH.uphill_per_start * starts, affordable // 8))
-    return Effort(
+    return SearchEffort(
         starts, points, "" if num_starts or is_whole else f"{note} Set num_starts for more."
     )
 
@@ -86,7 +88,7 @@ def search_bar(is_shown: bool) -> tqdm:
 
 
 def find_modes(
-    target: ModelTarget, effort: Effort, on_step: Callable[[], object] = lambda: None
+    target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object] = lambda: None
 ) -> "Search | None":
     """Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model."""
     if not effort.starts:
@@ -107,7 +109,9 @@ def _raises_within_prior(target: ModelTarget) -> bool:
 class Search:
     explores_by_chains = False
 
-    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object]
+    ) -> None:
         self.target, self.effort, self.on_step = target, effort, on_step
         self.symmetry = Symmetry(target)
         #: Whether some mode has turned out to have a relabelled or mirrored copy.
@@ -129,10 +133,10 @@ class Search:
         )
         points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
         chains = Chains(self.target, metric, points, budget)
-        pilot = Pilot(chains, target_accept=0.8, length=1)
+        warmup = Warmup(chains, target_accept=0.8, length=1)
         with suppress(OutOfSteps):
-            pilot.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
-        states = pilot.recent_states()
+            warmup.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
+        states = warmup.recent_states()
         evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
         return Population(states.latent.flatten(0, 1), evidence)
 
@@ -142,7 +146,9 @@ class Search:
 
 
 class TemperedSearch(Search):
-    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object]
+    ) -> None:
         super().__init__(target, effort, on_step)
         usual = SEARCH.draws_per_start * SEARCH.starts
         draws = prior_draws(target, max(usual, 2 * effort.starts), SEARCH.prior_runs)
@@ -152,8 +158,8 @@ class TemperedSearch(Search):
         own = neighbourhoods(draws[: 2 * SEARCH.starts], draws[:usual])
         narrow = [kernels(self._peaks(draws)), kernels(own)]
         found = [
-            temper(target, Start(self.wide), *shape, on_step=on_step),
-            temper(target, Start(narrow), *shape, max_stages=1, on_step=on_step),
+            temper(target, Mixture(self.wide), *shape, on_step=on_step),
+            temper(target, Mixture(narrow), *shape, max_stages=1, on_step=on_step),
         ]
         self.found = [runs.pooled() for runs in found if runs.log_evidence.isfinite().any()]
 
@@ -214,7 +220,9 @@ def start_among(points: Tensor) -> Normals:
 class GradientSearch(Search):
     explores_by_chains = True
 
-    def __init__(self, target: ModelTarget, effort: Effort, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object]
+    ) -> None:
         super().__init__(target, effort, on_step)
         # Only runs of the model show the priors at each value of a discrete latent.
         runs = SEARCH.prior_runs if target.enumerated else 0

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tape import Call
+from .tape import Operation
 
 #: A way to do a call again, or None where the usual one must serve.
 Step = Callable[[], Any] | None
@@ -17,7 +17,7 @@ _MIN_SELECTED_BY_BITS = 4096
 _BITS = {torch.float32: torch.int32, torch.float64: torch.int64}
 
 
-def _index(call: Call) -> Step:
+def _index(call: Operation) -> Step:
     """``effects[group]``."""
     source, indices = call.args
     if not _is_along_one_dimension(indices):
@@ -25,7 +25,7 @@ def _index(call: Call) -> Step:
     return _selection(source, len(indices) - 1, indices[-1], call.results[0])
 
 
-def _index_put(call: Call) -> Step:
+def _index_put(call: Operation) -> Step:
     """The gradient of ``effects[group]``."""
     source, indices, added, *accumulate = call.args
     if not (_is_along_one_dimension(indices) and accumulate == [True]):
@@ -42,7 +42,7 @@ def _is_along_one_dimension(indices: list[Any]) -> bool:
     return is_plain and index.dim() == 1 and not (index < 0).any()
 
 
-def _index_select(call: Call) -> Step:
+def _index_select(call: Operation) -> Step:
     source, dim, index = call.args
     return _selection(source, dim, index, call.results[0])
 
@@ -55,7 +55,7 @@ def _selection(source: Tensor, dim: int, index: Tensor, result: Tensor) -> Step:
     return partial(torch.index_select, source, dim, index, out=result)
 
 
-def _where(call: Call) -> Step:
+def _where(call: Operation) -> Step:
     """torch branches on each entry, which is ten times slower if the condition has no pattern."""
     result = call.results[0]
     condition, *choices = call.args
@@ -70,7 +70,7 @@ def _where(call: Call) -> Step:
 
 
 #: By the name of torch's operator.
-QUICKER: dict[str, Callable[[Call], Step]] = {
+QUICKER: dict[str, Callable[[Operation], Step]] = {
     "index": _index,
     "index_put": _index_put,
     "index_select": _index_select,

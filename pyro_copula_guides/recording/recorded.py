@@ -8,7 +8,7 @@ from torch import Tensor
 
 try:
     from .replay import replay_of, share_memory
-    from .tape import Call, Tape, memory
+    from .tape import Operation, Tape, memory
 except (ImportError, AttributeError):  # they rest on a private part of torch
     Tape = None  # type: ignore[assignment, misc]
 
@@ -114,7 +114,7 @@ class Recorded:
             self._give_up(str(error) or type(error).__name__)
         return outputs
 
-    def _note(self, calls: list["Call"]) -> None:
+    def _note(self, calls: list["Operation"]) -> None:
         """Lets a subclass see the calls that will be replayed."""
 
     def _replay(self, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -161,7 +161,7 @@ class RecordedInHalves(Recorded):
         self._begun = first
         return [output.clone() for output in self._outputs[: self._num_leading]]
 
-    def _note(self, calls: list["Call"]) -> None:
+    def _note(self, calls: list["Operation"]) -> None:
         second = memory(self._inputs[1])
         self._middle = next(i for i, call in enumerate(calls) if call.reads & second)
 

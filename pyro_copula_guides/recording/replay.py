@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .kernels import QUICKER
-from .tape import Call, memory, tensors_in
+from .tape import Operation, memory, tensors_in
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "rsub"}
 _COPIES = {"clone", "_to_copy"}
 
 
-def replay_of(call: Call) -> Callable[[], Any]:
+def replay_of(call: Operation) -> Callable[[], Any]:
     """Torch's Python functions are several times quicker to call than its operators."""
     if not hasattr(call.op, "overloadpacket"):
         return partial(_call_function, call)
@@ -57,7 +57,7 @@ def replay_of(call: Call) -> Callable[[], Any]:
     return copy_results
 
 
-def _call_function(call: Call) -> None:
+def _call_function(call: Operation) -> None:
     with torch.inference_mode(False), torch.no_grad():  # the function may use autograd
         outputs = call.op(*call.args)
     for result, output in zip(call.results, outputs, strict=True):
@@ -73,7 +73,7 @@ def _writes_alike(direct: Callable[..., Any], result: Tensor) -> bool:
     return False
 
 
-def share_memory(calls: list[Call], kept: set[int]) -> None:
+def share_memory(calls: list[Operation], kept: set[int]) -> None:
     """Point each temporary at the storage that was freed last, unless its address is ``kept``."""
     uses = [
         list(tensors_in([call.args, list(call.kwargs.values()), call.results])) for call in calls

@@ -17,7 +17,7 @@ class UnrecordableError(Exception):
     """A replay could differ from the function."""
 
 
-class Call(NamedTuple):
+class Operation(NamedTuple):
     """One operation, with its tensors as they were shaped at the time."""
 
     #: One of torch's operators, or a function that the tape did not look into.
@@ -74,7 +74,7 @@ class Tape(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.calls: list[Call] = []
+        self.calls: list[Operation] = []
         self._bytes = 0
         self._problem = ""
         self._escapes = _Escapes()
@@ -98,7 +98,9 @@ class Tape(TorchDispatchMode):
         try:
             outputs = [output.clone() for output in fn(*inputs)]
             args, results = tuple(_frozen(inputs)), _frozen(outputs)
-            self.calls.append(Call(fn, args, {}, results, memory([inputs, state]), memory(outputs)))
+            self.calls.append(
+                Operation(fn, args, {}, results, memory([inputs, state]), memory(outputs))
+            )
         finally:
             self.__enter__()
         return outputs
@@ -142,9 +144,11 @@ class Tape(TorchDispatchMode):
         self._bytes += sum(result.nbytes for result in results)
         kwargs = {key: _frozen(value) for key, value in kwargs.items()}
         writes = memory([changed, results])
-        self.calls.append(Call(op, tuple(_frozen(args)), kwargs, results, reads, writes))
+        self.calls.append(Operation(op, tuple(_frozen(args)), kwargs, results, reads, writes))
 
-    def essential_calls(self, varying: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Call]:
+    def essential_calls(
+        self, varying: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> list[Operation]:
         """The calls that lead from what varies to the outputs, or to a change in what varies."""
         if self._problem:
             raise UnrecordableError(self._problem)
@@ -169,7 +173,7 @@ class Tape(TorchDispatchMode):
         return kept[::-1]
 
 
-def _check_repeatable(call: Call, live: set[int]) -> None:
+def _check_repeatable(call: Operation, live: set[int]) -> None:
     if call.op is torch.ops.aten.index.Tensor:  # only a mask makes its shape depend on values
         masks = [t for t in tensors_in(call.args[1]) if t.dtype in (torch.bool, torch.uint8)]
         if not memory(masks) & live:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..density.target import ModelTarget
 from ..model.sites import Values
-from ..sampling.adaptation import Pilot
+from ..sampling.adaptation import Warmup
 from ..sampling.chains import Chains, OutOfSteps, Tuning
 from ..sampling.collection import Collection
 from ..sampling.evidence import Evidence, estimate_evidence
@@ -48,9 +48,9 @@ class Run:
 
     target: ModelTarget
     #: The chains in use.
-    pilot: Pilot
+    warmup: Warmup
     #: Those that have been tried without the guide, by whether they are non-centred.
-    trials: dict[bool, Pilot] = field(default_factory=dict)
+    trials: dict[bool, Warmup] = field(default_factory=dict)
     collection: Collection | None = None
     finished: Round | None = None
 
@@ -71,46 +71,46 @@ def sample(run: Run) -> Round:
 
 
 def _choose_coordinates(run: Run) -> None:
-    run.pilot = out_of_funnels(run, run.pilot.tune(ADAPTATION.trial_windows // 2))
+    run.warmup = out_of_funnels(run, run.warmup.tune(ADAPTATION.trial_windows // 2))
     for windows in (ADAPTATION.trial_windows, math.inf):
-        run.pilot = quickest(run, out_of_funnels(run, run.pilot.tune(windows)))
+        run.warmup = quickest(run, out_of_funnels(run, run.warmup.tune(windows)))
 
 
 def _run_rounds(run: Run) -> Round:
-    goal, spread_before = run.pilot.tune().expected_transitions, math.inf
+    goal, spread_before = run.warmup.tune().expected_transitions, math.inf
     while True:
         last, done = _collect(run, goal)
-        pilot, move = (
-            run.pilot,
-            what_next(last.verdict, last.obstacle, run.pilot.tuning, spread_before),
+        warmup, move = (
+            run.warmup,
+            what_next(last.verdict, last.obstacle, run.warmup.tuning, spread_before),
         )
         if move is Next.STOP:
             return last
         if move is Next.SHORTER_STEPS:
-            pilot.deepen()
+            warmup.deepen()
         growth = min(CHECKS.max_shortfall, max(1, last.verdict.shortfall))
-        steps = math.ceil(done * growth) * pilot.tuning.mean_leaps
-        if steps > pilot.chains.budget.steps_left:
+        steps = math.ceil(done * growth) * warmup.tuning.mean_leaps
+        if steps > warmup.chains.budget.steps_left:
             return last
-        cost = done * pilot.chains.count * pilot.tuning.mean_leaps / last.verdict.effective_size
-        run.pilot = quickest(run, pilot, cost)
-        if run.pilot is pilot:
-            pilot.tune(min_steps=pilot.steps + ADAPTATION.warm_up_share * steps / 2)
-            goal = max(pilot.expected_transitions, round(steps / pilot.tuning.mean_leaps))
+        cost = done * warmup.chains.count * warmup.tuning.mean_leaps / last.verdict.effective_size
+        run.warmup = quickest(run, warmup, cost)
+        if run.warmup is warmup:
+            warmup.tune(min_steps=warmup.steps + ADAPTATION.warm_up_share * steps / 2)
+            goal = max(warmup.expected_transitions, round(steps / warmup.tuning.mean_leaps))
             spread_before = last.verdict.r_hat - 1
         else:
-            goal, spread_before = run.pilot.tune().expected_transitions, math.inf
+            goal, spread_before = run.warmup.tune().expected_transitions, math.inf
 
 
 def _collect(run: Run, goal: int) -> tuple[Round, int]:
     """Draw, and go on for as long as only a little is missing. Also counts the transitions."""
-    pilot = run.pilot
-    run.collection = collection = Collection(pilot.chains, pilot.tuning, pilot.length)
+    warmup = run.warmup
+    run.collection = collection = Collection(warmup.chains, warmup.tuning, warmup.length)
     while True:
-        pilot.chains.budget.expect((goal - collection.transitions) * pilot.tuning.mean_leaps)
+        warmup.chains.budget.expect((goal - collection.transitions) * warmup.tuning.mean_leaps)
         collection.extend_to(goal)
         run.finished = last = _judged(collection)
-        if not is_nearly_enough(last.verdict, last.obstacle, pilot.tuning):
+        if not is_nearly_enough(last.verdict, last.obstacle, warmup.tuning):
             return last, collection.transitions
         goal = math.ceil(goal * CHECKS.margin * last.verdict.shortfall)
 
@@ -124,9 +124,9 @@ def _judged(collection: Collection) -> Round:
 
 
 def _salvage(run: Run, *, is_interrupt: bool) -> Round:
-    pilot = run.pilot
+    warmup = run.warmup
     last = run.finished or _judged(
-        run.collection or Collection(pilot.chains, pilot.tuning, pilot.length)
+        run.collection or Collection(warmup.chains, warmup.tuning, warmup.length)
     )
     # After Ctrl-C there is no search for modes, so even a round that passed cannot vouch.
     if run.finished and not (last.verdict.problems or is_interrupt):
@@ -135,47 +135,51 @@ def _salvage(run: Run, *, is_interrupt: bool) -> Round:
     return last._replace(verdict=verdict, was_interrupted=is_interrupt)
 
 
-def out_of_funnels(run: Run, pilot: Pilot) -> Pilot:
+def out_of_funnels(run: Run, warmup: Warmup) -> Warmup:
     """Chains that needed short steps may have missed part of a neck, without any sign of it."""
-    is_exposed = pilot.tuning.depth > 0 and not isinstance(pilot.chains.target.chart, NonCentring)
+    is_exposed = warmup.tuning.depth > 0 and not isinstance(warmup.chains.target.chart, NonCentring)
     if not (is_exposed and centred_sites(run.target)):
-        return pilot
-    rival = _trial(run, pilot, non_centred=True)
-    return rival if priced(rival) < ADAPTATION.price_of_safety * priced(pilot) else pilot
+        return warmup
+    rival = _trial(run, warmup, non_centred=True)
+    return (
+        rival
+        if cost_per_draw(rival) < ADAPTATION.cost_of_safety * cost_per_draw(warmup)
+        else warmup
+    )
 
 
-def quickest(run: Run, pilot: Pilot, cost: float = 0.0) -> Pilot:
+def quickest(run: Run, warmup: Warmup, cost: float = 0.0) -> Warmup:
     """:param cost: Of an effective draw, if a round has measured it."""
-    if (safer := out_of_funnels(run, pilot)) is not pilot:
+    if (safer := out_of_funnels(run, warmup)) is not warmup:
         return safer
-    cost = priced(pilot, cost)
-    if cost < ADAPTATION.costly or not isinstance(pilot.chains.target.chart, GuideNoise):
-        return pilot
-    rival = _trial(run, pilot, non_centred=False)
-    return rival if priced(rival) < cost else pilot
+    cost = cost_per_draw(warmup, cost)
+    if cost < ADAPTATION.costly or not isinstance(warmup.chains.target.chart, GuideNoise):
+        return warmup
+    rival = _trial(run, warmup, non_centred=False)
+    return rival if cost_per_draw(rival) < cost else warmup
 
 
-def _trial(run: Run, pilot: Pilot, *, non_centred: bool) -> Pilot:
+def _trial(run: Run, warmup: Warmup, *, non_centred: bool) -> Warmup:
     """Briefly tuned chains without the guide. Each kind is tried once, and then kept."""
     if non_centred not in run.trials:
         chart = NonCentring(run.target) if non_centred else None
-        latent = pilot.recent_states().latent.flatten(0, 1)
+        latent = warmup.recent_states().latent.flatten(0, 1)
         points = chart.points_of(latent) if chart else latent
         metric = Metric.diagonal(points.mean(0), points.std(0).clamp(min=1e-20))
-        starts = points[-pilot.chains.count :]
-        chains = Chains(run.target.through(chart), metric, starts, pilot.chains.budget)
-        run.trials[non_centred] = trial = Pilot(chains, pilot.target_accept, pilot.length)
+        starts = points[-warmup.chains.count :]
+        chains = Chains(run.target.through(chart), metric, starts, warmup.chains.budget)
+        run.trials[non_centred] = trial = Warmup(chains, warmup.target_accept, warmup.length)
         # There is no use in going on once its trajectories alone cost more than the others.
-        limit = ADAPTATION.price_of_safety if non_centred else 1
+        limit = ADAPTATION.cost_of_safety if non_centred else 1
         for windows in range(1, ADAPTATION.trial_windows + 1):
-            if trial.tune(windows).tuning.mean_leaps > limit * priced(pilot) / 2:
+            if trial.tune(windows).tuning.mean_leaps > limit * cost_per_draw(warmup) / 2:
                 break
     return run.trials[non_centred]
 
 
-def priced(pilot: Pilot, cost: float = 0.0) -> float:
+def cost_per_draw(warmup: Warmup, cost: float = 0.0) -> float:
     """What an effective draw costs, in gradients of the model alone."""
-    return max(cost, pilot.cost) * pilot.chains.target.price
+    return max(cost, warmup.cost) * warmup.chains.target.relative_cost
 
 
 def needs_shorter_steps(obstacle: Obstacle, tuning: Tuning) -> bool:

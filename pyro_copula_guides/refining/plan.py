@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import MAX_KEPT, check_memory
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
-from ..sampling.adaptation import Pilot
+from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, group_size
 from ..sampling.metric import Metric
 from ..sampling.settings import SIZE
@@ -46,14 +46,14 @@ class Plan(NamedTuple):
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)
 
-    def pilot(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Pilot:
+    def warmup(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Warmup:
         """Untuned chains, at draws of a guide."""
         chart = GuideNoise(parts)
         in_noise = target.through(chart)
         points = _usable_draws(in_noise, chart, self.num_chains)
         standard = Metric.diagonal(torch.zeros_like(points[0]), torch.ones_like(points[0]))
         chains = Chains(in_noise, standard, points, budget)
-        return Pilot(chains, self.target_accept, self.length)
+        return Warmup(chains, self.target_accept, self.length)
 
 
 def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
@@ -72,7 +72,7 @@ def _count_chains(target: ModelTarget, num_samples: int) -> int:
     """A multiple of the least number, and if possible one that shares the draws evenly."""
     least, most = SIZE.chains
     affordable = SIZE.numbers_per_step // target.full_size
-    if target.loop_reason:  # each chain then costs its full price
+    if target.loop_reason:  # each chain then costs as much as the first
         affordable = least
     counts = range(max(least, min(most, affordable // least * least)), 0, -least)
     return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])

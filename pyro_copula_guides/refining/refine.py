@@ -18,7 +18,7 @@ from ..arguments import (
     shares_keywords,
 )
 from ..context import inside_handlers
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..density.target import ModelTarget
 from ..devices import seeded
 from ..discrete.posterior import draw_discrete
@@ -91,7 +91,7 @@ def refine(
             plan = Plan.for_model(target, num_samples, num_chains, max_steps, target_accept)
             with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
                 budget = Budget(plan.max_steps, bar.update)
-                last = sample(Run(target, plan.pilot(target, sampler.parts, budget)))
+                last = sample(Run(target, plan.warmup(target, sampler.parts, budget)))
             result = report(target, sampler.parts, last, num_samples)
             remedy = _REMEDY if result.problems else ""
             if not last.was_interrupted:
@@ -107,17 +107,17 @@ def refine(
     return result
 
 
-def _about(model: Any, samples: Values, survey: Survey) -> dict[str, Any]:
+def _about(model: Any, samples: Values, inspected: InspectedModel) -> dict[str, Any]:
     """What tables and predictions need."""
     enumerated = {}
     # The chains' draws must not be lost. Without these, a prediction would use the prior.
     try:
         with seeded(0):
-            enumerated = draw_discrete(survey, samples) if survey.enumerated else {}
+            enumerated = draw_discrete(inspected, samples) if inspected.enumerated else {}
     except (ValueError, RuntimeError, IndexError, KeyError):
         return {}
-    fields = {"model": model, "enumerated": enumerated, "parameters": survey.parameter_values()}
-    return fields | describe(samples | enumerated, survey, survey.run_model)
+    fields = {"model": model, "enumerated": enumerated, "parameters": inspected.parameter_values()}
+    return fields | describe(samples | enumerated, inspected, inspected.run_model)
 
 
 def warn_unless_converged(tool: str, result: RefineResult, remedy: str = "") -> None:

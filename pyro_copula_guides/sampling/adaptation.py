@@ -87,7 +87,7 @@ def better_length(num_leaps: int, whole: float, half: float) -> int:
     return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
 
 
-class Pilot:
+class Warmup:
     """Runs chains window by window, and keeps their best tuning so far.
 
     :param length: The number of draws that each chain will have to give.
@@ -122,7 +122,7 @@ class Pilot:
             self.expected_transitions * self.tuning._replace(num_leaps=self.next_leaps).mean_leaps
         )
 
-    def tune(self, max_windows: float = math.inf, min_steps: float = 0) -> "Pilot":
+    def tune(self, max_windows: float = math.inf, min_steps: float = 0) -> "Warmup":
         """Go on until the chains have settled, and more tuning would no longer pay."""
         while self.windows < max_windows:
             worthwhile = ADAPTATION.warm_up_share * min(

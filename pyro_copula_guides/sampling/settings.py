@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Size:
+class SizeSettings:
     #: The chains are as many as keep the model's tensors about this large, within these limits.
-    #: Beyond that a chain costs its full price, and its tuning is wasted.
+    #: Beyond that a chain costs as much as the first, and its tuning is wasted.
     numbers_per_step: int = 2**17
     chains: tuple[int, int] = (8, 80)
     #: The default limit on gradients, over all chains. NUTS makes as many on a hard posterior.
@@ -16,7 +16,7 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Adaptation:
+class AdaptationSettings:
     #: A quarter turn gives an independent draw of a standard normal, and takes two such steps.
     max_step: float = 0.9
     #: As in NUTS, whose trees have about this many leaves at most.
@@ -45,7 +45,7 @@ class Adaptation:
     trial_windows: int = 8
     costly: float = 250.0
     #: A space without funnels is preferred at up to this many times the cost.
-    price_of_safety: float = 3.0
+    cost_of_safety: float = 3.0
     #: In this many first windows, a chain that is stuck or far below the others joins another.
     rescue_windows: int = 3
     #: The shortest steps are a 27th of the usual ones, and a round takes them at least this often.
@@ -54,7 +54,7 @@ class Adaptation:
 
 
 @dataclass(frozen=True)
-class Checks:
+class CheckSettings:
     max_r_hat: float = 1.02
     #: The effective sample size must be this share of the draws, within these limits. The lower
     #: limit keeps sampling noise in any marginal well under 0.2 standard deviations.
@@ -76,7 +76,7 @@ class Checks:
 
 
 @dataclass(frozen=True)
-class Tempering:
+class TemperingSettings:
     #: Each stage keeps this share of the effective size, and then makes this many moves.
     kept_share: float = 0.7
     moves: int = 6
@@ -94,4 +94,9 @@ class Tempering:
     max_growth: float = 1.05
 
 
-SIZE, ADAPTATION, CHECKS, TEMPERING = Size(), Adaptation(), Checks(), Tempering()
+SIZE, ADAPTATION, CHECKS, TEMPERING = (
+    SizeSettings(),
+    AdaptationSettings(),
+    CheckSettings(),
+    TemperingSettings(),
+)

@@ -18,7 +18,7 @@ from .evidence import Evidence
 from .settings import TEMPERING
 
 
-class Start:
+class Mixture:
     """An even mixture of distributions over the unconstrained latents."""
 
     def __init__(self, parts: Sequence[Distribution]) -> None:
@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 def temper(
     target: Target,
-    start: Start,
+    start: Mixture,
     runs: int,
     size: int,
     *,

@@ -20,13 +20,13 @@ def rough_fit(target: Target, start: Tensor) -> Normals:
     return polish(target, ends)
 
 
-def find_squeezes(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:
+def find_shrinkages(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:
     """For each large site with a soft constraint on its sum, a factor that takes that away.
 
     Links and factors can only widen a sum. Left as it is, the constraint would punish all positive
     dependence within the site.
     """
-    squeezes = {}
+    shrinkages = {}
     for site, places in target.layout.unpack(torch.arange(len(near.loc), device="cpu")):
         own = places.flatten()
         if len(own) <= STRUCTURE.max_globals or not (site.is_real and is_free[own].all()):
@@ -40,8 +40,8 @@ def find_squeezes(target: Target, near: Normals, is_free: Tensor) -> dict[str, f
         if 0 < STRUCTURE.min_shared * whole < shared:
             # The spread of a mean lies between that of independent and that of equal entries.
             usual = float(step) * count**-0.25
-            squeezes[site.name] = float(f"{whole**-0.5 / usual:.3g}")
-    return {name: factor for name, factor in squeezes.items() if 0 < factor < 1}
+            shrinkages[site.name] = float(f"{whole**-0.5 / usual:.3g}")
+    return {name: factor for name, factor in shrinkages.items() if 0 < factor < 1}
 
 
 class Dependence(NamedTuple):
@@ -64,14 +64,14 @@ class Dependence(NamedTuple):
             > STRUCTURE.min_precision_change**2
         )
 
-    def leaders(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
+    def parents(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
         """For each latent whose spread follows one other that is no global, that other."""
         site = layout.for_each_latent(range(len(layout.sites)))
         is_real = layout.for_each_latent([each.is_real for each in layout.sites])
         changes = self.precision_change * (
             ~is_global & ~is_global.unsqueeze(-1) & (site != site.unsqueeze(-1))
         )
-        strongest, leader = changes.max(-1)
+        strongest, parent = changes.max(-1)
         found: dict[int, int] = {}
         leading: set[int] = set()
         # A whole site leads or follows, and a bounded one is the likelier to hold scales.
@@ -83,9 +83,9 @@ class Dependence(NamedTuple):
         ):
             members = (site == index).nonzero()[:, 0]
             if strengths[index] > STRUCTURE.min_precision_change / 2 and index not in leading:
-                theirs = site[leader[members]].mode().values
+                theirs = site[parent[members]].mode().values
                 own = (changes[members] * (site == theirs)).argmax(-1)
-                # Leaders that many share, such as a noise curve's coefficients, are no own scales.
+                # Parents that many share, such as a noise curve's coefficients, are no own scales.
                 is_paired = len(own.unique()) >= max(STRUCTURE.min_level, 0.75 * len(own))
                 if (
                     is_paired

@@ -15,7 +15,7 @@ from ..model.minibatches import Rows
 from ..model.sites import Site
 from ..modes.scales import scale_peaks
 from ..modes.settings import SCALES
-from .curvature import Dependence, find_squeezes, rough_fit
+from .curvature import Dependence, find_shrinkages, rough_fit
 from .dependence import Graph, find_graph
 from .held import HeldTarget
 from .hubs import choose_globals
@@ -60,12 +60,12 @@ def find_structure(
         curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
     is_large = graph.size > STRUCTURE.max_dense
-    leaders: dict[int, int] = {}
+    parents: dict[int, int] = {}
     axes: dict[str, Tensor] = {}
     is_free = ~is_global
     if curvature is not None and is_global.any():
-        leaders = curvature.leaders(is_global, layout)
-        is_free[[*leaders, *leaders.values()]] = False
+        parents = curvature.parents(is_global, layout)
+        is_free[[*parents, *parents.values()]] = False
         axes = curvature.axes(near.scale, is_global, is_free, layout)
         is_turned = layout.for_each_latent([site.name in axes for site in layout.sites])
         kept = ~is_turned[graph.pairs].any(0)
@@ -76,8 +76,8 @@ def find_structure(
     return replace(
         Structure.find(graph, is_global, layout, STRUCTURE.min_link if is_large else math.inf),
         axes={name: matrix.round(decimals=4).tolist() for name, matrix in axes.items()},
-        leaders=[list(pair) for pair in leaders.items()],
-        squeezes=find_squeezes(target, near, is_free) if is_large else {},
+        leaders=[list(pair) for pair in parents.items()],
+        squeezes=find_shrinkages(target, near, is_free) if is_large else {},
     )
 
 

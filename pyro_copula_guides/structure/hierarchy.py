@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..density.survey import Survey
+from ..density.survey import InspectedModel
 from ..devices import seeded
 from ..model.layout import Layout
 from ..model.prototype import trace_prototype
@@ -18,14 +18,14 @@ from .hubs import choose_globals
 from .settings import STRUCTURE
 
 
-def has_hierarchy(survey: Survey, init_loc_fn: Callable[[Site], Any]) -> bool:
+def has_hierarchy(inspected: InspectedModel, init_loc_fn: Callable[[Site], Any]) -> bool:
     """True if several priors depend on other latents, or if the latents depend on few others."""
-    followers = [s for s in survey.sites if is_latent(s) and _follows_a_latent(s)]
+    followers = [s for s in inspected.sites if is_latent(s) and _follows_a_latent(s)]
     if sum(site["value"].numel() for site in followers) >= STRUCTURE.min_level:
         return True
     with seeded(0), suppress(ValueError):  # a model that the copula guides refuse
-        layout = Layout(trace_prototype(survey.run_model, init_loc_fn, [], None)[0])
-        gradient = HeldTarget(survey.run_model, layout, {}, init_loc_fn).gradient
+        layout = Layout(trace_prototype(inspected.run_model, init_loc_fn, [], None)[0])
+        gradient = HeldTarget(inspected.run_model, layout, {}, init_loc_fn).gradient
         graph = find_graph(gradient, layout.start(), layout.sizes)
         is_global = choose_globals(graph, layout)
         count, links = int((~is_global).sum()), int((~is_global[graph.pairs]).all(0).sum())

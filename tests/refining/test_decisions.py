@@ -1,4 +1,4 @@
-"""Each decision of the ladder, on its own."""
+"""Each decision between rounds of chains, on its own."""
 
 import math
 from types import SimpleNamespace
@@ -35,24 +35,24 @@ def test_what_follows_a_round(verdict, blocked, depth, spread_before, move, goes
     assert is_nearly_enough(*facts) is goes_on
 
 
-def pilot(steps, depth=0):
-    chains = SimpleNamespace(target=SimpleNamespace(price=1.0))
+def warmup(steps, depth=0):
+    chains = SimpleNamespace(target=SimpleNamespace(relative_cost=1.0))
     facts = {"expected_steps": steps, "cost": steps / 50, "length": 50, "has_diverged": False}
     return SimpleNamespace(chains=chains, tuning=Tuning(depth=depth), **facts)
 
 
 def trial(in_noise, best=None):
-    return Trial(SimpleNamespace(pilot=best or in_noise), in_noise, False, False)
+    return Trial(SimpleNamespace(warmup=best or in_noise), in_noise, False, False)
 
 
 def test_when_a_fit_has_gone_far_enough():
-    assert is_fit_enough(trial(pilot(200)), math.inf, 100)
-    assert not is_fit_enough(trial(pilot(5000)), math.inf, 100)
-    assert is_fit_enough(trial(pilot(5000)), 4000, 100)  # the last stretch did not help
-    assert is_fit_enough(trial(pilot(90_000), pilot(5000)), math.inf, 100)
-    assert not is_safe(funnel := trial(pilot(200, depth=1)))
+    assert is_fit_enough(trial(warmup(200)), math.inf, 100)
+    assert not is_fit_enough(trial(warmup(5000)), math.inf, 100)
+    assert is_fit_enough(trial(warmup(5000)), 4000, 100)  # the last stretch did not help
+    assert is_fit_enough(trial(warmup(90_000), warmup(5000)), math.inf, 100)
+    assert not is_safe(funnel := trial(warmup(200, depth=1)))
     assert not is_fit_enough(funnel, math.inf, 100)
-    assert is_safe(trial(pilot(200, depth=1), pilot(200)))
+    assert is_safe(trial(warmup(200, depth=1), warmup(200)))
 
 
 def test_record_works_in_infer_and_diagnose(monkeypatch):
