@@ -27,7 +27,7 @@ from pyro_copula_guides import (
     refine,
     with_fixed_bounds,
 )
-from pyro_copula_guides.sampling.statistics import mixing
+from pyro_copula_guides.sampling.convergence import mixing
 
 from .common import CASES, SMALL, Problem, header, problem_for, row, start, train
 from .references import reference_for, worst_margin

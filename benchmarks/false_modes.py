@@ -19,7 +19,7 @@ from pyro_copula_guides import (
     diagnose,
     refine,
 )
-from pyro_copula_guides.fitting.set_up import checked_objective
+from pyro_copula_guides.fitting.objective import checked_objective
 from pyro_copula_guides.fitting.start import start_in_best_mode
 
 from .common import Problem, header, logistic_problem, problem_for, row, start, timed_fit

@@ -24,7 +24,7 @@ from examples import loader as example
 from examples import own_loop
 from examples.simulated import one_way, one_way_data
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, infer
-from pyro_copula_guides.sampling.statistics import mixing
+from pyro_copula_guides.sampling.convergence import mixing
 
 from .common import header, row, start
 from .scaling import peak_megabytes

@@ -5,12 +5,15 @@ from .draws import Draws, draw
 from .export import to_arviz
 from .fitting import ConvergenceWarning, FitResult, StopReason, fit
 from .guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, init_to_typical
+from .guides.legacy import answer_for_old_modules
 from .inferring import InferResult, PosteriorMode, infer
 from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
 
 __version__ = "0.4.0"
+
+answer_for_old_modules()
 
 __all__ = [
     "AutoGaussianCopula",

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .arguments import check_count
-from .extras import require
-from .fitting.parts import Sampler, copula_parts, draw_in_chunks
+from .arguments import check_count, require
+from .fitting.guide import Sampler, copula_parts, draw_in_chunks
 from .refining import RefineResult
 
 _DEFAULT_PANELS, _COLUMNS = 9, 3

@@ -1,29 +1,21 @@
 """Each layer imports only from those before it, and released members stay."""
 
 import ast
+import pickle
 from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import pyro_copula_guides
 from pyro_copula_guides import fit
 
 from .helpers import conjugate
 
-LAYERS = ["transforms", "distributions", "recording", "model", "density", "discrete"]
-LAYERS += [
-    "sampling",
-    "modes",
-    "structure",
-    "families",
-    "fitting",
-    "loops",
-    "guides",
-    "diagnostics",
-    "draws",
-    "refining",
-    "inferring",
-    "export",
-]
+LAYERS = ["settings", "numerics", "devices", "transforms", "distributions", "recording", "model"]
+LAYERS += ["arguments", "density", "discrete", "sampling", "modes", "structure", "families"]
+LAYERS += ["fitting", "loops", "guides", "diagnostics", "draws", "refining", "inferring", "export"]
+LAYERS += ["plots"]
 
 
 def layers_imported(source, package):
@@ -45,12 +37,29 @@ def test_every_way_to_import_a_layer_is_seen():
 
 def test_no_layer_imports_a_later_one():
     root = Path(pyro_copula_guides.__file__).parent
-    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(LAYERS)
-    for position, layer in enumerate(LAYERS):
-        for path in (root / layer).rglob("*.py"):
-            package = ".".join(path.relative_to(root.parent).parent.parts)
-            later = {*LAYERS[position + 1 :], *pyro_copula_guides.__all__}
-            assert layers_imported(path.read_text(), package).isdisjoint(later), path
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        position = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        package = ".".join(path.relative_to(root.parent).parent.parts)
+        later = {*LAYERS[position + 1 :], *pyro_copula_guides.__all__}
+        assert layers_imported(path.read_text(), package).isdisjoint(later), path
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "density.rounding in_float64",
+        "discrete.marking MarkDiscrete",
+        "distributions.factor FactorCorrelation",
+        "distributions.skew_normal SkewNormalBase",
+        "guides.stateful _LostPlates",
+        "guides.structure Structure",
+        "model.stand_ins StandIns",
+        "transforms.g_and_h GAndHTransform",
+    ],
+)
+def test_what_an_old_pickle_may_name_is_found(path):
+    module, name = path.split()
+    assert pickle.loads(f"cpyro_copula_guides.{module}\n{name}\n.".encode()).__name__ == name
 
 
 def test_the_guides_keep_the_members_of_earlier_releases(Guide):

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of
-from .survey import InspectedModel
+from .inspection import InspectedModel
 from .vectorized import Vectorized, agree, concatenate
 
 Reader = Callable[[Site], Tensor]

@@ -10,9 +10,9 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import TransformedDistribution
 
-from ..model.row_log import RowLog
+from ..model.handlers import WithStandIn
+from ..model.minibatches import RowLog
 from ..model.sites import Site, nested, unwrap
-from ..model.stand_ins import WithStandIn
 from ..model.supports import Constraint, bounds, core_support
 
 VALUE = "value"

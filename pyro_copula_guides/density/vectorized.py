@@ -1,20 +1,205 @@
-"""Run a function of one draw at many draws, whether or not the model broadcasts."""
+"""Run a function of one draw at many draws, whether or not the model broadcasts.
 
+Operations that ``vmap`` rejects are *respelled*. That slows every operation down, so it is done
+only for a model that needs it, and only once the results have been compared with the plain model's.
+"""
+
+import random
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro import poutine
+from pyro.distributions import DiscreteHMM
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
 
-from ..devices import own_random_state, precise, seeded
+from ..devices import RandomState, own_random_state, precise, seeded
 from ..model.minibatches import Rows
-from ..model.sites import Values, validation
-from .repeatability import SEED, Repeatability, find_repeatability
-from .respelling import Respell, RespellWithBuffers
+from ..model.sites import Site, Values, nested, validation
+
+_BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
+
+
+class _HiddenMarkov(DiscreteHMM):
+    """Pyro's has the same density and gradient, from a kind of function that ``vmap`` rejects."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        emitted = self.observation_dist.log_prob(
+            value.unsqueeze(-1 - self.observation_dist.event_dim)
+        )
+        steps = self.transition_logits + emitted.unsqueeze(-2)
+        while (count := steps.shape[-3]) > 1:
+            paired = _log_product(steps[..., : count - 1 : 2, :, :], steps[..., 1::2, :, :])
+            steps = torch.cat([paired, steps[..., count - count % 2 :, :, :]], dim=-3)
+        return (self.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+
+
+def _log_product(first: Tensor, second: Tensor) -> Tensor:
+    """``log(exp(first) @ exp(second))``, whose gradient stays finite where the product is zero."""
+    limits = torch.finfo(first.dtype)
+    row_peaks = first.detach().amax(-1, keepdim=True).clamp(min=limits.min)
+    column_peaks = second.detach().amax(-2, keepdim=True).clamp(min=limits.min)
+    product = (first - row_peaks).exp() @ (second - column_peaks).exp()
+    held = product.detach()
+    return held.log() + (product - held) / held.clamp(min=limits.eps) + row_peaks + column_peaks
+
+
+def _respelled(fn: Any) -> Any:
+    """A copy of a distribution that is or wraps a hidden Markov model, or else itself."""
+    if not any(type(each) is DiscreteHMM for each in nested(fn)):
+        return fn
+    twin = object.__new__(_HiddenMarkov if type(fn) is DiscreteHMM else type(fn))
+    for name, held in vars(fn).items():
+        setattr(twin, name, _respelled(held) if isinstance(held, Distribution) else held)
+    return twin
+
+
+class _RespellSites(Messenger):
+    def _pyro_sample(self, msg: Site) -> None:
+        msg["fn"] = _respelled(msg["fn"])
+
+
+def _set_item(target: Tensor, index: Any, value: Any) -> None:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool
+    if is_mask and (not isinstance(value, Tensor) or value.dim() == 0):
+        mask = index.reshape(index.shape + (1,) * (target.dim() - index.dim()))
+        target.copy_(torch.where(mask, value, target))
+    else:
+        target[index] = value
+
+
+def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
+    count = int(index.max()) + 1 if num_classes < 0 else num_classes
+    return (index.unsqueeze(-1) == torch.arange(count, device=index.device)).long()
+
+
+def _product(func: Any, matrix: Tensor, other: Tensor) -> Tensor:
+    if matrix.layout == torch.strided or matrix.dim() != 2 or other.dim() > 2:
+        return func(matrix, other)
+    entries = matrix.to_sparse_coo().coalesce()
+    rows, columns = entries.indices()
+    terms = other[columns] * entries.values().reshape(-1, *[1] * (other.dim() - 1))
+    return terms.new_zeros(len(matrix), *other.shape[1:]).index_add(0, rows, terms)
+
+
+_PRODUCTS = (
+    Tensor.__matmul__,
+    Tensor.matmul,
+    Tensor.mm,
+    Tensor.mv,
+    torch.matmul,
+    torch.mm,
+    torch.mv,
+)
+_OTHER_FORMS: dict[Any, Callable[..., Any]] = {
+    **{func: partial(_product, func) for func in _PRODUCTS},
+    Tensor.__setitem__: _set_item,
+    Tensor.data.__get__: Tensor.detach,  # type: ignore[attr-defined]
+    torch.nn.functional.one_hot: _one_hot,
+}
+
+
+class Respell(TorchFunctionMode):
+    """Covers ``x[mask] = number``, ``x.data``, ``out=``, sparse products and ``DiscreteHMM`` sites.
+
+    :param draw: Any tensor that ``vmap`` has batched.
+    """
+
+    def __init__(self, draw: Tensor) -> None:
+        super().__init__()
+        self.draw, self._sites = draw, _RespellSites()
+
+    def __enter__(self) -> "Respell":
+        self._sites.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *args: Any) -> None:
+        super().__exit__(*args)
+        self._sites.__exit__(*args)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = dict(kwargs or {})
+        if isinstance(kwargs.get("out"), Tensor):
+            return kwargs.pop("out").copy_(func(*args, **kwargs))
+        return _OTHER_FORMS.get(func, func)(*args, **kwargs)
+
+
+class RespellWithBuffers(Respell):
+    """Also gives each draw its own copy of a new tensor, so that the model can fill it in place."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        is_new = func.__name__.removeprefix("new_").removesuffix("_like") in _BUFFERS
+        if is_new and result.is_floating_point():
+            return self.draw.new_empty(result.shape, dtype=result.dtype).copy_(result)
+        return result
+
+
+#: Seeds that no model will pick for itself.
+SEED, _OTHER_SEED = 7_654_321_987, 1_234_567_891
+
+
+class Repeatability(NamedTuple):
+    #: Whether the result differs from run to run.
+    varies: bool = False
+    #: Whether the model leaves torch's random state at a seed of its own.
+    reseeds: bool = False
+    #: Why each draw needs a run of its own, if it does.
+    loop_reason: str = ""
+
+
+class _WatchGenerators(TorchFunctionMode):
+    saw_own_stream = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if kwargs.get("generator") is not None or torch.initial_seed() != SEED:
+            self.saw_own_stream = True
+        return func(*args, **kwargs)
+
+
+def _same(first: Values, second: Values) -> bool:
+    return all(
+        x.shape == second[name].shape and bool(((x == second[name]) | x.isnan()).all())
+        for name, x in first.items()
+    )
+
+
+def _foreign_state() -> Any:
+    legacy: Any = np.random.get_state()
+    return random.getstate(), legacy[1].tobytes(), legacy[2:]
+
+
+def find_repeatability(run: Callable[[], Values], first: Values) -> Repeatability:
+    """:param first: What ``run`` gave under ``SEED``."""
+    foreign = _foreign_state()
+    with seeded(SEED):
+        before, again = RandomState(), run()
+        reseeds = torch.initial_seed() != SEED
+        used_torch = before.has_moved()
+    if not _same(first, again):
+        if _foreign_state() != foreign:
+            reason = "it draws random numbers outside torch, which all draws would share"
+        else:
+            reason = "it changes from one call to the next, as with a counter of its calls"
+        return Repeatability(True, reseeds, reason)
+    if reseeds:
+        with seeded(_OTHER_SEED):
+            used_torch = not _same(first, run())
+    if not used_torch:
+        return Repeatability(False, reseeds)
+    with seeded(SEED), _WatchGenerators() as watch:
+        run()
+    mixed = "it draws some random numbers afresh and others from a seed of its own"
+    return Repeatability(True, reseeds, mixed if watch.saw_own_stream else "")
+
 
 Spelling = Callable[[Tensor], AbstractContextManager[Any]]
 

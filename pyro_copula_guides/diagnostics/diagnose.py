@@ -1,9 +1,9 @@
-"""The public entry point and its report."""
+"""``diagnose``: whether importance weights vouch for a guide, and what to try if they do not."""
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -14,25 +14,34 @@ from ..arguments import (
     check_count,
     check_memory,
     check_optional_counts,
+    inside_handlers,
     model_keywords,
     shares_keywords,
 )
-from ..context import inside_handlers
+from ..density.inspection import InspectedModel
 from ..density.target import ModelTarget
 from ..density.vectorized import count_draws
+from ..distributions.base import VectorDistribution
 from ..fitting.calls import Call
+from ..fitting.guide import Sampler, prepare
 from ..fitting.loader import Loader
-from ..fitting.parts import Sampler, prepare
+from ..guides import init_to_typical
+from ..model.layout import cut_off_by_dtype
 from ..model.sites import is_latent, unwrap
-from ..modes.missing import Findings, check_for_missing_mass
+from ..modes.search import Findings, check_for_missing_mass
 from ..numerics import chunk_sizes
+from ..sampling.convergence import margin_distances, worst_margins
 from ..sampling.evidence import Evidence
-from .findings import cut_off_by_dtype
-from .loader import weigh_loader
-from .margins import margin_distances, worst_margins
-from .settings import VERDICT
-from .verdict import find_doubt, suggestions
-from .weights import Weighing, effective_size_of_weights, pareto_k, weigh, weigh_minibatches
+from ..settings import VERDICT
+from ..structure.find import has_hierarchy
+from .weights import (
+    Weighing,
+    effective_size_of_weights,
+    pareto_k,
+    weigh,
+    weigh_loader,
+    weigh_minibatches,
+)
 
 _LIMIT_DRAWS = 1000
 _NO_SEARCH = "There was no search for other modes."
@@ -245,3 +254,63 @@ def _check_has_density(sampler: Sampler) -> None:
                 f"guide gives a point estimate of site {name!r}, which has no density to diagnose. "
                 "Use a guide with spread, such as AutoGaussianCopula."
             )
+
+
+_AS_A_LIST = (
+    "Make sure that training has converged. fit can train a copula guide beside other guides if "
+    "they are in a list:\n"
+    "    guide = AutoGuideList(model)\n"
+    "    guide.append(AutoGaussianCopula(poutine.block(model, hide=['z'])))\n"
+    "    guide.append(encoder)  # a function or a module that draws z"
+)
+
+
+def find_doubt(
+    log_weights: Tensor,
+    effective_size: float,
+    divergence: float,
+    shifts: dict[str, Tensor],
+    *,
+    is_whole: bool,
+) -> str:
+    """Why the marginals may be off, or an empty string.
+
+    :param is_whole: Whether ``shifts`` would cover every site.
+    """
+    if effective_size >= VERDICT.nearly_exact * len(log_weights):
+        return ""
+    if not (shifts and is_whole and divergence <= VERDICT.max_divergence):
+        return (
+            f"The guide is {divergence:.2g} nats or more from the posterior, and the weights "
+            "cannot tell how far off its marginals are."
+        )
+    noise = math.sqrt(1 / effective_size - 1 / len(log_weights))
+    if not all((shift <= _limit(shift.numel(), noise)).all() for shift in shifts.values()):
+        return "Some marginals seem to be off, and maybe by more than the weights show."
+    is_enough = effective_size >= VERDICT.min_effective_to_pass
+    return "" if is_enough else "Too few draws count to vouch for the marginals. Raise num_samples."
+
+
+def _limit(site_size: int, noise: float) -> float:
+    allowance = VERDICT.noise_allowance * noise * math.sqrt(math.log10(max(1, site_size)))
+    return VERDICT.max_shift + allowance
+
+
+def _is_ours(site: dict[str, Any]) -> bool:
+    return isinstance(site.get("fn"), VectorDistribution)
+
+
+def suggestions(sampler: Sampler, inspected: InspectedModel) -> list[str]:
+    """The next things to try, cheapest first."""
+    is_hierarchy = cache(partial(has_hierarchy, inspected, init_to_typical))
+    parts = sampler.parts
+    if not parts and any(map(_is_ours, sampler.first_trace.nodes.values())):
+        return [_AS_A_LIST]
+    if not parts:
+        better = "AutoStructuredCopula" if is_hierarchy() else "AutoGaussianCopula"
+        return ["Make sure that training has converged.", f"Try {better}, with fit and refine."]
+    advice = []
+    if not all(part.is_settled for part in parts):
+        advice.append("Make sure that training has converged: call fit.")
+    advice += dict.fromkeys(line for part in parts for line in part.suggestions(is_hierarchy))
+    return [*advice, "Call refine for exact draws, and for how far off each marginal is."]

@@ -1,11 +1,8 @@
 """Correlation structures, the Gaussian and skew-normal bases, and the copula built on them."""
 
-from .base import CopulaBase
+from .base import CopulaBase, GaussianBase, SkewNormalBase
 from .copula import CopulaDistribution
-from .correlation import Correlation, DenseCorrelation, IndependentCorrelation
-from .factor import FactorCorrelation
-from .gaussian import GaussianBase
-from .skew_normal import SkewNormalBase
+from .correlation import Correlation, DenseCorrelation, FactorCorrelation, IndependentCorrelation
 
 __all__ = [
     "CopulaBase",

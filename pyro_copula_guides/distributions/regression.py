@@ -1,4 +1,8 @@
-"""A triangular bijection: each latent is a small regression on those that come before it."""
+"""The bijections by which a structured guide lets some latents follow others."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,3 +93,100 @@ class Regression:
             mean = mean + (links * self.links.neighbours_in(u)).sum(-2)
         own = torch.addcmul(before, (-log_stretch).exp(), rest - mean)
         return torch.cat([g, own], dim=-1), log_stretch
+
+
+#: The rows of ``Following.weights``. After ``KNOT`` come the hinge's slopes in the globals.
+LINEAR, HINGED, FOLLOWER_SHIFT, ANCHOR, KNOT = range(5)
+
+
+class Following(NamedTuple):
+    r"""Maps a follower :math:`u`, whose parent :math:`v` and globals :math:`g` stay as they are, to
+
+    .. math::
+
+        c + m h + e^{a v + b h} (u - c), \qquad h = \operatorname{softplus}(v + k + w' g) - \log 2
+
+    Under a horseshoe prior, a coefficient's spread is proportional to its own scale up to where
+    the data take over. The hinge :math:`h` marks that place, which the globals move.
+    """
+
+    #: Positions in the vector, whose first entries are the globals.
+    followers: Tensor
+    parents: Tensor
+    #: A column for each follower: a, b, m, c, k, and then w.
+    weights: Tensor
+
+    def detach(self) -> "Following":
+        return self._replace(weights=self.weights.detach())
+
+    def _coefficients(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The followers' present values, their log stretches and their shifts."""
+        own, parent = (
+            u.gather(-1, i.expand(*u.shape[:-1], -1)) for i in (self.followers, self.parents)
+        )
+        weights, slopes = self.weights[: KNOT + 1], self.weights[KNOT + 1 :]
+        hinge = softplus(parent + weights[KNOT] + u[..., : len(slopes)] @ slopes) - math.log(2)
+        log_stretch = torch.addcmul(weights[LINEAR] * parent, weights[HINGED], hinge)
+        return (
+            own,
+            log_stretch.clamp(-MAX_LOG_STRETCH, MAX_LOG_STRETCH),
+            weights[FOLLOWER_SHIFT] * hinge,
+        )
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The image, and each follower's log slope."""
+        (own, log_stretch, shift), anchor = self._coefficients(u), self.weights[ANCHOR]
+        moved = torch.addcmul(anchor + shift, log_stretch.exp(), own - anchor)
+        return u.scatter(-1, self.followers.expand(moved.shape), moved), log_stretch
+
+    def inverse(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The preimage, and the log slopes of :meth:`forward` there."""
+        (own, log_stretch, shift), anchor = self._coefficients(u), self.weights[ANCHOR]
+        moved = torch.addcmul(anchor, (-log_stretch).exp(), own - anchor - shift)
+        return u.scatter(-1, self.followers.expand(moved.shape), moved), log_stretch
+
+
+class Shrinkage(NamedTuple):
+    """Multiplies the mean of the entries from ``start`` to ``stop`` by ``factor``."""
+
+    start: int
+    stop: int
+    factor: float
+
+
+class Axes(NamedTuple):
+    """:param turns: In order: where a stretch starts, and a matrix with its axes as columns."""
+
+    turns: tuple[tuple[int, Tensor], ...] = ()
+    shrinkages: tuple[Shrinkage, ...] = ()
+
+    @property
+    def log_det(self) -> float:
+        return sum(math.log(shrinkage.factor) for shrinkage in self.shrinkages)
+
+    def forward(self, along_axes: Tensor) -> Tensor:
+        turned = _multiply(along_axes, [(start, matrix.mT) for start, matrix in self.turns])
+        return _shrink_means(turned, self.shrinkages)
+
+    def inverse(self, value: Tensor) -> Tensor:
+        undone = (each._replace(factor=1 / each.factor) for each in self.shrinkages)
+        return _multiply(_shrink_means(value, undone), list(self.turns))
+
+    def spread_along(self, spread: Tensor) -> Tensor:
+        """The standard deviations along the axes, of independent entries that have these."""
+        return _multiply(spread.square(), [(i, matrix.square()) for i, matrix in self.turns]).sqrt()
+
+
+def _multiply(vector: Tensor, blocks: list[tuple[int, Tensor]]) -> Tensor:
+    pieces, end = [], 0
+    for start, matrix in blocks:
+        pieces += [vector[..., end:start], vector[..., start : start + len(matrix)] @ matrix]
+        end = start + len(matrix)
+    return torch.cat([*pieces, vector[..., end:]], dim=-1) if pieces else vector
+
+
+def _shrink_means(vector: Tensor, shrinkages: Iterable[Shrinkage]) -> Tensor:
+    for start, stop, factor in shrinkages:
+        before, own, after = vector.split([start, stop - start, vector.shape[-1] - stop], dim=-1)
+        vector = torch.cat([before, own + (factor - 1) * own.mean(-1, keepdim=True), after], dim=-1)
+    return vector

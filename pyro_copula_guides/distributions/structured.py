@@ -1,19 +1,65 @@
-"""A copula distribution pushed through a triangular regression."""
+"""A copula distribution pushed through a triangular regression, and its marginal summaries."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
+from torch.special import ndtri
 
-from ..devices import without_autocast
-from ..numerics import max_exponent
-from .axes import Axes
+from ..devices import precise, without_autocast, working_dtype
+from ..numerics import chunk_sizes, max_exponent, sort_rows
+from .base import GaussianBase
 from .copula import CopulaDistribution, CopulaDraw, NoiseDistribution
-from .following import Following
-from .regression import Regression
-from .stratified import interpolated_quantiles, mirrored_medians, stratified_draws
+from .correlation import Correlation, Scorable
+from .regression import Axes, Following, Regression
+
+
+class LeadingCorrelation(Correlation):
+    """A block-diagonal matrix: ``inner``, and then the identity for ``rest`` more latents."""
+
+    def __init__(self, inner: Correlation, rest: int) -> None:
+        self.inner, self.rest = inner, rest
+        self.noise_dim = inner.noise_dim + rest
+        self.row_norms = torch.cat([inner.row_norms, inner.row_norms.new_ones(rest)])
+
+    def _split(self, x: Tensor) -> list[Tensor]:
+        return list(x.split([x.shape[-1] - self.rest, self.rest], dim=-1))
+
+    def _on_leading(self, fn: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        leading, rest = self._split(x)
+        return torch.cat([fn(leading), rest], dim=-1)
+
+    def mix(self, noise: Tensor) -> Tensor:
+        return self._on_leading(self.inner.mix, noise)
+
+    def mix_transposed(self, x: Tensor) -> Tensor:
+        return self._on_leading(self.inner.mix_transposed, x)
+
+    def root(self, x: Tensor) -> Tensor:
+        return self._on_leading(self.inner.root, x)
+
+    def root_transposed(self, x: Tensor) -> Tensor:
+        return self._on_leading(self.inner.root_transposed, x)
+
+    def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        leading, rest = self._split(x)
+        solved, quadratic = self.inner.solve(leading)
+        return torch.cat([solved, rest], dim=-1), quadratic + rest.square().sum(-1)
+
+    def half_log_det(self) -> Tensor:
+        return self.inner.half_log_det()
+
+    def precision_diagonal(self) -> Tensor:
+        return torch.cat([self.inner.precision_diagonal(), self.row_norms.new_ones(self.rest)])
+
+    def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
+        assert isinstance(base, GaussianBase), "only a Gaussian splits into its blocks"
+        leading, rest = self._split(x)
+        inner = GaussianBase(self.inner, validate_args=False)
+        log_prob, score = inner.score_draw(leading, self._split(unmixed)[0])
+        return log_prob + base.marginal_log_prob(rest).sum(-1), torch.cat([score, -rest], dim=-1)
 
 
 class Frame(NamedTuple):
@@ -198,3 +244,60 @@ class RegressionTransport(Transform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.structured.log_det(self.structured.regress(x)[1])
+
+
+#: Primes, so that every stride visits every stratum. The largest that fits in memory is used.
+_COUNTS = (131, 509, 2003, 8009, 20011)
+_MAX_NUMBERS = 2**24
+#: Chunks this many times smaller than usual stay in the processor's cache.
+_SPARE = 8
+#: Beyond this many latents, medians come from so few draws that a training loop can log them.
+_MIN_PAIRS, _NUMBERS_FOR_MEDIANS = 32, 2**17
+
+
+def _scores(count: int, like: Tensor) -> Tensor:
+    return ndtri(
+        (torch.arange(count, dtype=working_dtype(like.device), device=like.device) + 0.5) / count
+    )
+
+
+def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
+    """A fixed Latin hypercube: each of the ``dim`` noises takes each normal score once."""
+    count = max([_COUNTS[0], *(count for count in _COUNTS if count * dim <= _MAX_NUMBERS)])
+    options: dict[str, Any] = {
+        "generator": torch.Generator(like.device).manual_seed(0),
+        "device": like.device,
+    }
+    scores = _scores(count, like).to(like.dtype)[torch.randperm(count, **options)]
+    stride, offset = torch.randint(1, count, (2, dim), **options).int()
+    draws = like.new_empty(count, len(like))
+    for rows in torch.arange(count, device=like.device).split(
+        list(chunk_sizes(count, _SPARE * dim))
+    ):
+        strata = (rows.int().unsqueeze(-1) * stride).add_(offset).remainder_(count)
+        draws[rows] = from_noise(scores.index_select(0, strata.flatten()).view_as(strata))
+    return draws
+
+
+def mirrored_medians(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
+    """From few fixed draws and their mirror images, which make it exact for a symmetric margin."""
+    pairs = max(_MIN_PAIRS, _NUMBERS_FOR_MEDIANS // dim)
+    generator = torch.Generator(like.device).manual_seed(0)
+    noise = like.new_empty(pairs, dim).normal_(generator=generator)
+    draws = from_noise(torch.cat([noise, -noise, torch.zeros_like(noise[:1])]))
+    return sort_rows(draws.mT)[:, pairs]
+
+
+def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
+    """Linear in the normal score, which also carries the tails past the last draw."""
+    count, size = draws.shape
+    scores, wanted = _scores(count, draws), ndtri(precise(probability))
+    wanted = wanted.expand(*wanted.shape[:-1], size)
+    pieces, sizes = [], list(chunk_sizes(size, count))
+    for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):
+        ordered, z = sort_rows(columns.mT).mT, z.reshape(-1, z.shape[-1]).contiguous()
+        upper = torch.searchsorted(scores, z).clamp(1, count - 1)
+        share = ((z - scores[upper - 1]) / (scores[upper] - scores[upper - 1])).to(draws.dtype)
+        found = torch.lerp(ordered.gather(0, upper - 1), ordered.gather(0, upper), share)
+        pieces.append(torch.where(z.isinf(), z.to(draws.dtype), found))
+    return torch.cat(pieces, dim=-1).reshape(wanted.shape)

@@ -10,22 +10,19 @@ from ..arguments import (
     check_callable,
     check_count,
     check_memory,
+    inside_handlers,
     model_keywords,
     shares_keywords,
     with_seed,
 )
-from ..context import inside_handlers
-from ..density.survey import InspectedModel
+from ..density.inspection import InspectedModel
 from ..density.vectorized import concatenate, pick
-from ..discrete.check import check_sum
-from ..discrete.marking import MarkDiscrete
-from ..discrete.posterior import draw_discrete
-from ..fitting.parts import Sampler, prepare
+from ..discrete import MarkDiscrete, check_sum, draw_discrete
+from ..fitting.guide import Sampler, prepare
 from ..model.minibatches import AllRows
 from ..model.sites import Values, validation
-from .describe import describe, kept_arguments
 from .predict import draw_prior
-from .result import Draws
+from .result import Draws, describe, kept_arguments
 
 
 @shares_keywords("num_samples", "seed")

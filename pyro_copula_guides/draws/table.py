@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..extras import require
+from ..arguments import require
 from ..model.sites import Values
 from ..numerics import chunk_sizes
 from ..sampling.chains import group_size
-from ..sampling.statistics import mixing
+from ..sampling.convergence import mixing
 
 _HEADER = ["", "mean", "sd", "5%", "median", "95%", "ESS", "R-hat"]
 #: A site with more than the first number of entries shows only the second, and the table shows

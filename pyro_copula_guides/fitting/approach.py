@@ -1,19 +1,20 @@
 """The first stage of ``fit``: find where the posterior is, and how wide."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from itertools import islice, zip_longest
 
 import torch
 from torch import Tensor
 
-from ..density.replayed import gradients_of
+from ..density.log_joint import gradients_of
 from ..density.target import curvature_along
 from ..devices import precise
+from ..numerics import two_loop_recursion
 from ..recording.recorded import Nested
-from . import lbfgs
+from ..settings import APPROACH, SIGNS
 from .objective import Batch, Objective
-from .settings import APPROACH, SIGNS
 
 
 class _FixedElbo:
@@ -109,7 +110,7 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
     max_move = torch.full_like(best, math.inf)
     max_move[scales] = APPROACH.max_log_scale_step
     values = []
-    for point, value in islice(lbfgs.maximize(elbo, best, units, max_move), max_steps):
+    for point, value in islice(maximize(elbo, best, units, max_move), max_steps):
         best = point
         values.append(value)
         yield value
@@ -176,3 +177,58 @@ def newton(objective: Objective) -> bool:
         loc = loc + root @ (gradient @ inverse_root).to(root)
     part.place_jointly(loc, root, skew)
     return True
+
+
+_LBFGS_MEMORY = 20
+_MAX_TRIALS = 25
+
+
+def maximize(
+    fn: Callable[[Tensor], tuple[float, Tensor]],
+    x: Tensor,
+    units: Callable[[Tensor], Tensor],
+    max_move: Tensor,
+) -> Iterator[tuple[Tensor, float]]:
+    """Yield the best point so far and its value after each call of ``fn``, until stuck.
+
+    :param fn: Returns a value and its gradient.
+    :param units: Each coordinate's natural step size at the point that ``fn`` saw last, given
+        the gradient there.
+    :param max_move: The most that each coordinate may move in one iteration.
+    """
+    value, gradient = fn(x)
+    yield x, value
+    memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=_LBFGS_MEMORY)
+    while not math.isnan(value):
+        direction = _direction(precise(gradient), memory, precise(units(gradient)))
+        low, high, step = 0.0, math.inf, 1.0
+        best = None
+        for _ in range(_MAX_TRIALS):
+            moved = (step * direction).clamp(-max_move, max_move)
+            slope = float(moved @ precise(gradient))
+            trial = x + moved.to(x.dtype)
+            new_value, new_gradient = fn(trial)
+            rose = new_value > value + 1e-4 * abs(slope)
+            best = (trial, new_value, new_gradient) if rose else best
+            yield (x, value) if best is None else best[:2]
+            # The weak Wolfe conditions: far enough that the slope has eased, and still rising.
+            if rose and float(moved @ precise(new_gradient)) < 0.9 * slope:
+                break
+            low, high = (step, high) if rose else (low, step)
+            step = 4 * step if high == math.inf else low + (high - low) / 4
+        if best is None and not memory:
+            return
+        if best is None:
+            memory.clear()
+            continue
+        moved, bent = precise(best[0] - x), precise(gradient - best[2])
+        if (curvature := moved @ bent) > 0:
+            memory.append((moved / curvature.sqrt(), bent / curvature.sqrt()))
+        x, value, gradient = best
+
+
+def _direction(gradient: Tensor, memory: deque[tuple[Tensor, Tensor]], units: Tensor) -> Tensor:
+    if not memory:
+        return units.square() * gradient / (units * gradient).abs().max().clamp(min=1)
+    diagonal = units.square() / (units * memory[-1][1]).square().sum()
+    return two_loop_recursion(gradient, memory, diagonal)

@@ -1,4 +1,4 @@
-"""The public entry point."""
+"""``fit``, and the checks that it makes before it calls a guide converged."""
 
 import math
 import warnings
@@ -10,20 +10,22 @@ import torch
 from pyro.infer.autoguide import AutoCallable, AutoGuide
 from tqdm.auto import tqdm
 
-from ..arguments import check_callable, check_optional_counts, model_keywords, shares_keywords
-from ..context import inside_handlers
+from ..arguments import (
+    check_callable,
+    check_optional_counts,
+    inside_handlers,
+    model_keywords,
+    shares_keywords,
+)
 from ..density.validity import MovingSupportError
 from ..modes.search import search_bar
+from ..settings import STEPS
 from .calls import Call
-from .loader import Loader
-from .objective import Objective
-from .parts import Sampler, is_plain_copula, members
-from .runaway import find_pinned, find_runaway
+from .guide import Sampler, VectorGuide, is_plain_copula, members
+from .loader import Loader, stream_objective
+from .objective import Objective, check_trainable, checked_objective
 from .schedule import StopReason
-from .set_up import check_trainable, checked_objective
-from .settings import STEPS
 from .start import start_in_best_mode
-from .stream import stream_objective
 from .trainer import Trainer
 
 
@@ -199,3 +201,44 @@ def final_verdict(
     if stop is StopReason.CONVERGED and names and len(objective.latent_plates) > 1:
         return elbo, StopReason.UNSETTLED_PARAMETERS, f"The model's parameters are {names}."
     return elbo, stop, ""
+
+
+#: A spread has to be at least this, in unconstrained space, to be suspected.
+_WIDE = 20.0
+_MAX_SUSPECTS = 8
+_STRETCH = 100.0
+
+
+def find_runaway(objective: Objective, guides: list[Any]) -> str | None:
+    """A site with a latent that the ELBO would like far wider still."""
+    batch = objective.batch()
+    objective.select(batch.rows)
+    values, _ = objective.draw(batch)
+    densities = objective.target.log_joint(values, batch.rows)
+    for guide in (guide for guide in guides if isinstance(guide, VectorGuide)):
+        layout = guide.layout.with_rows(batch.rows)
+        latent = layout.pack(values, densities.shape)
+        centre = latent.median(0).values
+        spread = (latent - centre).abs().mean(0).nan_to_num(math.inf)
+        widths, suspects = spread.topk(min(_MAX_SUSPECTS, len(spread)))
+        for index in suspects[widths > _WIDE].tolist():
+            stretched = latent.clone()
+            stretched[:, index] = torch.lerp(centre[index], latent[:, index], _STRETCH)
+            change = (
+                objective.target.log_joint(values | layout.constrain(stretched), batch.rows)
+                - densities
+            )
+            change += layout.log_det(stretched) - layout.log_det(latent)
+            if change.mean() + math.log(_STRETCH) > 0:
+                return layout.site_at(index).name
+    return None
+
+
+def find_pinned(guides: list[Any]) -> str | None:
+    """A site whose posterior lies mostly past where its bijection stops."""
+    for guide in (guide for guide in guides if isinstance(guide, VectorGuide)):
+        centre = guide.get_posterior().from_noise(0 * guide.noise(1))
+        for name, share in guide.layout.stopped_shares(centre).items():
+            if share:
+                return name
+    return None

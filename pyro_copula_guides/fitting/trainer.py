@@ -1,20 +1,261 @@
-"""Approach the posterior, then take windows of Adam steps until the schedule stops."""
+"""The one trainer: approach the posterior, then take windows of Adam steps until it settles."""
 
 import math
 import operator
 import statistics
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
+from ..devices import fresh_seed
+from ..families import Columns
+from ..model.minibatches import Rows
+from ..recording import RecordedByName
 from ..recording.recorded import Nested
-from .adam import Average, Stepper
-from .approach import newton
-from .judging import Judge, compare, judge_a_leap, typical_range
-from .objective import Objective
-from .plan import plan_for
-from .schedule import Outcome, Schedule, StopReason
-from .settings import APPROACH, STEPS
+from ..settings import APPROACH, EFFORT, LOADER, STEPS
+from .approach import approach, approach_by_signs, newton
+from .objective import Batch, Objective
+from .preconditioners import Preconditioner
+from .schedule import (
+    Judge,
+    Outcome,
+    Schedule,
+    StopReason,
+    compare,
+    judge,
+    judge_a_leap,
+    judge_on_batches,
+    typical_range,
+)
+from .whitening import Named
+
+#: Safe to square in float32.
+_MAX_GRADIENT = 1e15
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    square: Tensor
+    #: Of all steps so far, for each column.
+    weight: Tensor
+
+
+class LocalAdam:
+    """Adam, with the preconditioner's ``floor`` for epsilon, and with outliers clipped.
+
+    torch's Adam moves fixed tensors; here the coordinates are redrawn at every step, and a step
+    may touch only some of the latents. All that changes is in ``tensors``, so it can be recorded.
+    """
+
+    def __init__(self, preconditioner: Preconditioner) -> None:
+        self.preconditioner = preconditioner
+        self._moments: dict[str, Moments] = {}
+
+    def tensors(self) -> list[Tensor]:
+        return [tensor for moments in self._moments.values() for tensor in moments]
+
+    def reset(self) -> None:
+        for tensor in self.tensors():
+            tensor.zero_()
+
+    def step(self, gradients: Named, rate: Tensor | float) -> None:
+        local, move, columns = self.preconditioner.whiten(gradients)
+        directions = {n: self._direction(n, g, columns.get(n, Columns())) for n, g in local.items()}
+        move({name: direction.mul_(rate) for name, direction in directions.items()})
+
+    def _direction(self, name: str, gradient: Tensor, columns: Columns) -> Tensor:
+        if name not in self._moments:
+            row = gradient.new_empty(gradient.shape[-1:])
+            self._moments[name] = Moments(*map(columns.zeros_for_all, (gradient, gradient, row)))
+        stored, floor = self._moments[name], self.preconditioner.floor
+        mean, square, weight = taken = Moments(*map(columns.take, stored))
+        limit = torch.where(weight > 0, STEPS.outlier * (square.sqrt() + floor), _MAX_GRADIENT)
+        limit = limit.clamp_(max=_MAX_GRADIENT)
+        gradient = gradient.clamp(-limit, limit)
+        weight.mul_(STEPS.memory).add_(1 - STEPS.memory)
+        mean.lerp_(gradient, 1 - STEPS.momentum)
+        square.lerp_(gradient.square(), (1 - STEPS.memory) / weight)
+        for full, part in zip(stored, taken, strict=True):
+            columns.put(full, part)
+        return mean / square.sqrt().add_(floor)
+
+
+class Stepper:
+    """Moves every group by its own Adam, through one recording."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self._optimizers = {name: LocalAdam(group) for name, group in objective.groups.items()}
+        self._recorded: RecordedByName | None = None
+
+    def reset(self) -> None:
+        for optimizer in self._optimizers.values():
+            optimizer.reset()
+
+    def step(self, batch: Batch, gradients: Nested, rate: float) -> None:
+        """:param gradients: For each group of parameters, by the names of its leaves."""
+        steps = self.objective.steps_for(batch, gradients)
+        for rows, own in steps:
+            self._step_on(rows, own, rate / len(steps))
+
+    def _step_on(self, rows: Rows, gradients: Nested, rate: float) -> None:
+        rates = {"all": torch.tensor(rate, dtype=torch.float64, device="cpu")}
+        (self._recorded or self._step)(gradients | {"rows": rows, "rate": rates})
+        if self._recorded is None:  # the first step has created the moments
+            moments = [tensor for each in self._optimizers.values() for tensor in each.tensors()]
+            state, wanted = self.objective.tensors + moments, self.objective.may_record
+            self._recorded = RecordedByName(self._step, state, pure=False, wanted=wanted)
+
+    def _step(self, inputs: Nested) -> Nested:
+        self.objective.select(inputs["rows"])
+        for name, optimizer in self._optimizers.items():
+            optimizer.step(inputs[name], inputs["rate"]["all"])
+        return {}
+
+
+class Average:
+    """A running average of states, in which later ones count for more."""
+
+    def __init__(self) -> None:
+        self.state: Nested | None = None
+        self._count = 0
+
+    def add(self, state: Nested) -> None:
+        self._count += 1
+        self.state = self.state or state
+        for group, means in self.state.items():
+            for name, mean in means.items():
+                mean.lerp_(state[group][name], 2 / (self._count + 1))
+
+
+def settle_on_passes(objective: Any, tolerance: float) -> bool:
+    """Newton's method on a stream's whole passes, which have no noise of batches.
+
+    It moves the locations and marginals, and says whether they seem to be at their optimum.
+    """
+    groups = {name: objective.groups[name] for name, p in objective.parts.items() if p.is_natural}
+    seed, length = fresh_seed(), 1.0
+    best, gradients = objective.over_a_pass(seed)
+    for _ in range(LOADER.newton_steps):
+        before = {name: group.state() for name, group in groups.items()}
+        # A latent that is much too wide would overshoot, so the marginals go first.
+        distance = _natural_step(objective, groups, gradients, ["margin"], length)
+        if distance < LOADER.settled_margin:
+            distance = _natural_step(objective, groups, gradients, ["loc", "shift"], length)
+        value, found = objective.over_a_pass(seed)
+        if value > best:
+            gain, best, gradients, length = value - best, value, found, min(1.0, 2 * length)
+            if gain < tolerance and distance < LOADER.settled_margin:
+                return True
+            continue
+        for name, group in groups.items():
+            group.load(before[name])
+        if distance < LOADER.unsettled and (length < 1 or distance < LOADER.settled_margin):
+            return True  # what is left is the noise of the draws
+        length /= 3
+    return False
+
+
+def _natural_step(
+    objective: Any, groups: Any, gradients: Nested, names: list[str], length: float
+) -> float:
+    """A step of natural gradient in these leaves. Gives its largest entry, at full length."""
+    largest = 0.0
+    for key, group in groups.items():
+        own = {n: x if n in names else torch.zeros_like(x) for n, x in gradients[key].items()}
+        group.refresh()
+        local, move, _ = group.whiten(
+            {name: x.nan_to_num(0.0, 0.0, 0.0) for name, x in own.items()}
+        )
+        largest = max([largest, *(float(x.abs().max()) for x in local.values() if x.numel())])
+        limit = 1.0 if "margin" in names else torch.inf
+        move({name: length * x.clamp(-limit, limit) for name, x in local.items()})
+    return largest
+
+
+@dataclass(frozen=True)
+class Effort:
+    first_stage: Callable[[Objective, int, float], Iterator[float]] | None = approach
+    #: It runs once the ELBO has settled, and says whether that is true.
+    last_stage: Callable[[Any, float], bool] | None = None
+    first_rate: float = STEPS.first_rate
+    #: A window has at least this many steps, sweeps over the latents and passes over the data.
+    window: tuple[int, int, int] = (STEPS.first_window, 16, 4)
+    #: Two states are judged by this rule, on this many paired estimates.
+    rule: Judge = judge
+    comparisons: int = STEPS.comparisons
+    #: What each of those covers: all of the data, each latent once, or one batch.
+    compared: str = "pass"
+    #: In nats, for each latent and for each number of the data. A smaller gain is not worth having.
+    tolerance_per_latent: float = 5e-5
+    tolerance_per_cell: float = 0.0
+    #: The fit ends this many windows sooner than the guide's own patience would have it.
+    spared_windows: int = 0
+
+
+#: So many latents make up each gain that its noise is small.
+_MANY: dict[str, Any] = {"comparisons": STEPS.comparisons // 2, "spared_windows": 1}
+#: With latents in several subsampled plates, each move sees only some of a latent's data. Gains
+#: below this tolerance go on for thousands of steps, and do not show in predictions.
+_GRID: dict[str, Any] = {
+    "first_stage": approach_by_signs,
+    "window": (200, 16, 4),
+    "rule": judge_on_batches,
+    "compared": "sweep",
+    "tolerance_per_cell": 1e-4,
+}
+#: A stream's passes are dear, and one batch at a time is noisy.
+_STREAM: dict[str, Any] = {
+    "first_stage": None,
+    "first_rate": STEPS.first_rate / 2,
+    "window": (150, 4, 1),
+    "rule": judge_on_batches,
+    "comparisons": 32,
+    "compared": "batch",
+    "tolerance_per_latent": 1e-3,
+}
+EFFORTS = {
+    "tensors": Effort(),
+    "many rows": Effort(**_MANY),
+    "grid": Effort(**_GRID),
+    "large grid": Effort(**_GRID, **_MANY),
+    "stream": Effort(**_STREAM, last_stage=settle_on_passes),
+    "stream of rows": Effort(**_STREAM),
+}
+
+
+class FitPlan(NamedTuple):
+    """An effort, counted out for one objective."""
+
+    effort: Effort
+    tolerance: float
+    window: int
+    compared_batches: int
+    max_steps: int
+
+
+def plan_for(objective: Objective) -> FitPlan:
+    effort = EFFORTS[_kind_of(objective)]
+    sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
+    window = max(map(math.prod, zip(effort.window, (1, sweep, epoch), strict=True)))
+    tolerance = STEPS.tolerance + effort.tolerance_per_latent * objective.latent_dim
+    tolerance += effort.tolerance_per_cell * objective.target.full_size
+    compared = {"pass": epoch, "sweep": sweep, "batch": 1}[effort.compared]
+    max_steps = max(EFFORT.max_steps * max(5, sweep) // 5, EFFORT.max_windows * window)
+    return FitPlan(effort, tolerance, window, compared, max_steps)
+
+
+def _kind_of(objective: Objective) -> str:
+    plates, is_large = objective.latent_plates, objective.latent_dim > STEPS.many_latents
+    if objective.is_stream:
+        return "stream of rows" if plates else "stream"
+    if len(plates) > 1:
+        return "large grid" if is_large else "grid"
+    return "many rows" if plates and is_large else "tensors"
 
 
 class Trainer:

@@ -17,14 +17,22 @@ from torch.nn.functional import pad
 from ..devices import precise
 from ..distributions.copula import CopulaDistribution
 from ..distributions.correlation import Correlation, DenseCorrelation
-from ..distributions.following import ANCHOR, HINGED, KNOT, LINEAR, Following
-from ..distributions.following import SHIFT as FOLLOWER_SHIFT
-from ..distributions.leading import LeadingCorrelation
-from ..distributions.regression import LINKS, OFFSET, SHIFT, STRETCH, Regression
-from ..distributions.structured import StructuredDistribution
-from ..families.mixing import Mixing
-from ..families.structured import StructuredFamily
-from .settings import MOVES
+from ..distributions.regression import (
+    ANCHOR,
+    FOLLOWER_SHIFT,
+    HINGED,
+    KNOT,
+    LINEAR,
+    LINKS,
+    OFFSET,
+    SHIFT,
+    STRETCH,
+    Following,
+    Regression,
+)
+from ..distributions.structured import LeadingCorrelation, StructuredDistribution
+from ..families import Mixing, StructuredFamily
+from ..settings import MOVES
 
 #: Tensors by the name of a parameter.
 Named = dict[str, Tensor]

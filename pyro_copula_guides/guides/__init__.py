@@ -1,11 +1,9 @@
 """The autoguides: a model's latent sites as one vector with a copula distribution."""
 
+from ..model.prototype import init_to_typical
 from ..structure.structure import Structure
 from .base import CopulaGuide
-from .flat import AutoCopula
-from .gaussian import AutoGaussianCopula
-from .initialization import init_to_typical
-from .skew_normal import AutoSkewNormalCopula
+from .flat import AutoCopula, AutoGaussianCopula, AutoSkewNormalCopula
 from .structured import AutoStructuredCopula
 
 __all__ = [

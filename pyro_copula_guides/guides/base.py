@@ -1,43 +1,120 @@
-"""What all of the guides share, and the interface through which the tools use them."""
+"""What all of the guides share: their arguments, their draws in training and their summaries."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from types import FrameType
 from typing import Any, Literal
 
 import pyro
 import torch
-from pyro import poutine
+from pyro import infer, poutine
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..arguments import check_callable, check_count
-from ..context import uncompiled, with_autograd
-from ..devices import without_autocast, working_dtype
-from ..distributions import CopulaBase
+from ..arguments import check_callable, check_count, is_integer, uncompiled, with_autograd
+from ..devices import has_other_processes, without_autocast, working_dtype
+from ..distributions import CopulaBase, CopulaDistribution
 from ..distributions.copula import check_gradient
-from ..families.mixing import Rank
+from ..families import Mixing, Rank
 from ..fitting.calls import Call
-from ..fitting.processes import has_other_processes
-from ..fitting.replayed_draw import DrawRecordings, ReplayedPosterior
 from ..fitting.whitening import Named
 from ..loops.starter import NOT_YET, WAITING, Setting
-from ..loops.step_sizes import StepSize
+from ..loops.steps import StepSize
 from ..loops.training import Training
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
-from ..model.prototype import is_default_start, trace_prototype
-from ..model.ranges import restore_ranges
-from ..model.row_log import RowLog
+from ..model.minibatches import RowLog
+from ..model.prototype import init_or_typical, is_default_start, trace_prototype
 from ..model.sites import Site, Values, model_signature, without_handlers
+from ..numerics import chunk_sizes
 from ..transforms import TRANSFORMS
-from .callers import enclosing, loss_is_plain_elbo
-from .initialization import init_or_typical
-from .rank import check_rank
-from .row_plate import plates_by_name
-from .stateful import StatefulGuide
-from .summaries import draw_sites, site_quantiles
+from .plates import plates_by_name
+from .replayed_draw import DrawRecordings, ReplayedPosterior
+from .saving import StatefulGuide, restore_ranges
+
+#: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
+#: and then the score term's mean is not zero.
+_PLAIN_ELBOS = {
+    getattr(infer, prefix + name)
+    for name in ("Trace_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO")
+    for prefix in ("", "Jit")
+}
+_ELBO_MODULES = {elbo.__module__ for elbo in _PLAIN_ELBOS}
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def loss_is_plain_elbo() -> bool:
+    for frame in _callers():
+        # A loss of the user's own may borrow _get_trace from one of Pyro's.
+        if frame.f_globals.get("__name__") in _ELBO_MODULES and "loss" in frame.f_code.co_name:
+            return type(frame.f_locals.get("self")) in _PLAIN_ELBOS
+    return False
+
+
+def enclosing(kind: type) -> Any:
+    """The nearest caller of this class, such as ``DistributedDataParallel``, or None."""
+    for frame in _callers():
+        is_its_module = frame.f_globals.get("__name__") == kind.__module__
+        if is_its_module and isinstance(caller := frame.f_locals.get("self"), kind):
+            return caller
+    return None
+
+
+def predicted_model() -> Any:
+    """That of the ``Predictive`` that runs the guide, which may have lost its own in a pickle."""
+    return getattr(enclosing(infer.Predictive), "model", None)
+
+
+FULL_BY_DEFAULT_UP_TO = 128
+MAX_FULL_DIM = 4096
+_DEFAULT_FACTOR_ENTRIES = 10**6
+_MIN_DEFAULT_RANK = 10
+_MAX_FACTOR_ENTRIES = 5 * 10**8
+
+
+def check_rank(rank: Rank | None) -> Rank | None:
+    if rank is None or (isinstance(rank, str) and rank == "full"):
+        return rank
+    if not is_integer(rank) or rank < 0:
+        raise ValueError(f"rank must be None, 'full' or an integer from 0 up, but got {rank!r}.")
+    return int(rank)
+
+
+def resolve_rank(rank: Rank | None, latent_dim: int) -> Rank:
+    """The rank to use for ``latent_dim`` latents; one too large for memory is refused."""
+    affordable = max(_MIN_DEFAULT_RANK, _DEFAULT_FACTOR_ENTRIES // latent_dim)
+    default = min(math.ceil(math.sqrt(latent_dim)), affordable)
+    if rank is None:
+        return "full" if latent_dim <= FULL_BY_DEFAULT_UP_TO else default
+    if rank == "full" and latent_dim > MAX_FULL_DIM:
+        raise ValueError(
+            f"rank='full' takes at most {MAX_FULL_DIM} latents, but the model has {latent_dim}. "
+            f"Use rank={default}, which is the default for this size."
+        )
+    if rank != "full" and rank > default and rank * latent_dim > _MAX_FACTOR_ENTRIES:
+        raise ValueError(
+            f"rank={rank} for {latent_dim} latents needs more than {_MAX_FACTOR_ENTRIES:.0e} "
+            f"parameters. Use rank={default}, which is the default for this size."
+        )
+    return rank
+
+
+def more_rank(mixing: Mixing) -> list[str]:
+    """The advice to raise the rank, unless it is full."""
+    if mixing.rank == "full":
+        return []
+    dense = ", or rank='full'" if mixing.size <= MAX_FULL_DIM // 4 else ""
+    return [f"Try more rank than {mixing.rank}{dense}, for more correlation."]
+
 
 #: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
 _CALLS_PER_RANGE_CHECK = 16
@@ -334,3 +411,49 @@ class CopulaGuide(StatefulGuide):
         check_count("num_samples", num_samples)
         posterior = self.get_posterior(*args, **kwargs)
         return draw_sites(posterior, self._layout, num_samples)
+
+
+_JOINT_QUANTILE_DRAWS = 20_000
+_MIN_JOINT_QUANTILE_DRAWS = 1000
+_JOINT_QUANTILE_ELEMENTS = 5 * 10**7
+
+
+def draw_sites(
+    posterior: CopulaDistribution,
+    layout: Layout,
+    num_samples: int,
+    names: list[str] | None = None,
+    generator: torch.Generator | None = None,
+) -> dict[str, Tensor]:
+    """Constrained draws of the named sites, or of all."""
+    draws: dict[str, Tensor] = {}
+    start = 0
+    for size in chunk_sizes(num_samples, posterior.base.noise_dim):
+        latent = posterior.from_noise(posterior.noise([size], generator))
+        for site, x in layout.unpack(latent):
+            if names is None or site.name in names:
+                value = site.constrain(x)
+                if not start:
+                    draws[site.name] = value.new_empty((num_samples, *value.shape[1:]))
+                draws[site.name][start : start + size] = value
+        start += size
+    return draws
+
+
+def site_quantiles(
+    posterior: CopulaDistribution, layout: Layout, levels: Tensor
+) -> dict[str, Tensor]:
+    """Exact where a site's bijection is elementwise, and from seeded draws where it is not."""
+    quantiles = layout.constrain(posterior.marginal_icdf(levels.unsqueeze(-1)))
+    # The bijection to a support with only an upper bound is decreasing.
+    if decreasing := [site.name for site in layout.sites if site.kind == "upper"]:
+        mirrored = layout.constrain(posterior.marginal_icdf(1 - levels.unsqueeze(-1)))
+        quantiles |= {name: mirrored[name] for name in decreasing}
+    if joint := [site.name for site in layout.sites if site.kind == "joint"]:
+        affordable = _JOINT_QUANTILE_ELEMENTS // posterior.base.noise_dim
+        count = min(_JOINT_QUANTILE_DRAWS, max(_MIN_JOINT_QUANTILE_DRAWS, affordable))
+        generator = torch.Generator(levels.device).manual_seed(0)
+        ranks = (levels * (count - 1)).round().long()
+        for name, draws in draw_sites(posterior, layout, count, joint, generator).items():
+            quantiles[name] = draws.sort(dim=0).values[ranks]
+    return quantiles

@@ -1,4 +1,4 @@
-"""The guide that is one copula distribution."""
+"""The guides that are one copula distribution."""
 
 import math
 from collections.abc import Callable
@@ -9,22 +9,27 @@ from pyro import poutine
 from torch import Tensor
 
 from ..devices import seeded
-from ..distributions import CopulaBase, CopulaDistribution, Correlation
+from ..distributions import (
+    CopulaBase,
+    CopulaDistribution,
+    Correlation,
+    GaussianBase,
+    SkewNormalBase,
+)
 from ..distributions.copula import CopulaTransport
-from ..families.mixing import Mixing, Rank, mixing_for
+from ..families import Mixing, Rank, mixing_for
 from ..fitting.preconditioners import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
 from ..fitting.whitening import Named
-from ..loops.step_sizes import StepSize, copula_steps
+from ..loops.steps import StepSize, copula_steps
 from ..model.layout import Layout
-from ..model.row_log import RowLog
+from ..model.minibatches import RowLog
+from ..model.prototype import init_to_typical
 from ..model.sites import Values, is_subsampled
 from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
-from .base import CopulaGuide
-from .initialization import init_to_typical
-from .rank import more_rank, resolve_rank
-from .row_plate import plates_by_name, subsampling_refused, whole_orders
+from .base import CopulaGuide, more_rank, resolve_rank
+from .plates import plates_by_name, subsampling_refused, whole_orders
 from .saving import Signature
 
 
@@ -163,3 +168,54 @@ class AutoCopula(CopulaGuide):
     def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
         """The bijection through which ``NeuTraReparam`` samples."""
         return CopulaTransport(self.get_posterior(*args, **kwargs))
+
+
+class AutoGaussianCopula(AutoCopula):
+    """Skewed or heavy-tailed marginals, joined by a Gaussian copula.
+
+    Use it wherever ``AutoLowRankMultivariateNormal`` would go::
+
+        guide = AutoGaussianCopula(model)
+        svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
+
+    ``scale`` and ``cov_factor`` can be read as on that guide. They give the covariance of the
+    Gaussian that the marginals then bend, so they are exact at ``transform="identity"``.
+
+    See :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.
+    """
+
+    base_name = "gaussian"
+
+    def _base(self, correlation: Correlation, tensors: dict[str, Tensor]) -> GaussianBase:
+        return GaussianBase(correlation, validate_args=False)
+
+    def _low_rank_attribute(self, name: str) -> Any:
+        self.get_posterior()  # raises before set-up, and reads a loaded param store
+        scale = limit_log_scale(self.margin[0]).exp()
+        pair = self.mixing.as_factors(scale, getattr(self, "factor", None))
+        return dict(zip(("scale", "cov_factor"), pair, strict=True))[name]
+
+
+_SLANT_REACH = 10.0
+
+
+class AutoSkewNormalCopula(AutoCopula):
+    """Like :class:`AutoGaussianCopula`, with dependence that may be skewed along one direction.
+
+    It starts as the Gaussian copula that it contains. See
+    :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.
+    """
+
+    base_name = "skew_normal"
+
+    def _base_parameters(self, loc: Tensor, noise_dim: int) -> dict[str, Tensor]:
+        return {"slant": loc.new_zeros(noise_dim)}
+
+    @property
+    def base_parameter_unit(self) -> float:
+        # Adam moves every entry at the same rate, so the length would otherwise grow with m.
+        return min(1.0, _SLANT_REACH / math.sqrt(self.latent_dim))
+
+    def _base(self, correlation: Correlation, tensors: dict[str, Tensor]) -> SkewNormalBase:
+        slant = tensors["slant"] * self.base_parameter_unit
+        return SkewNormalBase(correlation, slant, validate_args=False)

@@ -1,7 +1,8 @@
-"""All that is needed to open what version 0.4 saved.
+"""All that is needed to open what earlier versions saved.
 
-In training, its guides held each parameter as an offset from an anchor. Its pickles and param
-stores have the offsets, and name the maps that turn them into values.
+Pickles name modules that have since been joined. In training, the guides of version 0.4 also held
+each parameter as an offset from an anchor. Its pickles and param stores have the offsets, and name
+the maps that turn them into values.
 """
 
 import sys
@@ -13,16 +14,35 @@ from torch.distributions import Transform, constraints
 
 from ..loops.starter import NOT_YET
 
-#: Where pickles look for the names below.
-_OLD_MODULES = ("fitting.units", "guides.training")
+#: For each of today's modules, the old ones whose classes and functions it has.
+_MOVED = {
+    "density.target": ["density.rounding"],
+    "discrete": ["discrete.marking"],
+    "distributions.base": ["distributions.gaussian", "distributions.skew_normal"],
+    "distributions.correlation": ["distributions.factor"],
+    "distributions.regression": ["distributions.following"],
+    "distributions.structured": ["distributions.leading"],
+    "guides.flat": ["guides.gaussian", "guides.skew_normal"],
+    "guides.legacy": ["fitting.units", "guides.training"],
+    "guides.saving": ["guides.stateful"],
+    "model.handlers": ["model.stand_ins"],
+    "model.prototype": ["guides.initialization"],
+    "refining.refine": ["refining.result"],
+    "structure.structure": ["guides.structure"],
+    "transforms": [f"transforms.{x}" for x in ("g_and_h", "identity", "margin", "yeo_johnson")],
+}
 _OLD_ATTRIBUTES = (
     *("_units", "_anchors", "_lent", "_compiled_units", "_constraints", "_guard", "_trial"),
     *("_is_decided", "_is_too_narrow", "_was_loaded", "_next_review", "_reviewed"),
 )
 _MAX_LOG_GROWTH = 30.0
 
-for _name in _OLD_MODULES:
-    sys.modules[f"pyro_copula_guides.{_name}"] = sys.modules[__name__]
+
+def answer_for_old_modules() -> None:
+    """Call it once all of the package has been imported."""
+    for new, old_names in _MOVED.items():
+        for old in old_names:
+            sys.modules[f"pyro_copula_guides.{old}"] = sys.modules[f"pyro_copula_guides.{new}"]
 
 
 class Units(Transform):

@@ -12,23 +12,19 @@ from torch.distributions import ComposeTransform, Transform
 from ..devices import seeded
 from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
-from ..families.mixing import Rank
-from ..families.structured import StructuredFamily
+from ..families import Rank, StructuredFamily
 from ..fitting.trainable import StructuredTrainable, Trainable
 from ..fitting.whitening import Named
-from ..loops.step_sizes import StepSize, structured_steps
+from ..loops.steps import StepSize, structured_steps
 from ..model.layout import Layout
-from ..model.minibatches import Rows
-from ..model.row_log import RowLog
+from ..model.minibatches import RowLog, Rows
+from ..model.prototype import init_to_typical
 from ..model.sites import Values, unblocked
+from ..settings import STRUCTURE
 from ..structure.find import find_structure
-from ..structure.settings import STRUCTURE
 from ..structure.structure import Structure
-from .base import CopulaGuide
-from .callers import predicted_model
-from .initialization import init_to_typical
-from .rank import more_rank, resolve_rank
-from .row_plate import batch_size_of, find_row_plates, plates_by_name
+from .base import CopulaGuide, more_rank, predicted_model, resolve_rank
+from .plates import batch_size_of, find_row_plates, plates_by_name
 from .saving import Signature
 
 #: Under SVI, Adam's jitter in the regression adds up over the latents and pins the globals, so its

@@ -1,15 +1,18 @@
-"""Fit a guide in one mode for as long as that speeds up the chains, and then run them."""
+"""Fit a guide in one mode and start its chains, under a display that keeps the time limit."""
 
 import math
+import numbers
+import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from ..density.rounding import Rounding, measure_rounding
+from ..density.target import Rounding, measure_rounding
 from ..density.validity import MovingSupportError
 from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
@@ -17,15 +20,65 @@ from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainer import Trainer
 from ..modes.mean_field import Normals, outline
-from ..refining.ladder import Run, cost_per_draw, out_of_funnels, quickest
-from ..refining.plan import Plan
+from ..refining.rounds import Plan, Run, cost_per_draw, out_of_funnels, quickest
 from ..sampling.adaptation import Warmup
-from ..sampling.chains import Budget, Chains, OutOfSteps, Tuning
-from ..sampling.metric import Metric
+from ..sampling.chains import Budget, Chains, Metric, OutOfSteps, Tuning
+from ..settings import INFER
 from .prepared import Prepared
-from .progress import Progress
-from .saving import Resumption
-from .settings import INFER
+from .result import Resumption
+
+
+class OutOfTime(KeyboardInterrupt):
+    """Every stage already keeps its best result at Ctrl-C, so the limit takes the same way out."""
+
+
+class Progress(tqdm):
+    def __init__(self, is_shown: bool, max_seconds: float | None) -> None:
+        self._began, self._seconds = time.monotonic(), _checked(max_seconds)
+        self._share = INFER.working_share
+        #: Whether the limit has stopped the work.
+        self.is_out_of_time = False
+        super().__init__(desc="inspect the model", unit=" steps", disable=not is_shown)
+
+    def update(self, n: float = 1) -> None:
+        super().update(n)
+        elapsed = time.monotonic() - self._began
+        if elapsed > self._share * self._seconds and not self.is_out_of_time:
+            self.is_out_of_time = True
+            raise OutOfTime
+        if math.isfinite(self._seconds):
+            self.set_postfix_str(f"at most {self._seconds - elapsed:.0f} s left", refresh=False)
+
+    def why_stopped(self) -> str:
+        """After a ``KeyboardInterrupt``."""
+        if self.is_out_of_time:
+            return "It was stopped early by max_seconds. To go on, pass this result as resume."
+        return "It was stopped early by Ctrl-C."
+
+    def expect(self, steps: float) -> None:
+        """With a total, the display estimates the time that is left."""
+        self.total = self.n + math.ceil(steps)
+
+    def set_description(self, *args: Any, **kwargs: Any) -> None:
+        self.total = None
+        super().set_description(*args, **kwargs)
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Raises ``OutOfTime`` once this share of the time has gone, but leaves the rest usable."""
+        self._share = share
+        try:
+            yield
+        finally:
+            self._share, self.is_out_of_time = INFER.working_share, False
+
+
+def _checked(seconds: float | None) -> float:
+    if seconds is None:
+        return math.inf
+    if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and seconds > 0):
+        raise ValueError(f"max_seconds must be a positive number or None, but got {seconds!r}.")
+    return float(seconds)
 
 
 class Trial(NamedTuple):

@@ -1,13 +1,16 @@
-"""The public entry point."""
+"""``infer``, on tensors or on a loader."""
 
 import math
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import pyro
 import torch
+from pyro import poutine
 
 from ..arguments import (
     MAX_KEPT,
@@ -15,31 +18,40 @@ from ..arguments import (
     check_count,
     check_memory,
     check_optional_counts,
+    inside_handlers,
     model_keywords,
     shares_keywords,
     with_seed,
 )
-from ..context import inside_handlers
-from ..density.rounding import Rounding
-from ..density.survey import InspectedModel
+from ..density.inspection import InspectedModel
+from ..density.target import Rounding
 from ..density.vectorized import count_draws, pick
-from ..draws.describe import describe, kept_arguments
-from ..fitting.calls import Call
-from ..fitting.loader import Loader
+from ..discrete import MarkDiscrete, is_discrete_latent
+from ..draws.result import describe, kept_arguments
+from ..fitting.calls import Call, Reader
+from ..fitting.loader import Loader, stream_objective
+from ..fitting.schedule import StopReason
+from ..fitting.trainer import Trainer
+from ..guides import AutoStructuredCopula, init_to_typical
 from ..model.fixed_bounds import FixedBounds
+from ..model.handlers import parameter_values
+from ..model.prototype import first_trace
 from ..model.sites import Values
-from ..modes.missing import COPIES_NOTE
-from ..refining.plan import Plan
-from ..refining.refine import check_target_accept, warn_unless_converged
-from ..refining.report import MADE_GOOD, report
-from ..sampling.settings import SIZE
+from ..modes.search import COPIES_NOTE
+from ..refining.refine import MADE_GOOD, check_target_accept, report, warn_unless_converged
+from ..refining.rounds import Plan
+from ..settings import INFER, SIZE
 from .all_modes import AllModes
-from .loader import Streaming, infer_from_loader
+from .guide_fit import Progress
 from .prepared import Prepared
-from .progress import Progress
-from .result import InferResult, PosteriorMode, approximate_fields, is_result_of
-from .saving import Resumption, fingerprint
-from .settings import INFER
+from .result import (
+    InferResult,
+    PosteriorMode,
+    Resumption,
+    approximate_fields,
+    fingerprint,
+    is_result_of,
+)
 
 _USUAL_SAMPLES = 4000
 _ROUNDED = (
@@ -271,3 +283,70 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
     notes = (fewer,) if count < num_samples else ()
     return approximate_fields(guide, samples, pick(centre, 0), elbo, unrecorded) | {"notes": notes}
+
+
+class Streaming(NamedTuple):
+    """Those of the arguments of ``infer`` that have a meaning without chains."""
+
+    num_samples: int
+    max_steps: int | None
+    num_starts: int | None
+    record: bool
+    resume: InferResult | None
+    bar: Progress
+
+
+def infer_from_loader(
+    loader: Loader, on_call: Callable[[Any, Call], InferResult], options: Streaming
+) -> InferResult:
+    """:param on_call: Infers from a model and one call of it."""
+    with loader.processes.together():
+        joined = loader.read(options.max_steps)
+        if joined is not None and not loader.obstacle:
+            result = on_call(joined.model, joined.call)
+            if loader.confirm(pick(result.samples, 0)):
+                return result
+        return _from_stream(loader, options)
+
+
+def _from_stream(loader: Loader, options: Streaming) -> InferResult:
+    first, reader, bar = loader.batches.calls[0], loader.batches.reader, options.bar
+    sites = first_trace(first.of(loader.model), init_to_typical).nodes
+    discrete = [name for name, site in sites.items() if is_discrete_latent(site)]
+    loader.model = MarkDiscrete()(loader.model)
+    has_rows = loader.batches.readings[0].rows is not None
+    guide = AutoStructuredCopula(
+        poutine.block(loader.model, hide=discrete) if discrete else loader.model,
+        create_plates=partial(_plate_of, reader) if has_rows else None,
+    )
+    if options.resume is not None:
+        guide.load_state_dict(options.resume.guide.state_dict())
+    guide.set_up_apart(*first.args, **first.kwargs)
+    objective = stream_objective(guide, loader, options.record, options.num_starts)
+    trainer = Trainer(objective, options.max_steps)
+    problems = [f"Markov chains need all of the data at once, but {loader.obstacle}."]
+    bar.set_description("fit", refresh=False)
+    with objective.target:
+        try:
+            for _ in trainer.run():
+                bar.update()
+            if trainer.stop is not StopReason.CONVERGED:
+                problems.append(f"The fit stopped because {trainer.stop.value}.")
+        except KeyboardInterrupt:
+            problems.append(bar.why_stopped())
+        trainer.restore()
+        elbo = objective.final_estimate()
+    samples = guide.sample_posterior(min(options.num_samples, max(1, MAX_KEPT // guide.latent_dim)))
+    fields = approximate_fields(guide, samples, guide.centre(), elbo, objective.why_unrecorded())
+    notes = (f"The discrete latents {discrete} were summed out, and have no draws.",) * bool(
+        discrete
+    )
+    result = InferResult(**fields, model=loader.model, parameters=parameter_values(sites.values()))
+    return result.with_findings(tuple(problems), notes)
+
+
+def _plate_of(reader: Reader, *args: Any, **kwargs: Any) -> Any:
+    """The plate that holds latents, with the rows that the model gives it in this call."""
+    reading = reader.read(Call(args, kwargs))
+    frame = reading.plate
+    return pyro.plate(frame.name, frame.full_size, subsample=reading.rows, dim=frame.dim)

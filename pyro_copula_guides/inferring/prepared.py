@@ -15,19 +15,17 @@ from pyro import poutine
 from torch import Tensor
 
 from ..density.records import record
-from ..density.rounding import in_float64
+from ..density.target import in_float64
 from ..density.validity import MovingSupportError
-from ..discrete.check import check_sum, refusal
-from ..discrete.marking import MarkDiscrete, is_discrete_latent
-from ..discrete.posterior import draw_discrete
-from ..fitting.parts import prepare
+from ..discrete import MarkDiscrete, check_sum, draw_discrete, is_discrete_latent, refusal
+from ..fitting.guide import prepare
 from ..guides import AutoStructuredCopula, init_to_typical
 from ..model.fixed_bounds import SUFFIX, FixedBounds
+from ..model.handlers import WithStandIn
 from ..model.minibatches import AllRows
 from ..model.prototype import first_trace
 from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
-from ..model.stand_ins import WithStandIn
-from .settings import INFER
+from ..settings import INFER
 
 _PLACEHOLDER = "_placeholder"
 

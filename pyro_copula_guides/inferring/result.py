@@ -1,25 +1,119 @@
-"""What ``infer`` returns."""
+"""What ``infer`` returns, and its file, which recognises the model and data that it is for."""
 
 import math
 import os
+import tempfile
+import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro import poutine
 from torch import Tensor
 
+from ..density.vectorized import count_draws, pick
+from ..devices import precise_sum, seeded
 from ..draws import Draws
 from ..guides import AutoStructuredCopula
-from ..guides.stateful import name_apart
+from ..guides.saving import name_apart
 from ..model.fixed_bounds import FixedBounds
-from ..model.parameters import with_parameters
-from ..model.sites import validation, without_handlers
+from ..model.handlers import with_parameters
+from ..model.minibatches import AllRows
+from ..model.sites import (
+    Values,
+    is_latent,
+    sample_sites,
+    scaled_log_prob,
+    validation,
+    without_handlers,
+)
 from ..refining import RefineResult
-from . import saving
 from .prepared import blank_guide
+
+_KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
+#: A change to the model or data can leave the density at one draw as it was, but hardly at three.
+_DRAWS_COMPARED = 3
+
+
+class Resumption(NamedTuple):
+    """What ``infer`` takes from an earlier result."""
+
+    guide_state: dict[str, Any]
+    #: Whether chains have run with this guide, on the same model and data.
+    is_fitted: bool
+    #: Whether they passed, and the search found no other mode.
+    has_one_mode: bool
+    search_notes: list[str]
+    search_scope: str
+
+    def load_into(self, guide: AutoStructuredCopula) -> bool:
+        """Whether the state fits the guide's sites."""
+        try:
+            guide.load_state_dict(self.guide_state)
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+
+@torch.no_grad()
+def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
+    """The log density at a few draws, which is NaN if they do not fit the model's sites."""
+    found = [math.nan] * min(_DRAWS_COMPARED, count_draws(samples))
+    with suppress(Exception), poutine.block(), seeded(0), validation(False):
+        for index in range(len(found)):
+            model = poutine.condition(AllRows()(run_model), pick(samples, index))
+            sites = sample_sites(trace := poutine.trace(model).get_trace())
+            if samples.keys() <= trace.nodes.keys() and not any(map(is_latent, sites)):
+                found[index] = sum(float(precise_sum(scaled_log_prob(site))) for site in sites)
+    return found
+
+
+def is_same(now: list[float], then: list[float] | None) -> bool:
+    """Up to the rounding of float32, which differs between machines."""
+    return then is not None and all(
+        math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-4) for a, b in zip(now, then, strict=True)
+    )
+
+
+def write_result(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """An older file is replaced only once the new one is whole."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path lies in {str(path.parent)!r}, which is not a folder.")
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, "result.pt")
+        torch.save(contents | {"kind": _KIND, "format": _FORMAT}, draft)
+        draft.replace(path)
+
+
+def _on_its_device_or_the_cpu(storage: Any, location: str) -> Any:
+    try:
+        return torch.serialization.default_restore_location(storage, location)
+    except RuntimeError:  # this machine has no such device
+        return storage
+
+
+def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with Path(path).open("rb") as file:
+        try:
+            if damaged := zipfile.ZipFile(file).testzip():  # torch never reads its checksums
+                raise zipfile.BadZipFile(damaged)
+            file.seek(0)
+            contents = torch.load(file, _on_its_device_or_the_cpu, weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"path {str(path)!r} is cut off or damaged, or InferResult.save did not write it."
+            ) from error
+    if not (isinstance(contents, dict) and contents.pop("kind", None) == _KIND):
+        raise ValueError(f"path {str(path)!r} was not written by InferResult.save.")
+    if (number := contents.pop("format")) > _FORMAT:
+        raise ValueError(f"path {str(path)!r} has format {number}. Upgrade pyro-copula-guides.")
+    return contents
 
 
 class PosteriorMode(NamedTuple):
@@ -60,7 +154,7 @@ class InferResult(RefineResult):
             "guide": dict(self.guide.state_dict()),
             "guide_sites": [site.name for site in self.guide.layout.sites],
         }
-        saving.write(contents, path)
+        write_result(contents, path)
 
     @classmethod
     @torch.no_grad()
@@ -70,7 +164,7 @@ class InferResult(RefineResult):
         If the model's arguments were not all tensors and plain values, only its name is checked,
         and ``guide`` needs the arguments at its first use.
         """
-        saved = saving.read(path)
+        saved = read_result(path)
         model = model.fn if isinstance(model, FixedBounds) else model
         guide = blank_guide(model, list(saved["samples"]), saved.pop("guide_sites"))
         name_apart(guide)
@@ -154,8 +248,8 @@ def approximate_fields(
 
 def is_result_of(result: InferResult, model: Callable[..., Any], args: Any, kwargs: Any) -> bool:
     with with_parameters(model, result.parameters or {}) as fitted:
-        now = saving.fingerprint(partial(fitted, *args, **kwargs), result.samples)
-    return saving.is_same(now, result.fingerprint)
+        now = fingerprint(partial(fitted, *args, **kwargs), result.samples)
+    return is_same(now, result.fingerprint)
 
 
 def _name_of(model: Any) -> str:

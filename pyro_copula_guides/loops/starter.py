@@ -1,5 +1,6 @@
 """Decide whether a guide takes a warm start, when, and on which data."""
 
+import math
 import warnings
 from collections import deque
 from collections.abc import Callable
@@ -9,17 +10,56 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
+from pyro import poutine
 from torch import Tensor
 
+from ..devices import ManyProcesses, OneProcess, has_other_processes
 from ..fitting.calls import Call, Reader
-from ..fitting.guide import VectorGuide
-from ..fitting.parts import members
-from ..fitting.passes import Pass
-from ..fitting.processes import ManyProcesses, OneProcess, has_other_processes
-from ..fitting.start import is_at_start
-from ..fitting.warm_start import NoWarmStartError, apart_from_the_loop, check_may_start, warm_start
+from ..fitting.guide import VectorGuide, members
+from ..fitting.joining import Pass
+from ..fitting.start import (
+    NoWarmStartError,
+    apart_from_the_loop,
+    check_may_start,
+    is_at_start,
+    warm_start,
+)
 from ..model.sites import Values, unblocked
-from .drawn import Drawn
+
+#: Relative. Both gradients come from the same operations.
+_GRADIENT_TOLERANCE = 1e-4
+
+
+class Drawn:
+    """One draw of a guide's sites. A guide may be built on a model's priors alone."""
+
+    def __init__(self, values: Values) -> None:
+        self.values = {name: value.detach() for name, value in values.items()}
+        self._gradients: Values = {}
+        for name, value in values.items():
+            if value.requires_grad:
+                value.register_hook(partial(self._gradients.__setitem__, name))
+
+    @property
+    def has_gradient(self) -> bool:
+        return bool(self._gradients)
+
+    @torch.enable_grad()
+    def was_scored_by(self, run_model: Callable[[], Any]) -> bool:
+        """Whether the loss's gradient was that of this model, shared among some particles."""
+        values = {name: value.clone().requires_grad_() for name, value in self.values.items()}
+        total = poutine.trace(poutine.condition(run_model, values)).get_trace().log_prob_sum()
+        own = _joined(torch.autograd.grad(-total, list(values.values()), materialize_grads=True))
+        seen = _joined([self._gradients.get(name, 0 * x) for name, x in self.values.items()])
+        particles = float(own.norm() / seen.norm())
+        return math.isfinite(particles) and bool(
+            (own - max(1, round(particles)) * seen).norm() <= _GRADIENT_TOLERANCE * own.norm()
+        )
+
+
+def _joined(gradients: Any) -> Tensor:
+    return torch.cat([gradient.detach().flatten() for gradient in gradients])
+
 
 #: The values of ``cold_start_reason`` with which a warm start is still to come.
 NOT_YET = "it has had no training call that an optimiser's step followed"

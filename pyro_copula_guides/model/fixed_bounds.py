@@ -13,11 +13,10 @@ from pyro.infer.reparam.reparam import Reparam
 from pyro.poutine.reparam_messenger import ReparamHandler, ReparamMessenger
 from torch import Tensor
 
-from ..arguments import check_callable
-from .probing import find_moving_bounds, find_unused_entries
+from .checks import find_moving_bounds, find_unused_entries
+from .handlers import StandIns, WithStandIn
 from .prototype import first_trace, mark_as_default
 from .sites import Site, Values, nested, own_scale
-from .stand_ins import StandIns, WithStandIn
 from .supports import bijection, core_support
 
 SUFFIX = "_unit"
@@ -37,7 +36,8 @@ def with_fixed_bounds(model: Callable[..., Any]) -> Callable[..., Any]:
 
     :param model: A Pyro model. Its first call finds the sites to rewrite.
     """
-    check_callable(model=model)
+    if not callable(model):
+        raise TypeError(f"model must be callable, but got {model!r}.")
     return FixedBounds(model)
 
 

@@ -17,9 +17,9 @@ from pyro.ops.tensor_utils import periodic_repeat
 from torch import Tensor
 from torch.distributions.kl import register_kl
 
-from .bijections import Saturating, Within
+from ..settings import VERDICT
 from .sites import Site, Values
-from .supports import bijection, core_support, has_own_bounds
+from .supports import Saturating, Within, bijection, core_support, has_own_bounds
 
 
 class LatentSite:
@@ -296,3 +296,14 @@ def _no_closed_form(p: _Point, q: Distribution) -> Tensor:
     # Pyro's KL for a Delta drops the Jacobian, and with it TraceMeanField_ELBO ignores the
     # model's scale and mask. Declining makes that loss use the sampled terms.
     raise NotImplementedError
+
+
+def cut_off_by_dtype(layout: Layout, latent: Tensor) -> str:
+    """Why these unconstrained draws cannot be trusted, or an empty string."""
+    for name, share in layout.stopped_shares(latent).items():
+        if share > VERDICT.max_share_at_limit + 2 / len(latent):
+            return (
+                f"Site {name!r} often reaches the end of what its dtype can hold, so part of its "
+                "posterior is cut off. Use float64, or a less extreme prior."
+            )
+    return ""

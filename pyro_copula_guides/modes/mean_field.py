@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..devices import precise_sum
 from ..numerics import limit_log_scale, two_loop_recursion
-from .settings import SEARCH
+from ..settings import SEARCH
 
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 try:
-    from .replay import replay_of, share_memory
-    from .tape import Operation, Tape, memory
+    from .tape import Operation, Tape, memory, replay_of, share_memory
 except (ImportError, AttributeError):  # they rest on a private part of torch
     Tape = None  # type: ignore[assignment, misc]
 

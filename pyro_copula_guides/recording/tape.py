@@ -1,6 +1,10 @@
-"""Note the operations that reach torch's kernels, and keep those that a replay needs."""
+"""Note the operations that reach torch's kernels, and do the needed ones again."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -180,3 +184,156 @@ def _check_repeatable(call: Operation, live: set[int]) -> None:
             return
     if _BRANCHING.intersection(getattr(call.op, "tags", ())):
         raise UnrecordableError("its course depends on a tensor's values")
+
+
+_ARITHMETIC = {"add", "sub", "mul", "div", "rsub"}
+_COPIES = {"clone", "_to_copy"}
+
+
+def replay_of(call: Operation) -> Callable[[], Any]:
+    """Torch's Python functions are several times quicker to call than its operators."""
+    if not hasattr(call.op, "overloadpacket"):
+        return partial(_call_function, call)
+    name, args = call.op.overloadpacket.__name__, call.args
+    if (
+        name.rstrip("_") in _ARITHMETIC
+        and isinstance(args[0], Tensor)
+        and args[0].is_floating_point()
+    ):
+        # Or torch would make a tensor of the number at each call.
+        is_number = isinstance(args[1], float | int) and all(
+            result.dtype == args[0].dtype for result in call.results
+        )
+        args = (args[0], args[0].new_tensor(args[1]), *args[2:]) if is_number else args
+    if not call.results:
+        is_method = name.rstrip("_") in _ARITHMETIC | {"copy", "addcmul", "lerp", "clamp"}
+        is_method = is_method and name.endswith("_")  # and not a function with out=
+        return partial(getattr(Tensor, name) if is_method else call.op, *args, **call.kwargs)
+    # On a GPU they gain nothing, and an index that has turned negative would end the process.
+    if name in QUICKER and call.results[0].is_cpu and (quicker := QUICKER[name](call)):
+        return quicker
+    if name in _COPIES:
+        return partial(call.results[0].copy_, args[0])
+    if name == "rsub" and isinstance(args[1], Tensor):
+        name, args = "sub", (args[1], args[0], *args[2:])
+    if len(call.results) == 1 and hasattr(torch, name):
+        direct = partial(getattr(torch, name), *args, **call.kwargs)
+        if _writes_alike(direct, call.results[0]):
+            return partial(direct, out=call.results[0])
+
+    def copy_results() -> None:
+        output = call.op(*args, **call.kwargs)
+        tensors = [output] if isinstance(output, Tensor) else [t for t in output if t is not None]
+        for result, tensor in zip(call.results, tensors, strict=True):
+            result.copy_(tensor)
+
+    return copy_results
+
+
+def _call_function(call: Operation) -> None:
+    with torch.inference_mode(False), torch.no_grad():  # the function may use autograd
+        outputs = call.op(*call.args)
+    for result, output in zip(call.results, outputs, strict=True):
+        result.copy_(output)
+
+
+def _writes_alike(direct: Callable[..., Any], result: Tensor) -> bool:
+    trial = torch.empty_like(result)
+    with suppress(TypeError, RuntimeError, IndexError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        direct(out=trial)
+        return trial.shape == result.shape and trial.stride() == result.stride()
+    return False
+
+
+def share_memory(calls: list[Operation], kept: set[int]) -> None:
+    """Point each temporary at the storage that was freed last, unless its address is ``kept``."""
+    uses = [
+        list(tensors_in([call.args, list(call.kwargs.values()), call.results])) for call in calls
+    ]
+    last_use = {address: i for i, tensors in enumerate(uses) for address in memory(tensors)}
+    # Addresses are names only while their storages live.
+    originals = [[tensor.untyped_storage() for tensor in tensors] for tensors in uses]
+    free: dict[tuple[int, torch.device], list[torch.UntypedStorage]] = defaultdict(list)
+    homes: dict[int, torch.UntypedStorage] = {}
+    for i, (call, tensors, storages) in enumerate(zip(calls, uses, originals, strict=True)):
+        for storage in (result.untyped_storage() for result in call.results if result.numel()):
+            if storage.data_ptr() not in kept:
+                pool = free[storage.nbytes(), storage.device]
+                homes[storage.data_ptr()] = pool.pop() if pool else storage
+        for tensor, storage in zip(tensors, storages, strict=True):
+            if (home := homes.get(storage.data_ptr())) is not None:
+                tensor.set_(home, tensor.storage_offset(), tensor.shape, tensor.stride())
+        for address in {storage.data_ptr() for storage in storages} & homes.keys():
+            if last_use[address] == i:
+                home = homes.pop(address)
+                free[home.nbytes(), home.device].append(home)
+
+
+#: A way to do a call again, or None where the usual one must serve.
+Step = Callable[[], Any] | None
+
+#: With fewer numbers, three kernels cost more than the one that they stand in for.
+_MIN_SELECTED_BY_BITS = 4096
+_BITS = {torch.float32: torch.int32, torch.float64: torch.int64}
+
+
+def _index(call: Operation) -> Step:
+    """``effects[group]``."""
+    source, indices = call.args
+    if not _is_along_one_dimension(indices):
+        return None
+    return _selection(source, len(indices) - 1, indices[-1], call.results[0])
+
+
+def _index_put(call: Operation) -> Step:
+    """The gradient of ``effects[group]``."""
+    source, indices, added, *accumulate = call.args
+    if not (_is_along_one_dimension(indices) and accumulate == [True]):
+        return None
+    dim, index = len(indices) - 1, indices[-1]
+    if added.shape != (*source.shape[:dim], len(index), *source.shape[dim + 1 :]):
+        return None
+    return partial(torch.index_add, source, dim, index, added, out=call.results[0])
+
+
+def _is_along_one_dimension(indices: list[Any]) -> bool:
+    *skipped, index = indices
+    is_plain = all(each is None for each in skipped) and index.dtype == torch.long
+    return is_plain and index.dim() == 1 and not (index < 0).any()
+
+
+def _index_select(call: Operation) -> Step:
+    source, dim, index = call.args
+    return _selection(source, dim, index, call.results[0])
+
+
+def _selection(source: Tensor, dim: int, index: Tensor, result: Tensor) -> Step:
+    """torch picks from the last dimension several times quicker if there are only two."""
+    is_last = source.dim() > 2 and dim % source.dim() == source.dim() - 1
+    if is_last and source.is_contiguous() and result.is_contiguous():
+        source, dim, result = source.flatten(0, -2), 1, result.flatten(0, -2)
+    return partial(torch.index_select, source, dim, index, out=result)
+
+
+def _where(call: Operation) -> Step:
+    """torch branches on each entry, which is ten times slower if the condition has no pattern."""
+    result = call.results[0]
+    condition, *choices = call.args
+    is_worthwhile = result.numel() >= _MIN_SELECTED_BY_BITS
+    is_plain = all(isinstance(x, Tensor) and x.dtype == result.dtype for x in choices)
+    if not (is_worthwhile and is_plain and result.dtype in _BITS):
+        return None
+    # Products of the numbers themselves would let a NaN through from the side not chosen.
+    chosen, other, bits = (x.view(_BITS[x.dtype]).expand_as(result) for x in (*choices, result))
+    is_chosen = condition.view(torch.uint8)
+    return lambda: torch.bitwise_xor(chosen, other, out=bits).mul_(is_chosen).bitwise_xor_(other)
+
+
+#: By the name of torch's operator.
+QUICKER: dict[str, Callable[[Operation], Step]] = {
+    "index": _index,
+    "index_put": _index_put,
+    "index_select": _index_select,
+    "where": _where,
+}

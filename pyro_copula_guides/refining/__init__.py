@@ -1,6 +1,5 @@
 """Exact draws from many short Markov chains that start from a fitted guide."""
 
-from .refine import refine
-from .result import RefineResult
+from .refine import RefineResult, refine
 
 __all__ = ["RefineResult", "refine"]

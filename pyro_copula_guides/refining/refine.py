@@ -1,38 +1,110 @@
-"""The public entry point."""
+"""``refine``, its result, and the checks of a model at the draws."""
 
 import numbers
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
+from pyro import poutine
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..arguments import (
     check_count,
     check_memory,
     check_optional_counts,
+    inside_handlers,
     model_keywords,
     shares_keywords,
 )
-from ..context import inside_handlers
-from ..density.survey import InspectedModel
+from ..density.inspection import InspectedModel
 from ..density.target import ModelTarget
+from ..density.vectorized import Vectorized, concatenate, count_draws, pick
 from ..devices import seeded
-from ..discrete.posterior import draw_discrete
-from ..draws.describe import describe, kept_arguments
+from ..discrete import draw_discrete
+from ..draws import Draws
+from ..draws.result import describe, kept_arguments
 from ..fitting import ConvergenceWarning
-from ..fitting.parts import Sampler, copula_parts, prepare
+from ..fitting.guide import Sampler, VectorGuide, copula_parts, draw_in_chunks, prepare
+from ..model.handlers import SetLatents, first_of_support
+from ..model.layout import cut_off_by_dtype
+from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values
-from ..modes.missing import Findings, check_for_missing_mass
-from ..modes.search import plan_search, search_bar
+from ..model.supports import bounds_differ, has_own_bounds
+from ..modes.search import Findings, check_for_missing_mass, plan_search, search_bar
+from ..numerics import chunk_sizes
 from ..sampling.chains import Budget
-from .ladder import Run, sample
-from .plan import Plan
-from .report import report
-from .result import RefineResult
+from ..sampling.convergence import effective_share, margin_distances, worst_margins
+from .rounds import Plan, Round, Run, sample
+
+_Result = TypeVar("_Result", bound="RefineResult")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RefineResult(Draws):
+    """What :func:`refine` returns. Print it for the verdict and the guide's worst marginals.
+
+    It also has the fields and methods of :class:`Draws`.
+    """
+
+    #: Whether R-hat, the effective sample size and the divergences all pass.
+    converged: bool
+    #: The largest nested R-hat and the smallest effective sample size of any marginal.
+    r_hat: float
+    effective_sample_size: float
+    #: How many of the transitions behind the draws diverged, those between kept draws included.
+    divergences: int
+    #: For each site, how far each of the guide's own marginals is from the draws, in their
+    #: standard deviations. Sampling noise alone gives a few hundredths.
+    guide_error: dict[str, Tensor]
+    num_chains: int
+    #: For each draw, its transition's statistics under ArviZ's names.
+    sample_stats: dict[str, Tensor]
+    #: What keeps it from being converged.
+    problems: tuple[str, ...]
+    #: Whether the model's operations were recorded and replayed. If not, the next field says why.
+    recorded: bool = False
+    unrecorded_reason: str = ""
+    #: What the search for other modes could not do, and whether it found relabelled copies.
+    notes: tuple[str, ...] = ()
+    #: How far that search went, and what it cannot rule out.
+    search: str = ""
+
+    def with_findings(
+        self: _Result, problems: tuple[str, ...], notes: tuple[str, ...], search: str = ""
+    ) -> _Result:
+        """A copy that also has these problems and notes."""
+        problems, notes, search = (
+            self.problems + problems,
+            self.notes + notes,
+            search or self.search,
+        )
+        return replace(self, converged=not problems, problems=problems, notes=notes, search=search)
+
+    def _remarks(self) -> list[str]:
+        return [f"- {line}" for line in (*self.problems, *self.notes, self.search) if line]
+
+    def _chains(self) -> int | None:
+        return self.num_chains
+
+    def __repr__(self) -> str:
+        return "\n".join(self._verdict())
+
+    def _verdict(self) -> list[str]:
+        count = len(next(iter(self.samples.values())))
+        lines = [
+            f"draws        {count} from {self.num_chains} chains",
+            f"R-hat        {self.r_hat:.3f}",
+            f"ESS          {self.effective_sample_size:.0f}",
+            f"divergences  {self.divergences}",
+            f"The guide's worst marginals, in sd: {worst_margins(self.guide_error)}",
+            "Converged." if self.converged else "Not converged.",
+        ]
+        return lines + self._remarks()
+
 
 _REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
@@ -138,3 +210,73 @@ def _check_exact(target: ModelTarget) -> None:
             f"refine needs an exact log density, but {noise}. Pass all of the data, and make any "
             "noise in the model a latent site."
         )
+
+
+MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
+
+
+def report(
+    target: ModelTarget, parts: list[VectorGuide], last: Round, num_samples: int
+) -> RefineResult:
+    latent = last.latent.flatten(0, 1)
+    draws, unrecorded = target.constrain(latent), target.why_unrecorded()
+    samples = pick(draws, slice(num_samples))
+    stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
+    divergences = int(stats.pop("divergences").sum())
+    own = concatenate([values for values, _ in draw_in_chunks(parts, len(latent))])
+    problems = (*last.verdict.problems, *find_faults(target, latent))
+    return RefineResult(
+        samples=samples,
+        converged=not problems,
+        r_hat=last.verdict.r_hat,
+        effective_sample_size=effective_share(
+            last.verdict.effective_size, len(latent), count_draws(samples)
+        ),
+        divergences=divergences,
+        guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
+        num_chains=last.latent.shape[1],
+        sample_stats=stats,
+        problems=problems,
+        notes=(MADE_GOOD,) if stats["diverging"].any() and not problems else (),
+        recorded=not unrecorded,
+        unrecorded_reason=unrecorded,
+    )
+
+
+_MAX_PLAIN_RUNS = 64
+
+
+def find_faults(target: ModelTarget, latent: Tensor) -> list[str]:
+    """What is wrong with the model or its dtype at these unconstrained draws."""
+    some = latent[: next(chunk_sizes(len(latent), target.size))]
+    found = [cut_off_by_dtype(target.layout, some)]
+    if fault := target.find_fault(target.constrain(some), torch.zeros(len(some)), {}):
+        found.append(f"The model is invalid at some draws. {fault}")
+    found += [
+        f"The bounds of latent site {name!r} are not the same at all draws, so part of its "
+        "posterior may be cut off. Draw it on one fixed range, and rescale it."
+        for name in sites_with_other_bounds(target, latent)
+    ]
+    return [problem for problem in found if problem]
+
+
+def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
+    """Probing can miss a bound that moves only where the posterior has turned out to lie."""
+    own = {site.name: site.support for site in target.layout.sites if site.row_plate is None}
+    own = {name: support for name, support in own.items() if has_own_bounds(support)}
+    rows = first_rows(target.minibatched)
+
+    def compare(values: Values, _: Rows) -> Values:
+        model = target.conditioned(target.cut_to_rows(values, rows), rows)
+        nodes = poutine.trace(SetLatents(otherwise=first_of_support)(model)).get_trace().nodes
+        return {name: bounds_differ(nodes[name]["fn"].support, own[name]) for name in own}
+
+    if not own:
+        return []
+    vectorized = Vectorized(compare, dict.fromkeys(own, latent.new_zeros((), dtype=torch.bool)))
+    # Draw by draw, those with the most extreme latents must do.
+    if target.loop_reason:
+        latent = latent[torch.cat([latent.argmin(0), latent.argmax(0)])[:_MAX_PLAIN_RUNS]]
+    chunks = latent.split(list(chunk_sizes(len(latent), target.size)))
+    found = concatenate([vectorized(target.constrain(chunk), {}) for chunk in chunks])
+    return [name for name, differs in found.items() if differs.any()]

@@ -7,11 +7,9 @@ import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
-from .chains import Chains, OutOfSteps, Tuning
-from .kernel import State
-from .metric import fit_metric
-from .settings import ADAPTATION, CHECKS
-from .verdict import wanted_effective_size
+from ..settings import ADAPTATION, CHECKS
+from .chains import Chains, OutOfSteps, State, Tuning, fit_metric
+from .convergence import wanted_effective_size
 
 
 class Window(NamedTuple):

@@ -1,26 +1,91 @@
-"""From a model to its structure."""
+"""From a model to its structure: probe its density, and choose the globals."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+from pyro import poutine
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..devices import seeded
+from ..density.inspection import InspectedModel
+from ..density.log_joint import SumLogProbs
+from ..density.target import Target
+from ..density.vectorized import Vectorized
+from ..devices import precise, seeded
+from ..model.handlers import SetLatents
 from ..model.layout import Layout
-from ..model.minibatches import Rows
-from ..model.sites import Site
-from ..modes.scales import scale_peaks
-from ..modes.settings import SCALES
-from .curvature import Dependence, find_shrinkages, rough_fit
-from .dependence import Graph, find_graph
-from .held import HeldTarget
-from .hubs import choose_globals
-from .settings import STRUCTURE
-from .structure import Structure
+from ..model.minibatches import Rows, UseRows
+from ..model.prototype import trace_prototype
+from ..model.sites import Site, Values, is_latent, nested, site_size
+from ..modes.starts import scale_peaks
+from ..numerics import chunk_sizes
+from ..settings import SCALES, STRUCTURE
+from .dependence import Dependence, Graph, find_graph, find_shrinkages, rough_fit
+from .structure import Structure, is_nearly_complete
+
+#: Chunks this much smaller than usual stay in the cache, which can halve the time of a set-up.
+_CHUNK_DIVISOR = 4
+
+
+class HeldTarget(Target):
+    """The minibatch, any noise, and the latents outside the layout stay the same in every call.
+
+    :param rows: Rows to use for some of the plates.
+    :param init_loc_fn: Places the latents that other guides draw.
+    """
+
+    def __init__(
+        self,
+        run_model: Callable[[], Any],
+        layout: Layout,
+        rows: Rows,
+        init_loc_fn: Callable[[Site], Any],
+    ) -> None:
+        super().__init__()
+        self.run_model, self.layout, start = run_model, layout, layout.start()
+
+        def any_value(site: Site) -> Tensor:
+            is_discrete = site["fn"].support.is_discrete
+            return (site["fn"].sample() if is_discrete else init_loc_fn(site)).detach()
+
+        others = SetLatents(otherwise=any_value)
+        with seeded(0), poutine.block(), poutine.trace() as tracer, others, UseRows(rows):
+            poutine.condition(run_model, layout.constrain(start))()
+        sites = {n: site for n, site in tracer.trace.nodes.items() if site["type"] == "sample"}
+        self._held = others.given
+        self._rows = {name: s["value"] for name, s in sites.items() if _is_pyros_choice(s)} | rows
+        self.size = sum(map(site_size, sites.values()))
+        #: Summing out a discrete site links latents that no single one of its values does.
+        self.hides_links = any(sites[name]["fn"].support.is_discrete for name in self._held)
+        failed = {"total": precise(start.new_full((), math.nan))}
+        self._vectorized = Vectorized(self._one, if_failed=failed)
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """NaN where the model fails."""
+        log_density, gradient = self(points)
+        return gradient + 0 * log_density.to(gradient.dtype).unsqueeze(-1)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        chunks = points.split(list(chunk_sizes(len(points), _CHUNK_DIVISOR * self.size)))
+        log_densities, gradients = zip(*map(super().__call__, chunks), strict=True)
+        return torch.cat(log_densities), torch.cat(gradients)
+
+    def _one(self, values: Values, rows: Rows) -> Values:
+        with seeded(0), SumLogProbs() as summed, UseRows(self._rows):
+            poutine.condition(self.run_model, values | self._held)()
+        return {"total": summed.total}
+
+    def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
+        return self._vectorized(values, {})["total"]
+
+
+def _is_pyros_choice(site: Site) -> bool:
+    return site_is_subsample(site) and site["fn"].subsample_size is not None
 
 
 def find_structure(
@@ -126,3 +191,81 @@ def _named_globals(names: list[str], layout: Layout) -> Tensor:
             f"{STRUCTURE.max_dense}. Leave out the large sites, and raise rank instead."
         )
     return chosen
+
+
+def choose_globals(graph: Graph, layout: Layout, is_scale: Tensor | None = None) -> Tensor:
+    """Whether each latent is a global: first the scales, then hubs and other parents.
+
+    :param is_scale: Real latents that are known to set the spread of others. Bounded ones, such
+        as positive scales and correlations, are taken to do so.
+    """
+    site = layout.for_each_latent(range(len(layout.sites)))
+    is_real = layout.for_each_latent([each.is_real for each in layout.sites])
+    is_small = site.bincount()[site] < STRUCTURE.min_level
+    unlisted = torch.zeros_like(is_real)
+    unlisted[graph.hubs] = True
+
+    degree = _count_neighbours(graph, torch.ones_like(unlisted))
+    usual, share = int(degree.median()), STRUCTURE.hub_share * graph.size
+    hubs = degree >= max(STRUCTURE.min_level - 1, 2 * usual, share)
+    hubs &= ~(is_real & ~is_small & _split_their_children(graph, site, hubs))
+    hubs &= bool((hubs | unlisted).sum() <= STRUCTURE.max_globals)
+
+    # The scale of a small upper level is no hub, but it has few peers and several children.
+    may_scale = ~is_real if is_scale is None else ~is_real | is_scale
+    children = _count_neighbours(graph, ~unlisted & ~(may_scale & (is_small | hubs)))
+    scales = may_scale & (is_small | hubs) & (children >= STRUCTURE.min_level - 1)
+    scales = _strongest(scales, children, STRUCTURE.max_globals - len(graph.hubs))
+
+    children = _count_neighbours(graph, ~(unlisted | hubs | scales))
+    parents = is_small & (children >= STRUCTURE.min_level - 1)
+    if is_scale is not None and graph.size <= STRUCTURE.max_dense:
+        # An intercept is better off in the matrix, where its spread can follow the scales.
+        parents &= 2 * children < (~scales).sum()
+    others = (hubs | parents) & ~scales
+    # Effects must come after their scale, or their spread could not follow it.
+    is_childless = scales & (_count_neighbours(graph, ~(unlisted | scales | others)) == 0)
+    others &= (_count_neighbours(graph, is_childless) == 0) | ~is_real
+    room = STRUCTURE.max_globals - int((unlisted | scales).sum())
+    return unlisted | scales | _strongest(others & ~unlisted, degree, room)
+
+
+def _count_neighbours(graph: Graph, counted: Tensor) -> Tensor:
+    return graph.pairs[0, counted[graph.pairs[1]]].bincount(minlength=graph.size)
+
+
+def _strongest(candidates: Tensor, strength: Tensor, room: int) -> Tensor:
+    """Those that fit. Equals are taken or left together."""
+    if candidates.sum() <= room:
+        return candidates
+    return candidates & (strength > strength[candidates].topk(room + 1).values[-1])
+
+
+def _split_their_children(graph: Graph, site: Tensor, hubs: Tensor) -> Tensor:
+    """True for regions over their schools. As each school has one, a link serves it better."""
+    parent, child = graph.pairs[:, hubs[graph.pairs[0]] & ~hubs[graph.pairs[1]]]
+    keys, counts = (site[parent] * graph.size + child).unique(return_counts=True)
+    kinds = int(site.max()) + 1
+    shared = (keys[counts > 1] // graph.size).bincount(minlength=kinds)
+    return (2 * shared < (keys // graph.size).bincount(minlength=kinds))[site]
+
+
+def has_hierarchy(inspected: InspectedModel, init_loc_fn: Callable[[Site], Any]) -> bool:
+    """True if several priors depend on other latents, or if the latents depend on few others."""
+    followers = [s for s in inspected.sites if is_latent(s) and _follows_a_latent(s)]
+    if sum(site["value"].numel() for site in followers) >= STRUCTURE.min_level:
+        return True
+    with seeded(0), suppress(ValueError):  # a model that the copula guides refuse
+        layout = Layout(trace_prototype(inspected.run_model, init_loc_fn, [], None)[0])
+        gradient = HeldTarget(inspected.run_model, layout, {}, init_loc_fn).gradient
+        graph = find_graph(gradient, layout.start(), layout.sizes)
+        is_global = choose_globals(graph, layout)
+        count, links = int((~is_global).sum()), int((~is_global[graph.pairs]).all(0).sum())
+        is_sparse = graph.complete and not is_nearly_complete(count, links)
+        return count >= STRUCTURE.min_level and is_sparse and bool(links or is_global.any())
+    return False
+
+
+def _follows_a_latent(site: Site) -> bool:
+    held = (value for fn in nested(site["fn"]) for value in vars(fn).values())
+    return any(isinstance(value, Tensor) and value.requires_grad for value in held)

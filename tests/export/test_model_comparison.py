@@ -8,7 +8,6 @@ from pyro import poutine
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, fit, plot_margins, refine, to_arviz
-from pyro_copula_guides.export import groups
 
 from ..helpers import conjugate
 
@@ -69,7 +68,7 @@ def test_event_dimensions_and_missing_data():
 
 
 def test_groups_can_be_switched_off_and_huge_ones_are_left_out(monkeypatch):
-    monkeypatch.setattr(groups, "_MAX_NUMBERS", 100)
+    monkeypatch.setattr("pyro_copula_guides.export._MAX_NUMBERS", 100)
     with pytest.warns(UserWarning, match="log_likelihood is left out.*log_likelihood=True"):
         tree = to_arviz(model, AutoGaussianCopula(model), posterior_predictive=False)
     assert set(tree.children) == {"posterior", "observed_data"}

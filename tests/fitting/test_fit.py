@@ -19,8 +19,8 @@ from pyro_copula_guides import (
     diagnose,
     fit,
 )
+from pyro_copula_guides.fitting.objective import checked_objective
 from pyro_copula_guides.fitting.schedule import Outcome, StopReason
-from pyro_copula_guides.fitting.set_up import checked_objective
 from pyro_copula_guides.fitting.trainer import Trainer
 
 from ..helpers import (

@@ -5,11 +5,16 @@ import math
 import pytest
 import torch
 
-from pyro_copula_guides.fitting import lbfgs
-from pyro_copula_guides.fitting.adam import LocalAdam
-from pyro_copula_guides.fitting.judging import judge, judge_on_batches
+from pyro_copula_guides.fitting.approach import maximize
 from pyro_copula_guides.fitting.preconditioners import AdaptivePreconditioner
-from pyro_copula_guides.fitting.schedule import Outcome, Schedule, StopReason
+from pyro_copula_guides.fitting.schedule import (
+    Outcome,
+    Schedule,
+    StopReason,
+    judge,
+    judge_on_batches,
+)
+from pyro_copula_guides.fitting.trainer import LocalAdam
 
 from ..helpers import assert_same
 
@@ -72,7 +77,7 @@ def test_lbfgs_finds_the_top_of_a_stiff_quadratic_beside_nan(float64):
         return math.nan if seen[-1] else float(gradient @ (x - top)) / 2, gradient
 
     reach = torch.full((2,), math.inf)
-    points, values = zip(*lbfgs.maximize(fn, torch.zeros(2), torch.ones_like, reach), strict=True)
+    points, values = zip(*maximize(fn, torch.zeros(2), torch.ones_like, reach), strict=True)
     assert any(seen)
     assert list(values) == sorted(values)
     assert_same(points[-1], top)

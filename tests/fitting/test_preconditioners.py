@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
+from pyro_copula_guides.fitting.objective import gradients_across, importance_weights
 from pyro_copula_guides.fitting.trainable import Cut
-from pyro_copula_guides.fitting.weighting import gradients_across, importance_weights
 
 from ..helpers import assert_same, conjugate, scrambled
 

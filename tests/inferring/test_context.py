@@ -27,9 +27,10 @@ from pyro_copula_guides import (
     to_arviz,
     with_fixed_bounds,
 )
-from pyro_copula_guides.fitting.parts import prepare
-from pyro_copula_guides.sampling import chains, collection, metric
-from pyro_copula_guides.sampling.statistics import effective_sample_size
+from pyro_copula_guides.fitting.guide import prepare
+from pyro_copula_guides.sampling import chains
+from pyro_copula_guides.sampling.chains import Metric
+from pyro_copula_guides.sampling.convergence import Collection, effective_sample_size
 
 from ..helpers import Y, assert_recovers, assert_same, conjugate, train
 
@@ -192,8 +193,8 @@ def test_thinning_loses_no_divergence_and_an_unmeasured_size_is_nan():
 
     guide = AutoGaussianCopula(conjugate)
     target = prepare(conjugate, (), {}, guide, (guide(), guide.centre())[1])
-    identity = metric.Metric.diagonal(torch.zeros(2), torch.ones(2))
-    kept = collection.Collection(
+    identity = Metric.diagonal(torch.zeros(2), torch.ones(2))
+    kept = Collection(
         Diverging(target, identity, torch.zeros(3, 2), chains.Budget(999)), chains.Tuning(), 4
     )
     kept.extend_to(27)

@@ -19,8 +19,8 @@ from pyro_copula_guides import (
     to_arviz,
     with_fixed_bounds,
 )
-from pyro_copula_guides.inferring.settings import InferSettings
 from pyro_copula_guides.sampling.evidence import bridge
+from pyro_copula_guides.settings import InferSettings
 
 from ..helpers import Y, assert_recovers, assert_same, conjugate
 from ..model.test_fixed_bounds import triangle
@@ -119,9 +119,9 @@ def test_a_model_too_large_for_chains_gets_draws_that_are_called_approximate(mon
 @pytest.mark.parametrize(
     ("place", "calls", "is_approximate"),
     [
-        ("fitting.adam.Stepper.step", 5, True),
+        ("fitting.trainer.Stepper.step", 5, True),
         ("sampling.chains.Chains.advance", 5, True),
-        ("sampling.collection.Collection.keep", 20, False),
+        ("sampling.convergence.Collection.keep", 20, False),
     ],
 )
 def test_ctrl_c_returns_what_there_is(place, calls, is_approximate, monkeypatch):

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from pyro_copula_guides import ConvergenceWarning, InferResult, infer, to_arviz
-from pyro_copula_guides.inferring import all_modes, progress
+from pyro_copula_guides.inferring import all_modes
 
 Y = torch.tensor([3.0, -1.0, 1.0])
 STATES = ["Iowa", "Ohio", "Utah"]
@@ -144,7 +144,7 @@ def test_a_time_limit_gives_an_honest_verdict_and_can_be_resumed(steps, monkeypa
         def monotonic(self):
             return next(self.ticks)
 
-    monkeypatch.setattr(progress, "time", StepClock())
+    monkeypatch.setattr("pyro_copula_guides.inferring.guide_fit.time", StepClock())
     with pytest.warns(ConvergenceWarning, match="max_seconds"):
         cut = infer(model, Y, max_seconds=steps, **QUIET)
     assert not cut.converged

@@ -7,9 +7,9 @@ import pytest
 
 from pyro_copula_guides import diagnose, infer
 from pyro_copula_guides.inferring.guide_fit import Trial, is_fit_enough, is_safe
-from pyro_copula_guides.refining.ladder import Next, is_nearly_enough, what_next
+from pyro_copula_guides.refining.rounds import Next, is_nearly_enough, what_next
 from pyro_copula_guides.sampling.chains import Tuning
-from pyro_copula_guides.sampling.verdict import Obstacle, Verdict
+from pyro_copula_guides.sampling.convergence import Obstacle, Verdict
 
 from ..helpers import conjugate
 

@@ -11,9 +11,8 @@ from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_feasible
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
-from pyro_copula_guides.sampling.kernel import State, transition
-from pyro_copula_guides.sampling.metric import Metric, fit_metric
-from pyro_copula_guides.sampling.statistics import mixing, suspects
+from pyro_copula_guides.sampling.chains import Metric, State, fit_metric, transition
+from pyro_copula_guides.sampling.convergence import mixing, suspects
 
 from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
 

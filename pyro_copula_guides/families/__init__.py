@@ -1,1 +1,0 @@
-"""From a guide's tensors to its distribution, with no Pyro state and no optimiser."""
