@@ -204,10 +204,13 @@ class StructuredDistribution(NoiseDistribution):
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
         if not (self.regression.weights.any() or any(self.frame.axes) or self.following):
             return exact
-        is_median = probability == 0.5
-        found = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
-        if not is_median.all():
-            found = found.where(is_median, interpolated_quantiles(self._draws(), probability))
+        is_mirrored = (probability == 0.5) & (len(self.frame.loc) > _MAX_SIZE_FOR_MANY_DRAWS)
+        found = exact
+        if not is_mirrored.all():
+            found = interpolated_quantiles(self._draws(), probability)
+        if is_mirrored.any():
+            medians = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
+            found = medians.where(is_mirrored, found)
         return self._with_exact_globals(exact, found)
 
     @property
@@ -252,6 +255,7 @@ _MAX_NUMBERS = 2**24
 #: Chunks this many times smaller than usual stay in the processor's cache.
 _SPARE = 8
 #: Beyond this many latents, medians come from so few draws that a training loop can log them.
+_MAX_SIZE_FOR_MANY_DRAWS = 64
 _MIN_PAIRS, _NUMBERS_FOR_MEDIANS = 32, 2**17
 
 
