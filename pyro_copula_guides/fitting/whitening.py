@@ -146,10 +146,10 @@ def copula_units(
         return {"loc": Units(spread), "margin": Units(shapes)}
     inner = correlated_part(correlation)
     (left, right), is_dense = inner.root_factors(), isinstance(inner, DenseCorrelation)
+    right = right.detach().clone()  # it is a view of the factor, which the steps change
     unit = loc.new_full((), 1 / mixing.unit)
     factor, margin = TriangleUnits(unit, left + right) if is_dense else Units(unit), Units(shapes)
     if by_factor is not None:
-        right = right.clone()  # it is a view of the factor, which these steps change
         factor = factor if is_dense else RootUnits(unit, left, right)
         own = pad(shapes[1:], [0, 0, 1, 0], value=1.0)
         margin = OwnNoiseUnits(own, tensors["factor"], by_factor, is_dense)
