@@ -34,3 +34,13 @@ def float64():
 @pytest.fixture(params=[AutoGaussianCopula, AutoSkewNormalCopula], ids=["gaussian", "skew"])
 def FlatGuide(request):
     return request.param
+
+
+def pytest_collection_modifyitems(items):
+    """The skew guide differs from the Gaussian one only in its base, which these files cover."""
+    quick = ("test_guides.py", "test_pitfalls.py", "test_saving.py", "test_accelerators.py")
+    for item in (
+        item for item in items if hasattr(item, "callspec") and item.path.name not in quick
+    ):
+        if AutoSkewNormalCopula in map(item.callspec.params.get, ["Guide", "FlatGuide"]):
+            item.add_marker(pytest.mark.slow)

@@ -91,6 +91,7 @@ def test_point_estimates_and_bad_arguments_are_refused():
         diagnose(normal, normal_guide(1.0), num_samples=10)
 
 
+@pytest.mark.slow
 def test_minibatches_and_chunks_do_not_change_the_figures(Guide, monkeypatch):
     def model(batch):
         z = pyro.sample("z", dist.Normal(0.0, 1.0))

@@ -103,6 +103,7 @@ def test_finds_lopsided_dependence():
     assert diagnose(model, guide).elbo > math.log(0.5) - 0.02  # the Gaussian copula lacks 0.14
 
 
+@pytest.mark.slow
 def test_minibatches(Guide):
     x = torch.randn(1000, 3) + 1
     y = x.sum(-1) + torch.randn(1000)
@@ -110,6 +111,7 @@ def test_minibatches(Guide):
 
 
 @pytest.mark.parametrize("size", [200, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_centred_hierarchy(Guide, size):
     y = 3 + 5**0.5 * torch.randn(size)
 

@@ -38,6 +38,7 @@ def assert_near_closed_form(guide, x, y):
     assert ((high - low) / (2 * sd) - 1).abs().max() < 0.15
 
 
+@pytest.mark.slow
 def test_a_regression_on_unscaled_data_with_a_short_last_batch(is_joined):
     x, y = example.simulate(1031)
     loader = DataLoader(TensorDataset(x, y), batch_size=128, shuffle=True)
@@ -180,6 +181,7 @@ def test_a_joined_loader_is_read_once_and_fits_as_its_tensors_do(model, item):
     assert_same(*(guide.median() for guide in guides), atol=0.005, rtol=0)
 
 
+@pytest.mark.slow
 def test_batches_that_add_up_only_far_from_the_posterior_are_streamed():
     def model(x, y):
         slope = pyro.sample("slope", dist.Normal(0.0, 1e5))

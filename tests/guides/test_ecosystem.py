@@ -40,6 +40,7 @@ def test_predictive(trained, parallel):
     assert_recovers(draws, EXACT | {"y": stats.norm(EXACT["mean"].mean(), 1.25**0.5)})
 
 
+@pytest.mark.slow
 def test_weighed_predictive_and_psis(trained):
     weighed = WeighedPredictive(conjugate, guide=trained, num_samples=500, parallel=True)()
     assert weighed.log_weights.std() < 0.1
@@ -82,6 +83,7 @@ def test_init_functions_start_where_they_do_for_pyro(Guide, init):
     assert_same(*medians)
 
 
+@pytest.mark.slow
 def test_pyro_module_model(Guide):
     class Line(PyroModule):
         def __init__(self):
@@ -158,6 +160,7 @@ def test_missing_data_by_obs_mask(Guide):
     assert_recovers(draws, {"z": EXACT["mean"], "missing": stats.norm(1.125, 1.25**0.5)})
 
 
+@pytest.mark.slow
 def test_reparam(Guide):
     @poutine.reparam(config={"z": LocScaleReparam(0.0)})
     def model():

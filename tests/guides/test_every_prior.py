@@ -1,11 +1,14 @@
 """Each of Pyro's continuous distributions as a prior with no data, so that the evidence is 0."""
 
-import math
+import itertools
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer import Trace_ELBO
+
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula
 
 from ..helpers import train
 
@@ -69,37 +72,48 @@ PRIORS = {
     "GaussianHMM": lambda a, s: (vector(s), EYE / 2, vector(s), EYE, vector(s), None, 2),
 }
 REFUSED = {"CoalescentTimes", "Delta", "SineBivariateVonMises", "SineSkewed", "VonMises"}
-#: Pyro's own densities, or their gradients, overflow at values that these priors make likely.
-BEYOND_PYRO = {
-    ("Gumbel", "sparse, small"),
-    ("LKJ", "sparse, small"),
-    ("LKJ", "sparse, large"),
-    ("SoftAsymmetricLaplace", "sparse, small"),
-    ("SoftAsymmetricLaplace", "sparse, large"),
-}
-SPARSE = {"AffineBeta", "Beta", "Chi2", "Dirichlet", "InverseGamma", "Kumaraswamy", "Pareto"}
-CASES = [(name, each) for name in PRIORS for each in SETTINGS if (name, each) not in BEYOND_PYRO]
+#: These are also tried with sparse shapes and extreme scales.
+EXTREME = ["AffineBeta", "Beta", "Dirichlet", "Gamma", "HalfCauchy", "InverseGamma", "Kumaraswamy"]
+EXTREME += ["LKJCholesky", "LogNormal", "MultivariateNormal", "Pareto", "Uniform", "Weibull"]
+QUICK = {"Beta", "Dirichlet", "Gamma", "LKJCholesky", "Uniform"}
+CASES = [(name, "mild") for name in PRIORS if name not in REFUSED]
+CASES += [(name, setting) for name in EXTREME for setting in list(SETTINGS)[1:]]
+GUIDES = itertools.cycle([AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula])
 
 
-@pytest.mark.parametrize(("name", "setting"), CASES)
-@pytest.mark.parametrize("steps", [12, pytest.param(250, marks=pytest.mark.slow)])
-def test_every_prior_trains_or_is_refused_by_name(Guide, name, setting, steps):
+def model_of(name, setting):
     prior = getattr(dist, name)(*PRIORS[name](*map(torch.tensor, SETTINGS[setting])))
+    return lambda: pyro.sample("z", prior.to_event())
 
-    def model():
-        pyro.sample("z", prior.to_event())
 
-    # The short run starts as wide as a bounded latent's sparse prior makes the long one.
-    is_wide = steps < 100 and setting != "mild" and name in SPARSE
-    guide = Guide(model, init_scale=30.0 if is_wide else 0.1)
-    if name in REFUSED:
-        with pytest.raises(ValueError, match="site 'z'"):
-            guide()
-        return
-    losses = torch.tensor(train(model, guide, steps=steps, rate=0.2))
-    assert losses.isfinite().all()
-    assert all(parameter.isfinite().all() for parameter in guide.parameters())
-    last = losses[steps // 2 :].double()
-    assert -last.mean() < 0.01 + 4 * last.std() / math.sqrt(len(last))
-    if steps > 100 and setting == "mild":  # the loss is the divergence, over 1.5 at the start
-        assert last.mean() < 0.5
+def divergence(model, guide):
+    """With its standard error."""
+    losses = torch.tensor([Trace_ELBO().loss(model, guide) for _ in range(100)]).double()
+    return losses.mean(), losses.std() / 10
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "kind"),
+    [
+        pytest.param(
+            name,
+            setting,
+            kind,
+            marks=[] if name in QUICK and setting == "mild" else pytest.mark.slow,
+        )
+        for (name, setting), kind in zip(CASES, GUIDES, strict=False)
+    ],
+)
+def test_training_brings_a_guide_close_to_every_prior(name, setting, kind):
+    guide = kind(model := model_of(name, setting))
+    before, _ = divergence(model, guide)
+    train(model, guide, steps=100, rate=0.1)
+    after, error = divergence(model, guide)
+    assert -0.01 - 4 * error < after < before / 2
+    assert after < 0.5 or setting != "mild"
+
+
+@pytest.mark.parametrize("name", sorted(REFUSED))
+def test_a_prior_without_a_proper_density_is_refused_by_name(Guide, name):
+    with pytest.raises(ValueError, match="site 'z'"):
+        Guide(model_of(name, "mild"))()

@@ -73,6 +73,7 @@ def test_a_first_release_result_opens_whole(stem):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("stem", ["gaussian", "skew_normal", "structured"])
+@pytest.mark.slow
 def test_training_goes_on_from_a_saved_guide_and_optimiser(stem, way):
     """The level's standard deviation is 15, so steps of 0.01 in its own units would get nowhere."""
     guide, optimizer = opened(stem, way), Adam({"lr": 0.01})

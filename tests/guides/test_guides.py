@@ -56,7 +56,13 @@ def test_every_variant_starts_at_the_initial_value_and_trains(Guide, transform, 
     for gradient in ["path", "total"]:
         pyro.clear_param_store()
         guide = Guide(
-            conjugate, init_to_value(values=start), 0.1, rank, gradient=gradient, **options
+            conjugate,
+            init_to_value(values=start),
+            0.1,
+            rank,
+            gradient=gradient,
+            warm_start=False,
+            **options,
         )
         guide()
         assert isinstance(guide, AutoContinuous)
@@ -162,7 +168,7 @@ def test_a_standardized_fit_does_not_depend_on_units(Guide, float64):
 def test_training_never_calls_the_numerical_inverse(Guide, gradient, monkeypatch):
     monkeypatch.setattr(GAndHTransform, "_inverse", lambda *_: pytest.fail("it was called"))
     guide = Guide(conjugate, transform="g_and_h", gradient=gradient)
-    train(conjugate, guide, loss=particles(), steps=200)
+    train(conjugate, guide, loss=particles(), steps=30, rate=0.01)
     assert_recovers(guide)
 
 

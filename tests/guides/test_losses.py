@@ -26,7 +26,7 @@ def options(vectorize):
 )
 @pytest.mark.filterwarnings("ignore:.*no sample sites configured for enumeration")
 def test_loss_recovers_the_posterior(Guide, loss, vectorize):
-    guide = Guide(conjugate, rank=1)
+    guide = Guide(conjugate, rank=1, warm_start=not vectorize)
     train(
         conjugate,
         guide,
@@ -46,6 +46,7 @@ def test_renyi_recovers_the_posterior_with_the_total_gradient(Guide, vectorize):
 
 
 @vectorized
+@pytest.mark.slow
 def test_enumerated_discrete_sites(Guide, vectorize):
     y = torch.tensor([0.4, 3.1, 2.2, -0.3])
 
@@ -66,6 +67,7 @@ def test_enumerated_discrete_sites(Guide, vectorize):
 
 
 @pytest.mark.parametrize("local", [False, True])
+@pytest.mark.slow
 def test_a_plain_torch_loop(Guide, local):
     class Model(pyro.nn.PyroModule):
         def forward(self):

@@ -267,6 +267,7 @@ def test_a_scale_around_model_and_guide_is_only_a_unit():
     assert_recovers(guide, exact())
 
 
+@pytest.mark.slow
 def test_svi_keeps_what_fit_found_even_under_a_loss_that_was_compiled_before(Guide):
     guide = Guide(conjugate, warm_start=False)
     svi = SVI(conjugate, guide, Adam({"lr": 0.003}), infer.JitTrace_ELBO())

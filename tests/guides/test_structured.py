@@ -68,6 +68,7 @@ def test_summaries_match_its_draws_and_leave_the_random_state():
     assert_same(posterior.stddev, posterior.sample([100_000]).std(0), rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 def test_fit_gets_the_scale_of_a_chain_and_diagnose_agrees():
     log_steps = torch.linspace(-4, 2, 600, dtype=torch.float64)
     moves = torch.eye(9).diff(dim=0).double()
@@ -108,6 +109,7 @@ def test_fit_gets_a_curve_so_smooth_that_neighbours_are_nearly_equal():
     assert_same(guide.quantiles(levels)["bend"], exact.float(), rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 def test_svi_beats_the_flat_guide_on_a_funnel():
     def funnel():
         scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))

@@ -59,6 +59,7 @@ def test_fit_finds_every_row_and_the_tools_cover_them(where):
 
 
 @pytest.mark.parametrize("by_caller", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
 def test_svi_finds_every_row(by_caller):
     guide = AutoStructuredCopula(one_way, create_plates=callers_rows if by_caller else None)
     loss = Trace_ELBO(8, max_plate_nesting=1, vectorize_particles=True)

@@ -66,6 +66,7 @@ def level(y):
 
 @pytest.mark.filterwarnings("ignore:Site 'y' is one event")
 @pytest.mark.parametrize(("make", "local"), [(lambda: level, False), (Level, False), (Level, True)])
+@pytest.mark.slow
 def test_a_result_carries_the_parameters_that_it_was_drawn_with(make, local):
     with pyro.settings.context(module_local_params=local):
         model = make()

@@ -33,6 +33,7 @@ def hidden_reading(scale=1.0):
 
 
 @pytest.mark.parametrize("scale", [1.0, torch.tensor([2.0, 1, 1, 1, 1, 1])])
+@pytest.mark.slow
 def test_a_hidden_observation_with_moving_bounds_leaves_the_others_their_say(scale):
     power = 5 if isinstance(scale, float) else 6
     moments = [integrate.quad(lambda x, k=k: x ** (k - power), 1, 5)[0] for k in (0, 1)]
@@ -141,6 +142,7 @@ def switch_over_minibatches():
         (switch_over_minibatches, 1 / (1 + math.exp(-1))),
     ],
 )
+@pytest.mark.slow
 def test_a_discrete_latent_gets_its_exact_probability(model, expected):
     assert share(quiet_infer(model).samples["z"]) == pytest.approx(expected, abs=0.025)
 
@@ -207,6 +209,7 @@ def test_large_counts_run_in_float64_and_come_back_in_float32():
 
 
 @pytest.mark.parametrize("successes", [310_000.0, 30.0])
+@pytest.mark.slow
 def test_the_evidence_of_a_huge_binomial(successes):
     def model():
         p = pyro.sample("p", dist.Uniform(0.0, 1.0))

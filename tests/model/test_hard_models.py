@@ -54,6 +54,7 @@ SPARSE = [
     [SPARSE[0], pytest.param(*SPARSE[1], marks=pytest.mark.slow)],
     ids=["gamma", "dirichlet"],
 )
+@pytest.mark.slow
 def test_sparse_priors_end_between_pyros_bound_and_the_evidence(
     FlatGuide, model, evidence, pyros, way, dtype
 ):
@@ -206,6 +207,7 @@ def test_fractional_counts_are_allowed_where_validation_is_off():
     assert_recovers(guide, {"rate": stats.gamma(4.5, scale=0.5)})
 
 
+@pytest.mark.slow
 def test_a_periodic_prior_is_refused_and_the_rewrite_works(Guide):
     def model(rewritten):
         prior = dist.VonMises(0.0, 0.5)
@@ -272,7 +274,7 @@ def partly_seen(mask):
     ("model", "first", "second"), [(bounded, 5.0, 20.0), (partly_seen, Y > 1, Y > 2)]
 )
 def test_new_bounds_or_masks_are_refused(Guide, tool, model, first, second):
-    guide = Guide(model)
+    guide = Guide(model, warm_start=False)
     train(model, guide, first, steps=3)
     with pytest.raises(ValueError, match=r"site 'z.*other bounds, or another obs_mask"):
         tool(model, guide, second)

@@ -50,6 +50,7 @@ def test_only_separate_modes_have_a_valley(gap, is_parted):
     assert valley_between(density, ends.rows([0]), ends.rows([1])) is is_parted
 
 
+@pytest.mark.slow
 def test_every_guide_finds_the_frequency_as_quadrature_does(Guide):
     t, y = load_frequency()
     grid = torch.linspace(0.01, 12, 24_000).double()
@@ -63,6 +64,7 @@ def test_every_guide_finds_the_frequency_as_quadrature_does(Guide):
 
 
 @pytest.mark.parametrize("name", ["peak", "rhythms", "delay", "outliers"])
+@pytest.mark.slow
 def test_the_search_finds_what_one_start_misses(name):
     model, load, truth = FALSE_MODES[name]
     ((site, value),), found = truth.items(), []
@@ -147,6 +149,7 @@ def one_factor(y):
         (one_factor, lambda: torch.randn(20, 1) * torch.tensor([2, -1, 1.5]) + torch.randn(20, 3)),
     ],
 )
+@pytest.mark.slow
 def test_labels_and_signs_are_one_answer(model, make):
     guide, y = AutoGaussianCopula(poutine.block(model, hide=["label"])), make()
     quiet_fit(model, guide, y)

@@ -113,13 +113,13 @@ CASES = {
 }
 
 
-SLOW_CASES = (change_point, ring, spike_and_slab)
+QUICK_CASES = list(CASES)[:2]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     "model",
-    [pytest.param(m, marks=[pytest.mark.slow] * (m in SLOW_CASES)) for m in CASES],
+    [pytest.param(m, marks=[pytest.mark.slow] * (m not in QUICK_CASES)) for m in CASES],
     ids=lambda model: model.__name__,
 )
 def test_infer_gives_each_mode_its_share(model, seed):
@@ -135,6 +135,7 @@ def test_infer_gives_each_mode_its_share(model, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("model", [period, absorption, two_signs], ids=lambda m: m.__name__)
+@pytest.mark.slow
 def test_fit_starts_in_the_heaviest_mode_and_diagnose_says_what_is_left(model, seed):
     pyro.set_rng_seed(seed)
     (event, share, _), guide = CASES[model], AutoGaussianCopula(model, rank=1)

@@ -105,6 +105,7 @@ def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["missing", "changed"])
+@pytest.mark.slow
 def test_without_torchs_private_api_the_tools_run_unrecorded(fault, monkeypatch):
     if fault == "missing":
         monkeypatch.setattr(recorded, "Tape", None)

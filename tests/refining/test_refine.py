@@ -167,6 +167,7 @@ def test_the_statistics_know_an_autoregression_and_a_stuck_group():
     assert size[0] == pytest.approx(400 * 32 / 3, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_chains_leave_an_untrained_guide_behind_on_a_narrow_ridge():
     covariance = torch.tensor([[1e4, 0.9999], [0.9999, 1e-4]])
     mean = torch.tensor([300.0, -0.05])
@@ -181,6 +182,7 @@ def test_the_chains_leave_an_untrained_guide_behind_on_a_narrow_ridge():
 
 
 @pytest.mark.parametrize("num_chains", [1, 6, 100])
+@pytest.mark.slow
 def test_num_chains_and_target_accept_are_used(num_chains):
     guide = AutoGaussianCopula(conjugate, init_scale=0.5)
     options = {"num_samples": 2000, "num_chains": num_chains, "num_starts": 1}
