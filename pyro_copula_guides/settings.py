@@ -241,11 +241,15 @@ class ScaleSettings:
     #: A scale's site has no more entries than this, and no more scales than this are tried.
     max_site_size: int = 3
     max_scales: int = 4
+    #: A scale that starts below this may hide what depends on it.
+    tiny: float = 0.01
     #: In its log. One step of Newton's method keeps up with such a change.
     step: float = 0.5
     max_steps: int = 80
     #: In nats. The steps end this far below the highest so far.
     deepest: float = 50.0
+    #: In nats. Without a valley between them, another size must be this much better.
+    least_rise: float = 5.0
     #: The most by which one step may widen a direction, which keeps a flat one from running away.
     max_widening: float = 10.0
     #: The spread given to the latents that are held, so that chains can start from there.

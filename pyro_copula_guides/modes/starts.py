@@ -162,7 +162,7 @@ def scale_peaks(
 
 
 def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> list[ScalePeak]:
-    """The highest beyond a valley, if there is one within this signed distance."""
+    """The highest beyond a valley or a shelf, if there is one within this signed distance."""
     fits = [_newton_step(target, _newton_step(target, start))]
     step = math.copysign(SCALES.step, span)
     for _ in range(math.ceil(min(span / step, SCALES.max_steps))):
@@ -174,8 +174,10 @@ def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> lis
         fits.append(fit)
     heights = torch.tensor([each.height for each in fits], dtype=torch.float64, device="cpu")
     depth, valley = dips(heights).max(0)
-    if not depth > SEARCH.valley_depth:
-        return []
+    if not depth > SEARCH.valley_depth:  # independent normals can also be stuck on a mere shelf
+        if not heights.max() > heights[0] + SCALES.least_rise:
+            return []
+        valley = torch.ones_like(valley)
     peak = max(fits[valley:], key=lambda each: each.height)
     is_held = ~peak.root.any(0)
     root = torch.cat([peak.root, SCALES.jitter * is_held.to(peak.root).diag()[is_held]])

@@ -113,15 +113,15 @@ def find_structure(
         if (
             is_small
             or layout.num_rows
-            or (structure.complete and not _has_idle_scale(graph, layout))
+            or (structure.complete and not _has_collapsed_scale(graph, layout))
         ):
             return structure
         near = rough_fit(target, layout.start())
         peaks = [peak for peak in scale_peaks(target, near, near, target.size) if peak.gain > 0]
-        if structure.complete and not peaks:
-            return structure
         near = (peaks[0].normals if peaks else near).rows(0)
         graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
+        if structure.complete and Structure.find(*choose(graph), layout).complete:
+            return structure
         curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
     is_large = graph.size > STRUCTURE.max_dense
@@ -146,14 +146,15 @@ def find_structure(
     )
 
 
-def _has_idle_scale(graph: Graph, layout: Layout) -> bool:
-    """One that nothing seems to depend on may only be too small where the guide starts."""
+def _has_collapsed_scale(graph: Graph, layout: Layout) -> bool:
+    """One that is tiny where the guide starts, or has no effect there, hides links."""
     sizes = zip(layout.sites, layout.sizes, strict=True)
-    is_idle = layout.for_each_latent(
+    is_scale = layout.for_each_latent(
         [not s.is_real and n <= SCALES.max_site_size for s, n in sizes]
     )
+    is_idle = is_scale.clone()
     is_idle[graph.pairs[0]] = is_idle[graph.hubs] = False
-    return bool(is_idle.any())
+    return bool((is_idle | (is_scale & (layout.start().cpu() < math.log(SCALES.tiny)))).any())
 
 
 def _choose(

@@ -97,7 +97,7 @@ def test_fit_tries_a_collapsed_scale_at_other_sizes():
     heights = evidence(y / 0.04, logs.exp() / 0.04, torch.ones(400, 400).tril())
     exact = logs[(heights - (logs + 20) ** 2 / 50).argmax()].exp()
     fit(model, guide := AutoStructuredCopula(model), progress_bar=False)
-    assert guide.median()["drift"] == pytest.approx(exact, rel=0.1)
+    assert guide.median()["drift"].item() == pytest.approx(exact.item(), rel=0.1)
 
 
 def test_a_close_guide_to_a_dozen_groups_is_not_said_to_miss_mass():
