@@ -31,6 +31,9 @@ from .model.sites import Site, Values, is_latent, plate_axes, unwrap
 from .refining import RefineResult
 from .sampling.chains import group_size
 
+__all__ = ["to_arviz"]
+
+
 SAMPLE_DIMS = ["chain", "draw"]
 
 
@@ -375,6 +378,3 @@ def _draws(source: Any, count: int, args: Any, kwargs: Any) -> tuple[Values, Val
 
 def _by_chain(draws: Tensor, chains: int) -> Any:
     return draws.unflatten(0, (-1, chains)).transpose(0, 1).cpu().numpy()
-
-
-__all__ = ["to_arviz"]

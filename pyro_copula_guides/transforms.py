@@ -10,6 +10,15 @@ from torch.distributions import Distribution, Transform, constraints
 
 from .numerics import expm1_ratio, find_root, log1p_ratio, max_exponent, side_of_zero
 
+__all__ = [
+    "TRANSFORMS",
+    "Evaluation",
+    "GAndHTransform",
+    "IdentityTransform",
+    "MarginTransform",
+    "YeoJohnsonTransform",
+]
+
 
 class Evaluation(NamedTuple):
     """An elementwise map at a point."""
@@ -255,12 +264,3 @@ TRANSFORMS: dict[str, type[MarginTransform]] = {
     "g_and_h": GAndHTransform,
     "identity": IdentityTransform,
 }
-
-__all__ = [
-    "TRANSFORMS",
-    "Evaluation",
-    "GAndHTransform",
-    "IdentityTransform",
-    "MarginTransform",
-    "YeoJohnsonTransform",
-]

@@ -48,6 +48,7 @@ def test_no_layer_imports_a_later_one():
     "path",
     [
         "density.rounding in_float64",
+        "diagnostics.diagnose Diagnosis",
         "discrete.marking MarkDiscrete",
         "distributions.factor FactorCorrelation",
         "distributions.skew_normal SkewNormalBase",

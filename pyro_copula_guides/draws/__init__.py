@@ -1,6 +1,5 @@
 """Draws from a guide or from chains, with their table, predictions and scores."""
 
-from .draw import draw
-from .result import Draws
+from .result import Draws, draw
 
 __all__ = ["Draws", "draw"]

@@ -17,6 +17,7 @@ from ..loops.starter import NOT_YET
 #: For each of today's modules, the old ones whose classes and functions it has.
 _MOVED = {
     "density.target": ["density.rounding"],
+    "diagnostics": ["diagnostics.diagnose"],
     "discrete": ["discrete.marking"],
     "distributions.base": ["distributions.gaussian", "distributions.skew_normal"],
     "distributions.correlation": ["distributions.factor"],

@@ -9,8 +9,7 @@ from pyro.infer import autoguide
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, numerics
-from pyro_copula_guides.diagnostics.diagnose import find_doubt
-from pyro_copula_guides.diagnostics.weights import pareto_k
+from pyro_copula_guides.diagnostics import find_doubt, pareto_k
 
 from ..helpers import Y, conjugate, particles, scrambled, train
 
