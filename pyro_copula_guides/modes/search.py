@@ -28,7 +28,7 @@ from ..sampling.evidence import (
     temper,
     total_evidence,
 )
-from ..settings import MASS, SCALES, SEARCH
+from ..settings import MASS, SEARCH
 from .coverage import Symmetry, find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .starts import (
@@ -308,8 +308,9 @@ class GradientSearch(Search):
         return self._rivals_of(own, [fit for fit in apart if self._are_apart(own, fit)])
 
     def _are_apart(self, first: Normals, second: Normals) -> bool:
-        is_near = ((first.loc - second.loc).abs() < first.scale + second.scale).all()
-        is_near &= ((first.scale / second.scale).log().abs() < SCALES.step).all()
+        # Among many latents, small differences in each add up to no overlap at all.
+        shifts = (first.loc - second.loc) / (first.scale + second.scale)
+        is_near = (shifts.square() + (first.scale / second.scale).log().square()).sum() < 1
         return not is_near and valley_between(self.target, first, second)
 
     def _rivals_of(self, own: Normals, fits: list[Normals]) -> list[tuple[float, Normals]]:

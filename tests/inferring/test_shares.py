@@ -135,3 +135,11 @@ def test_a_latent_without_a_gradient_gets_its_posterior():
     assert result.converged
     found = result.samples["switch"].long().bincount(minlength=100) / 4000
     assert (found - exact).cumsum(0).abs().max() < 0.04
+
+
+@pytest.mark.parametrize("name", ["choice, centred", "choice, non-centred"])
+def test_no_verdict_passes_one_value_of_a_discrete_latent_for_both(name):
+    model = pyro.infer.config_enumerate(CASES[name]().model)
+    guide = AutoStructuredCopula(pyro.poutine.block(model, hide=["choice"]))
+    fit(model, guide, progress_bar=False)
+    assert "of the posterior's mass" in diagnose(model, guide).advice[0]
