@@ -58,7 +58,10 @@ class Replayed:
     """
 
     def __init__(
-        self, density: Callable[[Values, Rows], Tensor], parameters: Values, wanted: bool
+        self,
+        density: Callable[[Values, Rows], Tensor],
+        parameters: Values,
+        wanted: Callable[[], bool],
     ) -> None:
         self.density, self.parameters, self.wanted = density, parameters, wanted
         self._recordings: dict[tuple[Any, ...], RecordedByName] = {}
@@ -68,7 +71,9 @@ class Replayed:
         key = (count_draws(values), *((name, len(index)) for name, index in rows.items()))
         if key not in self._recordings:
             state = list(self.parameters.values())
-            self._recordings[key] = RecordedByName(self._with_gradients, state, wanted=self.wanted)
+            self._recordings[key] = RecordedByName(
+                self._with_gradients, state, wanted=self.wanted()
+            )
         detached = {name: value.detach() for name, value in values.items()}
         found = self._recordings[key]({"values": detached, "rows": rows})
         inputs = [*values.values(), *self.parameters.values()]
@@ -120,16 +125,15 @@ class LogJoint(InspectedModel):
         super().__init__(*args, **options)
         self._record, own = record, outer_scale(list(filter(is_latent, self.sites)) or self.sites)
         self._unit = own if math.isclose(own, guide_scale, rel_tol=1e-5) else 1.0
+        #: Like ``log_joint``, but quicker for many gradients at one number of draws.
+        self.replayed = Replayed(
+            self.log_joint, self.parameters, lambda: self.may_record and not self.is_random
+        )
 
     def log_joint(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
         total = self._vectorized(values, rows)["total"]
         return total if self._unit == 1 else total / self._unit
-
-    @cached_property
-    def replayed(self) -> Replayed:
-        """Like ``log_joint``, but quicker for many gradients at one number of draws."""
-        return Replayed(self.log_joint, self.parameters, self.may_record and not self.is_random)
 
     @property
     def may_record(self) -> bool:
