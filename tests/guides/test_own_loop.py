@@ -362,7 +362,7 @@ def test_a_whitened_gradient_is_the_gradient_in_the_step(float64, rank, is_struc
     guide = (AutoStructuredCopula if is_structured else AutoGaussianCopula)(followed, rank=rank)
     scrambled(guide, size=0.4)
     with torch.no_grad():
-        units = guide._units(is_whole=True)
+        units = {name: size.units for name, size in guide._step_sizes(is_whole=True).items()}
     for parameter in guide.parameters():
         parameter.grad = torch.randn_like(parameter)
 
