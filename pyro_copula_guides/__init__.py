@@ -11,7 +11,7 @@ from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
 from .refining import RefineResult, refine
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 answer_for_old_modules()
 
