@@ -15,7 +15,7 @@ from ..discrete import MarkDiscrete, check_sum
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
 from ..modes.search import find_modes, plan_search
-from ..settings import SEARCH, WARM_START
+from ..settings import APPROACH, SEARCH, WARM_START
 from .calls import Reader
 from .guide import VectorGuide, copula_parts
 from .joining import Joined, NotJoinableError, Pass
@@ -56,9 +56,11 @@ def start_in_best_mode(
 
 def place(objective: Objective, guide: Any, fit: Normals) -> None:
     """Give an untrained guide these locations and scales, in the order of the target."""
-    locs, scales = (
-        {site.name: x for site, x in objective.target.layout.unpack(each[0])} for each in fit
-    )
+    # A rough fit's few draws do not see the long tail that a bijection gives a wide latent.
+    layout = objective.target.layout
+    is_real = layout.for_each_latent([site.is_real for site in layout.sites]).to(fit.scale.device)
+    fit = fit._replace(scale=fit.scale.where(is_real, fit.scale.clamp(max=APPROACH.widest)))
+    locs, scales = ({site.name: x for site, x in layout.unpack(each[0])} for each in fit)
     for part, trainable in zip(copula_parts(guide), objective.parts.values(), strict=True):
         names = [site.name for site in part.layout.sites]
         trainable.place(*(torch.cat([x[name].flatten() for name in names]) for x in (locs, scales)))
