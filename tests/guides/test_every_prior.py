@@ -107,7 +107,7 @@ def divergence(model, guide):
 def test_training_brings_a_guide_close_to_every_prior(name, setting, kind):
     guide = kind(model := model_of(name, setting))
     before, _ = divergence(model, guide)
-    train(model, guide, steps=100, rate=0.1)
+    train(model, guide, steps=100 if setting == "mild" else 250, rate=0.1)
     after, error = divergence(model, guide)
     assert -0.01 - 4 * error < after < before / 2
     assert after < 0.5 or setting != "mild"
