@@ -68,6 +68,8 @@ class CheckSettings:
     #: Of the transitions with the shortest steps, the first share may fail before yet shorter ones
     #: are tried, and the second if there are none. A few times as much mass is then out of reach.
     blocked: tuple[float, float] = (0.005, 0.015)
+    #: If more of all transitions diverge, the chains leave the guide's noise whatever that costs.
+    max_diverged: float = 0.03
     #: A round that falls short by more than this factor counts as more tuning.
     max_shortfall: float = 3.0
     #: Any other is extended by this factor beyond what seems to be missing, so that once is enough.

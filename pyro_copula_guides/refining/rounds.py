@@ -210,6 +210,7 @@ def _count_chains(target: ModelTarget, num_samples: int) -> int:
     return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])
 
 
+_WALLED_IN = "Many transitions diverged in the guide's noise, which may hide part of the posterior."
 STOPPED_EARLY = "The chains were stopped early."
 
 
@@ -269,6 +270,11 @@ def _run_rounds(run: Run) -> Round:
     goal, spread_before = run.warmup.tune().expected_transitions, math.inf
     while True:
         last, done = _collect(run, goal)
+        if is_walled_in(last, done):
+            run.finished = last._replace(verdict=last.verdict._replace(problems=(_WALLED_IN,)))
+            run.warmup = _trial(run, run.warmup, non_centred=bool(centred_sites(run.target)))
+            goal, spread_before = run.warmup.tune().expected_transitions, math.inf
+            continue
         warmup, move = (
             run.warmup,
             what_next(last.verdict, last.obstacle, run.warmup.tuning, spread_before),
@@ -369,6 +375,12 @@ def _trial(run: Run, warmup: Warmup, *, non_centred: bool) -> Warmup:
 def cost_per_draw(warmup: Warmup, cost: float = 0.0) -> float:
     """What an effective draw costs, in gradients of the model alone."""
     return max(cost, warmup.cost) * warmup.chains.target.relative_cost
+
+
+def is_walled_in(last: Round, transitions: int) -> bool:
+    """A guide's map can blow up short of the posterior's end. Short steps only bounce off that."""
+    share = last.stats["divergences"].sum() / (transitions * last.chains.count)
+    return isinstance(last.chains.target.chart, GuideNoise) and bool(share > CHECKS.max_diverged)
 
 
 def needs_shorter_steps(obstacle: Obstacle, tuning: Tuning) -> bool:
