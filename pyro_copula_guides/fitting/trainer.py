@@ -3,6 +3,7 @@
 import math
 import operator
 import statistics
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -288,6 +289,8 @@ class Trainer:
         self._elbo, self._gain, self._outcome = math.nan, math.inf, Outcome.BETTER
         #: The highest ELBO that a good state has surely had.
         self._reached = -math.inf
+        #: The window's last two states before anything went wrong. The later one may be doomed.
+        self._checkpoints: deque[Nested] = deque(maxlen=2)
         self._steps, self._stepper = 0, Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
@@ -328,6 +331,8 @@ class Trainer:
                 Outcome.WORSE if average is None else self._keep_if_no_worse(average, effort.rule)
             )
             if outcome is Outcome.WORSE:
+                if self._checkpoints:  # what the window gained before it blew up need not be lost
+                    self._keep_if_no_worse(self._checkpoints[0], judge_a_leap)
                 latest = self.good
                 self._stepper.reset()
             if self.callback:
@@ -364,7 +369,8 @@ class Trainer:
     def _window(self, rate: float, count: int) -> Generator[float, None, Nested | None]:
         """Take ``count`` steps and return their average, or None if most of them failed."""
         objective, average = self.objective, Average()
-        taken, failed = 0, 0
+        taken, failed, is_sound = 0, 0, True
+        self._checkpoints.clear()
         for step in range(1, count + 1):
             if step % STEPS.steps_per_refresh == 1:
                 for group in self.groups.values():
@@ -373,6 +379,9 @@ class Trainer:
             batch = objective.batch(paired=taken > 0)
             elbo, gradients = objective.with_gradients(batch)
             yield elbo
+            is_sound &= elbo > self._elbo - STEPS.wild_fall
+            if is_sound and not step % (STEPS.steps_per_refresh * objective.batches_per_sweep):
+                self._checkpoints.append(self._state())
             if math.isnan(elbo):
                 failed += 1
                 if failed >= taken + STEPS.comparisons:
