@@ -10,7 +10,7 @@ from torch import Tensor
 from ..devices import precise
 from ..model.sites import Values
 from ..numerics import chunk_sizes, sort_rows
-from ..settings import CHECKS
+from ..settings import CHECKS, SIZE
 from .chains import Chains, Tuning, group_size
 
 #: The variance of this many means is known to within about an eighth.
@@ -156,7 +156,17 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
         )
     shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
+    if not problems and (is_stray := has_stray_chain(latent[..., checked])).any():
+        site = site_at(int(checked[is_stray][0]))
+        problems, shortfall = [f"One chain stays far from the others on site {site!r}."], math.inf
     return Verdict(r_hat, size, shortfall, tuple(problems))
+
+
+def has_stray_chain(draws: Tensor) -> Tensor:
+    """For each marginal, whether one chain makes up most of a tail. Ranks hardly show that."""
+    ordered, medians = sort_rows(draws.flatten(0, 1).mT), draws.median(0).values
+    tail = ordered.shape[-1] // max(draws.shape[1], SIZE.chains[0])
+    return ((medians < ordered[:, tail]) | (medians > ordered[:, -1 - tail])).any(0)
 
 
 class Collection:
