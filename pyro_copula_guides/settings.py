@@ -70,6 +70,8 @@ class CheckSettings:
     blocked: tuple[float, float] = (0.005, 0.015)
     #: If more of all transitions diverge, the chains leave the guide's noise whatever that costs.
     max_diverged: float = 0.03
+    #: No chain's median may lie in a tail of one draw in this many, or in as many as the chains.
+    finest_tail: int = 40
     #: A round that falls short by more than this factor counts as more tuning.
     max_shortfall: float = 3.0
     #: Any other is extended by this factor beyond what seems to be missing, so that once is enough.

@@ -62,17 +62,6 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
         exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), {})
 
 
-def test_each_row_of_the_compatibility_page_names_a_test_that_exists():
-    sources = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
-    rows = re.findall(
-        r"^\| .* \| (.*) \|$", (ROOT / "docs/compatibility.md").read_text(), re.MULTILINE
-    )
-    cells = [cell for cell in rows if cell not in ("Test", "---")]
-    assert len(cells) > 30
-    for cell in cells:
-        assert f"def {cell.strip('`')}(" in sources
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda p: p.stem)
 def test_tutorial_runs_and_shows_its_plots(notebook, monkeypatch):

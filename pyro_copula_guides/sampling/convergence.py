@@ -163,9 +163,9 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
 
 
 def has_stray_chain(draws: Tensor) -> Tensor:
-    """For each marginal, whether one chain makes up most of a tail. Ranks hardly show that."""
+    """For each marginal, whether some chain spends most of its time in a tail. Ranks hide that."""
     ordered, medians = sort_rows(draws.flatten(0, 1).mT), draws.median(0).values
-    tail = ordered.shape[-1] // max(draws.shape[1], SIZE.chains[0])
+    tail = ordered.shape[-1] // min(max(draws.shape[1], SIZE.chains[0]), CHECKS.finest_tail)
     return ((medians < ordered[:, tail]) | (medians > ordered[:, -1 - tail])).any(0)
 
 

@@ -16,7 +16,7 @@ from pyro_copula_guides.refining.rounds import (
     what_next,
 )
 from pyro_copula_guides.sampling.chains import Tuning
-from pyro_copula_guides.sampling.convergence import Obstacle, Verdict
+from pyro_copula_guides.sampling.convergence import Obstacle, Verdict, judge
 
 from ..helpers import conjugate
 
