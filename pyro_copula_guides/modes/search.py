@@ -7,7 +7,7 @@ find its way, so rough fits by gradient say where to look.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -304,7 +304,11 @@ class GradientSearch(Search):
         if not apart:
             return []
         # The draws' own mode gets the same rough fit as the others, so that like meets like.
-        own = polish(self.target, climb(self.target, near, None, SEARCH.steps // 2))
+        # From half of their spread it may slide into a narrower mode, and from all of it diverge.
+        starts = Normals.joined([near._replace(scale=near.scale / 2), near])
+        ends = polish(self.target, climb(self.target, starts, None, SEARCH.steps // 2))
+        order = elbos_of(self.target, ends).argsort(descending=True).tolist()
+        own = min((ends.rows([i]) for i in order), key=partial(self._are_apart, near))
         return self._rivals_of(own, [fit for fit in apart if self._are_apart(own, fit)])
 
     def _are_apart(self, first: Normals, second: Normals) -> bool:
