@@ -316,10 +316,17 @@ def test_small_groups_keep_their_data_under_minibatches(Guide, rate):
         with pyro.plate("rows", 604, subsample_size=12) as rows:
             pyro.sample("y", dist.Normal(effect[group[rows]], 0.3), obs=y[rows])
 
-    steps(model, guide := Guide(model), 1500, rate=rate)
+    # A constant rate makes each state jitter, so a bias shows only over several.
+    svi, draws = SVI(model, guide := Guide(model), Adam({"lr": rate}), Trace_ELBO()), []
+    for step in range(1, 1501):
+        svi.step()
+        if step > 750 and step % 50 == 0:
+            draws.append(guide.sample_posterior(1000)["effect"])
     precision = 1 + group.bincount() / 0.09
     mean = torch.zeros(8).index_add(0, group, y) / 0.09 / precision
-    assert_recovers(guide, {"effect": stats.norm(mean, precision.rsqrt())}, tolerance=0.5)
+    by_state = torch.stack(draws)
+    assert ((by_state.mean((0, 1)) - mean) * precision.sqrt()).abs().max() < 0.5
+    assert (by_state.std(1).mean(0) * precision.sqrt() - 1).abs().max() < 0.5
 
 
 @pytest.mark.slow
