@@ -58,7 +58,7 @@ def place(objective: Objective, guide: Any, fit: Normals) -> None:
     """Give an untrained guide these locations and scales, in the order of the target."""
     # A rough fit's few draws do not see the long tail that a bijection gives a wide latent.
     layout = objective.target.layout
-    is_real = layout.for_each_latent([site.is_real for site in layout.sites]).to(fit.scale.device)
+    is_real = layout.real_latents().to(fit.scale.device)
     fit = fit._replace(scale=fit.scale.where(is_real, fit.scale.clamp(max=APPROACH.widest)))
     locs, scales = ({site.name: x for site, x in layout.unpack(each[0])} for each in fit)
     for part, trainable in zip(copula_parts(guide), objective.parts.values(), strict=True):

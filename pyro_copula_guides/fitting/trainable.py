@@ -122,7 +122,7 @@ class Trainable(ABC):
 
     def is_bounded(self) -> Tensor:
         """Which latents of the placement reach their support through a bijection."""
-        return self.layout.for_each_latent([not site.is_real for site in self.layout.sites])
+        return ~self.layout.real_latents()
 
 
 class FlatTrainable(Trainable):

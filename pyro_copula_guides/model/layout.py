@@ -170,6 +170,10 @@ class Layout:
         sizes = torch.tensor(self.sizes, device="cpu")
         return torch.tensor(by_site, device="cpu").repeat_interleave(sizes)
 
+    def real_latents(self) -> Tensor:
+        """Whether each latent may take any real value, and so needs no bijection."""
+        return self.for_each_latent([site.is_real for site in self.sites])
+
     def site_at(self, index: int) -> LatentSite:
         return self.sites[bisect.bisect(list(accumulate(self.sizes)), index)]
 

@@ -82,7 +82,7 @@ def wide_parts(target: ModelTarget, draws: Tensor) -> list[dist.Distribution]:
     """Heavy tails as wide as the priors, and a narrower part where those are vague."""
     low, middle, high = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
     spread = ((high - low) / 3).clamp(min=1e-10)  # unlike the quartiles, it sees a spike's slab
-    is_real = target.layout.for_each_latent([site.is_real for site in target.layout.sites])
+    is_real = target.layout.real_latents()
     spread = spread.where(is_real.to(spread.device), spread.clamp(max=SEARCH.vague))
     parts = [(middle, spread)]
     if (is_vague := spread >= SEARCH.vague / 2).any():
@@ -145,7 +145,7 @@ def scale_peaks(
     if len(loc) > SCALES.max_latents or len(loc) * numbers_each > SCALES.max_numbers:
         return []
     is_small = layout.for_each_latent([size <= SCALES.max_site_size for size in layout.sizes])
-    is_bounded = layout.for_each_latent([not site.is_real for site in layout.sites])
+    is_bounded = ~layout.real_latents()
     is_small, is_bounded = is_small.to(loc.device), is_bounded.to(loc.device)
     # Either the data have said little of it, or they have pulled it far above its prior.
     is_vague = (scale > SCALES.step) & (2 * scale > spread)

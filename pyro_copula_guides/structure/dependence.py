@@ -230,7 +230,7 @@ class Dependence(NamedTuple):
     def parents(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
         """For each latent whose spread follows one other that is no global, that other."""
         site = layout.for_each_latent(range(len(layout.sites)))
-        is_real = layout.for_each_latent([each.is_real for each in layout.sites])
+        is_real = layout.real_latents()
         changes = self.precision_change * (
             ~is_global & ~is_global.unsqueeze(-1) & (site != site.unsqueeze(-1))
         )

@@ -201,7 +201,7 @@ def choose_globals(graph: Graph, layout: Layout, is_scale: Tensor | None = None)
         as positive scales and correlations, are taken to do so.
     """
     site = layout.for_each_latent(range(len(layout.sites)))
-    is_real = layout.for_each_latent([each.is_real for each in layout.sites])
+    is_real = layout.real_latents()
     is_small = site.bincount()[site] < STRUCTURE.min_level
     unlisted = torch.zeros_like(is_real)
     unlisted[graph.hubs] = True
