@@ -138,10 +138,7 @@ class Search:
 
     def _explored(self, starts: Tensor) -> Population:
         """Short chains show whether some points lie in a mode, or only on a bent ridge."""
-        metric, budget = (
-            Metric.diagonal(starts.mean(0), starts.std(0).clamp(min=1e-20)),
-            Budget(SEARCH.chain_steps),
-        )
+        metric, budget = Metric.of_spread(starts), Budget(SEARCH.chain_steps)
         points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
         chains = Chains(self.target, metric, points, budget)
         warmup = Warmup(chains, target_accept=0.8, length=1)

@@ -360,7 +360,7 @@ def _trial(run: Run, warmup: Warmup, *, non_centred: bool) -> Warmup:
         chart = NonCentring(run.target) if non_centred else None
         latent = warmup.recent_states().latent.flatten(0, 1)
         points = chart.points_of(latent) if chart else latent
-        metric = Metric.diagonal(points.mean(0), points.std(0).clamp(min=1e-20))
+        metric = Metric.of_spread(points)
         starts = points[-warmup.chains.count :]
         chains = Chains(run.target.through(chart), metric, starts, warmup.chains.budget)
         run.trials[non_centred] = trial = Warmup(chains, warmup.target_accept, warmup.length)

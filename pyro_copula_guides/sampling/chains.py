@@ -95,6 +95,11 @@ class Metric(NamedTuple):
     def diagonal(cls, centre: Tensor, scale: Tensor) -> "Metric":
         return cls(centre, scale, centre.new_zeros(0, len(centre)), centre.new_zeros(0))
 
+    @classmethod
+    def of_spread(cls, points: Tensor) -> "Metric":
+        """A diagonal one, for chains that start among these points."""
+        return cls.diagonal(points.mean(0), points.std(0).clamp(min=1e-20))
+
     def point(self, position: Tensor) -> Tensor:
         return torch.addcmul(self.centre, self.scale, self._stretch(position, self.stretches))
 
