@@ -306,10 +306,11 @@ class StructuredUnits:
     ) -> None:
         self.family, self.weights = family, RegressionUnits(posterior.regression, shared)
         self.hidden, following = HiddenUnits(posterior.regression.hidden), posterior.following
-        self.following = [Units(torch.zeros_like(following.weights))] if following else []
+        self.following = torch.zeros_like(following.weights) if following else None
 
     def tensors(self) -> list[Tensor]:
-        return [*self.weights.tensors(), self.hidden.moments, *(x.unit for x in self.following)]
+        own = [*self.weights.tensors(), self.hidden.moments]
+        return own if self.following is None else [*own, self.following]
 
     def measure(
         self,
@@ -325,8 +326,8 @@ class StructuredUnits:
         if len(regression.links.index) or posterior.following:
             draws, _ = regression.forward(posterior.copula.draw(noise).value)
             self.weights.measure_neighbours(regression, draws)
-        if posterior.following:
-            self.following[0].unit.copy_(following_units(posterior.following, draws))
+        if posterior.following and self.following is not None:
+            self.following.copy_(following_units(posterior.following, draws))
 
     @property
     def stretch(self) -> Tensor:
@@ -338,5 +339,5 @@ class StructuredUnits:
         weights = copy.copy(self.weights)
         weights.spread = spread[self.family.num_globals :]
         weights.unit = 1 / self.family.weight_units(tensors["weights"])
-        following = {"following": copy.copy(self.following[0])} if self.following else {}
+        following = {} if self.following is None else {"following": Units(self.following)}
         return {"weights": weights, "hidden": copy.copy(self.hidden)} | following
