@@ -18,6 +18,9 @@ class SizeSettings:
     min_draws: int = 2000
 
 
+SIZE = SizeSettings()
+
+
 @dataclass(frozen=True)
 class AdaptationSettings:
     #: A quarter turn gives an independent draw of a standard normal, and takes two such steps.
@@ -56,6 +59,9 @@ class AdaptationSettings:
     min_periods: int = 5
 
 
+ADAPTATION = AdaptationSettings()
+
+
 @dataclass(frozen=True)
 class CheckSettings:
     max_r_hat: float = 1.02
@@ -82,6 +88,9 @@ class CheckSettings:
     stalled: float = 0.7
 
 
+CHECKS = CheckSettings()
+
+
 @dataclass(frozen=True)
 class TemperingSettings:
     #: Each stage keeps this share of the effective size, and then makes this many moves.
@@ -101,12 +110,7 @@ class TemperingSettings:
     max_growth: float = 1.05
 
 
-SIZE, ADAPTATION, CHECKS, TEMPERING = (
-    SizeSettings(),
-    AdaptationSettings(),
-    CheckSettings(),
-    TemperingSettings(),
-)
+TEMPERING = TemperingSettings()
 
 
 @dataclass(frozen=True)
@@ -320,6 +324,9 @@ class EffortSettings:
     max_windows: int = 30
 
 
+EFFORT = EffortSettings()
+
+
 @dataclass(frozen=True)
 class ApproachSettings:
     """The first stage, which places the guide by L-BFGS."""
@@ -339,6 +346,9 @@ class ApproachSettings:
     max_newton_size: int = 128
     newton_steps: int = 4
     max_widening: float = 100.0
+
+
+APPROACH = ApproachSettings()
 
 
 @dataclass(frozen=True)
@@ -402,6 +412,9 @@ class StepSettings:
     wild_fall: float = 1000.0
 
 
+STEPS = StepSettings()
+
+
 @dataclass(frozen=True)
 class MoveSettings:
     """Limits on how far each kind of parameter moves."""
@@ -439,6 +452,9 @@ class MoveSettings:
     #: In median deviations. Draws this far below the median keep their importance weight of 1, or
     #: nothing holds a tail out of a funnel, and a warm start there is given up for its wild draws.
     far_off: float = 5.0
+
+
+MOVES = MoveSettings()
 
 
 @dataclass(frozen=True)
@@ -537,14 +553,6 @@ class JoiningSettings:
     repeats: int = 20
     #: Relative, for sums of log densities in float32 and for sums of shares.
     rounding: float = 1e-5
-
-
-EFFORT, APPROACH, STEPS, MOVES = (
-    EffortSettings(),
-    ApproachSettings(),
-    StepSettings(),
-    MoveSettings(),
-)
 
 
 JOINING = JoiningSettings()
