@@ -23,7 +23,7 @@ from .arguments import (
     shares_keywords,
 )
 from .density.inspection import InspectedModel
-from .density.log_joint import SumLogProbs
+from .density.log_joint import summed_log_density
 from .density.target import ModelTarget
 from .density.vectorized import Vectorized, concatenate, count_draws, pick
 from .devices import fresh_seed, precise, seeded
@@ -171,9 +171,7 @@ def _elbos(loader: Loader, guide: Any, is_summed: bool) -> Tensor:
 
 
 def _log_density(run_model: Callable[[], Any], values: Values, rows: Rows) -> Values:
-    with SumLogProbs() as summed:
-        poutine.condition(run_model, values)()
-    return {"total": summed.total}
+    return {"total": summed_log_density(poutine.condition(run_model, values))}
 
 
 _LIMIT_DRAWS = 1000

@@ -25,6 +25,7 @@ from ..model.sites import (
     Values,
     is_latent,
     is_subsampled,
+    probing,
     sample_sites,
     site_size,
     unwrap,
@@ -245,7 +246,7 @@ class InspectedModel:
             return []
         rows = {n: r.as_subclass(WatchedRows) for n, r in first_rows(self.minibatched).items()}
         values = {site["name"]: site["value"].detach() for site in self.sites if is_latent(site)}
-        with seeded(0), poutine.block(), validation(False), UseRows(dict(rows)):
+        with probing(), UseRows(dict(rows)):
             poutine.condition(self.run_model, values)()
         unread = [name for name in rows if not rows[name].was_read]
         return [name for name in unread if _holds_data(name, self.sites)]
@@ -275,12 +276,7 @@ def _own_random_state() -> Iterator[None]:
 
 def _has_enumerated_sites(run_model: Callable[[], Any], values: Values) -> bool:
     discrete = SetLatents(otherwise=first_of_support)
-    with (
-        suppress(Exception),
-        seeded(0),
-        poutine.block(),
-        validation(False),
-    ):  # a checked run follows
+    with suppress(Exception), probing():  # a checked run follows, and meets the model's error again
         discrete(SetLatents(values, check=if_it_fits)(run_model))()
     return bool(discrete.given)
 

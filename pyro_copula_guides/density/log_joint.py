@@ -309,9 +309,7 @@ class LogJoint(InspectedModel):
     def _own_sum(self, model: Callable[[], Any]) -> Tensor:
         if self.enumerated:
             return marginal_log_density(model, self.plate_nesting)
-        with SumLogProbs() as summed:
-            model()
-        return summed.total
+        return summed_log_density(model)
 
     def _one(self, values: Values, rows: Rows, whole_numbers: bool = False) -> Values:
         bounds = _Bounds(values, self.plate_nesting if self.enumerated else None, whole_numbers)
@@ -322,14 +320,19 @@ class LogJoint(InspectedModel):
         return {"total": total}
 
 
-class SumLogProbs(Messenger):
-    """Adds up the sites' log densities."""
-
+class _SumLogProbs(Messenger):
     total: Any = 0.0
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if msg["is_observed"] and msg["mask"] is not False:
             self.total = self.total + precise_sum(scaled_log_prob(msg))
+
+
+def summed_log_density(run_model: Callable[[], Any]) -> Tensor:
+    """Of a model whose latents are all conditioned on."""
+    with _SumLogProbs() as summed:
+        run_model()
+    return summed.total
 
 
 class _Bounds(Messenger):

@@ -17,7 +17,7 @@ from ..arguments import check_memory, check_optional_counts, with_seed
 from ..density.inspection import InspectedModel
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.vectorized import count_draws, draw_counter, pick
-from ..devices import precise, seeded
+from ..devices import precise
 from ..discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
 from ..model.handlers import SetLatents, if_it_fits
 from ..model.minibatches import AllRows
@@ -26,6 +26,7 @@ from ..model.sites import (
     Values,
     is_latent,
     is_subsampled,
+    probing,
     rows_of,
     sample_sites,
     unwrap,
@@ -126,7 +127,7 @@ def draw_prior(run_model: Callable[[], Any], count: int) -> Values:
         check_proper(site, "do without draws of the prior")
         return site["fn"].sample()
 
-    with seeded(0), poutine.block(), validation(False), SetLatents(otherwise=checked) as placed:
+    with probing(), SetLatents(otherwise=checked) as placed:
         run_model()
     if not placed.given:
         raise ValueError("The model has no latent site to draw.")
@@ -205,7 +206,7 @@ def _compare_shapes(
             raise _misfit(site, value)
         return None
 
-    with seeded(0), poutine.block(), validation(False), SetLatents(values, check=checked) as placed:
+    with probing(), SetLatents(values, check=checked) as placed:
         nodes = poutine.trace(run_model).get_trace().nodes
     # A smaller plate that holds data has other rows. One that is only indexed has the first groups.
     data = [s for n, s in nodes.items() if s["type"] == "sample" and n not in values]
@@ -274,12 +275,7 @@ def pointwise_log_likelihood(site: Site) -> Tensor:
 @torch.no_grad()
 def log_predictive(run_model: Callable[[], Any], samples: Values, choice: Choice) -> Values:
     run_model = AllRows()(run_model)
-    with (
-        seeded(0),
-        poutine.block(),
-        validation(False),
-        SetLatents(pick(samples, 0), check=if_it_fits),
-    ):
+    with probing(), SetLatents(pick(samples, 0), check=if_it_fits):
         sites = sample_sites(poutine.trace(run_model).get_trace())
     data = [site for site in sites if _is_data(site)]
     if not data:

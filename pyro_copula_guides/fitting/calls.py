@@ -29,6 +29,7 @@ from ..model.sites import (
     is_subsampled,
     minibatch_scale,
     own_scale,
+    probing,
     sample_sites,
     scaled_log_prob,
     unwrap,
@@ -213,14 +214,7 @@ class Reader:
     def _run(self, run_model: Callable[[], Any]) -> tuple[list[Site], RowLog]:
         place = SetLatents(self.values, otherwise=self._arbitrary_value)
         try:
-            with (
-                seeded(0),
-                poutine.block(),
-                poutine.trace() as tracer,
-                place,
-                RowLog() as log,
-                validation(False),
-            ):
+            with probing(), poutine.trace() as tracer, place, RowLog() as log:
                 run_model()
         except RuntimeError:
             if not self._may_widen:

@@ -17,7 +17,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..density.vectorized import count_draws, pick
-from ..devices import precise_sum, seeded
+from ..devices import precise_sum
 from ..draws import Draws
 from ..guides import AutoStructuredCopula
 from ..guides.saving import name_apart
@@ -27,6 +27,7 @@ from ..model.minibatches import AllRows
 from ..model.sites import (
     Values,
     is_latent,
+    probing,
     sample_sites,
     scaled_log_prob,
     validation,
@@ -64,7 +65,7 @@ class Resumption(NamedTuple):
 def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
     """The log density at a few draws, which is NaN if they do not fit the model's sites."""
     found = [math.nan] * min(_DRAWS_COMPARED, count_draws(samples))
-    with suppress(Exception), poutine.block(), seeded(0), validation(False):
+    with suppress(Exception), probing():
         for index in range(len(found)):
             model = poutine.condition(AllRows()(run_model), pick(samples, index))
             sites = sample_sites(trace := poutine.trace(model).get_trace())

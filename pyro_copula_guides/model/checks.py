@@ -10,7 +10,6 @@ import torch
 from pyro import poutine
 from pyro.distributions import Delta, constraints
 from pyro.infer.autoguide.utils import helpful_support_errors
-from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
 from ..devices import precise_sum, seeded
@@ -22,7 +21,9 @@ from .sites import (
     is_latent,
     is_subsampled,
     nested,
+    probing,
     sample_sites,
+    scaled_log_prob,
     unwrap,
     validation,
 )
@@ -141,18 +142,15 @@ def _spread_value(site: Site, first: Site, which: str, stretch: float) -> Tensor
 
 
 def _probe_run(run_model: Callable[[], Any], place: SetLatents, seed: int) -> poutine.Trace:
-    with seeded(seed), validation(False), torch.enable_grad(), poutine.block():
-        with poutine.trace() as tracer, place:
-            run_model()
-        return prune_subsample_sites(tracer.trace)
+    with probing(seed), torch.enable_grad():
+        return poutine.trace(place(run_model)).get_trace()
 
 
 def _log_density(run_model: Callable[[], Any], place: SetLatents, seed: int) -> Tensor:
     """Terms that the probe's values make infinite are left out."""
     trace = _probe_run(run_model, place, seed)
     with validation(False), torch.enable_grad():
-        trace.compute_log_prob()
-        terms = [site["log_prob"] for site in trace.nodes.values() if site["type"] == "sample"]
+        terms = map(scaled_log_prob, sample_sites(trace))
         return torch.stack([precise_sum(x.nan_to_num(0.0, 0.0, 0.0)) for x in terms]).sum()
 
 

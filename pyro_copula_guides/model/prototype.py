@@ -15,10 +15,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..devices import seeded
 from .checks import check_fixed_supports, check_site
 from .minibatches import RowLog
-from .sites import UNAVAILABLE, Site, is_latent, sample_sites, unwrap, validation
+from .sites import UNAVAILABLE, Site, is_latent, probing, sample_sites, unwrap, validation
 from .supports import Elementwise, bijection, bounds, has_bijection
 
 _START = "_pyro_custom_init"  # poutine.reparam warns if it has to drop a start that has this set
@@ -82,7 +81,7 @@ def first_trace(run_model: Callable[[], Any], init_loc_fn: Callable[[Site], Any]
 
     for dtype in (None, torch.float64):
         tracer = poutine.trace()
-        with suppress(RuntimeError), seeded(0), poutine.block(), validation(False):
+        with suppress(RuntimeError), probing():
             with tracer, InitMessenger(lambda site, dtype=dtype: _cast(start(site), dtype)):
                 run_model()
             break

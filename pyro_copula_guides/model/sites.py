@@ -20,6 +20,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
+from ..devices import seeded
+
 Site = dict[str, Any]
 #: Tensors by the name of their site.
 Values = dict[str, Tensor]
@@ -135,6 +137,13 @@ def validation(enabled: bool) -> Iterator[None]:
             yield
     finally:
         Distribution.set_default_validate_args(in_torch)
+
+
+@contextmanager
+def probing(seed: int = 0) -> Iterator[None]:
+    """For runs of a model that the caller must not notice: seeded, hidden and not validated."""
+    with seeded(seed), poutine.block(), validation(False):
+        yield
 
 
 def rows_of(site: Site) -> torch.Size:

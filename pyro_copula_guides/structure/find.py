@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..density.inspection import InspectedModel
-from ..density.log_joint import SumLogProbs
+from ..density.log_joint import summed_log_density
 from ..density.target import Target
 from ..density.vectorized import Vectorized
 from ..devices import precise, seeded
@@ -76,9 +76,9 @@ class HeldTarget(Target):
         return torch.cat(log_densities), torch.cat(gradients)
 
     def _one(self, values: Values, rows: Rows) -> Values:
-        with seeded(0), SumLogProbs() as summed, UseRows(self._rows):
-            poutine.condition(self.run_model, values | self._held)()
-        return {"total": summed.total}
+        model = UseRows(self._rows)(poutine.condition(self.run_model, values | self._held))
+        with seeded(0):
+            return {"total": summed_log_density(model)}
 
     def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
         return self._vectorized(values, {})["total"]
