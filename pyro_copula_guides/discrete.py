@@ -21,11 +21,12 @@ from .density import enumeration
 from .density.enumeration import Factor, Factors, exact_log_prob, factorize
 from .density.inspection import InspectedModel
 from .density.records import join_batches
-from .density.vectorized import Vectorized, agree, concatenate, count_draws, pick
+from .density.vectorized import Vectorized, concatenate, count_draws, pick
 from .devices import seeded
 from .model.handlers import SetLatents
 from .model.minibatches import Rows, cover, first_rows
 from .model.sites import Site, Values, is_latent, validation
+from .numerics import agree
 
 
 def factors_at(inspected: InspectedModel, values: Values, rows: Rows) -> Factors:

@@ -18,7 +18,7 @@ from .arguments import (
 )
 from .density.inspection import InspectedModel
 from .density.records import check_all_rows, follows_the_minibatch, record, replicate, site_value
-from .density.vectorized import agree, concatenate, count_draws, draw_counter, pick
+from .density.vectorized import concatenate, count_draws, draw_counter, pick
 from .devices import seeded
 from .discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
 from .draws import Draws
@@ -28,6 +28,7 @@ from .inferring import InferResult
 from .model.fixed_bounds import FixedBounds
 from .model.handlers import with_parameters
 from .model.sites import Site, Values, is_latent, plate_axes, unwrap
+from .numerics import agree
 from .refining import RefineResult
 from .sampling.chains import group_size
 

@@ -8,8 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .devices import precise
+
 _MAX_ROOT_ITERATIONS = 200
 _CHUNK_ELEMENTS = 2**21
+
+#: Relative. Batched kernels round differently, and a Cholesky factor in float32 magnifies that.
+_ROUNDING = 3e-4
 
 
 def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
@@ -113,3 +118,15 @@ def sort_rows(rows: Tensor) -> Tensor:
     if rows.device.type != "cpu" or rows.dtype not in (torch.float32, torch.float64):
         return rows.detach().sort(-1).values
     return torch.from_numpy(np.sort(rows.detach().contiguous().numpy()))
+
+
+def agree(first: Tensor, second: Tensor, tolerance: float = _ROUNDING, floor: float = 1.0) -> bool:
+    """Whether two results are the same up to rounding, and are finite in the same places.
+
+    :param tolerance: Relative to the second's largest entry, plus ``floor``.
+    """
+    if first.shape != second.shape or not torch.equal(first.isfinite(), second.isfinite()):
+        return False
+    first, second = (precise(x.detach()).nan_to_num(0.0, 0.0, 0.0) for x in (first, second))
+    size = second.abs().max() if second.numel() else 0
+    return bool(((first - second).abs() <= tolerance * (floor + size)).all())

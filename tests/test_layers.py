@@ -12,7 +12,7 @@ from pyro_copula_guides import fit
 
 from .helpers import conjugate
 
-LAYERS = ["settings", "numerics", "devices", "transforms", "distributions", "recording", "model"]
+LAYERS = ["settings", "devices", "numerics", "transforms", "distributions", "recording", "model"]
 LAYERS += ["arguments", "density", "discrete", "sampling", "modes", "structure", "families"]
 LAYERS += ["fitting", "loops", "guides", "diagnostics", "draws", "refining", "inferring", "export"]
 LAYERS += ["plots"]

@@ -23,13 +23,13 @@ from ..model.minibatches import (
     without_repeats,
 )
 from ..model.sites import Site, Values, is_latent, outer_scale, scaled_log_prob, validation
-from ..numerics import chunk_sizes
+from ..numerics import agree, chunk_sizes
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
 from .enumeration import marginal_log_density
 from .inspection import InspectedModel
 from .validity import violations
-from .vectorized import Vectorized, agree, count_draws, pick, stack
+from .vectorized import Vectorized, count_draws, pick, stack
 
 
 class _KnownGradient(torch.autograd.Function):
@@ -214,12 +214,7 @@ class LogJoint(InspectedModel):
         for way in [with_repeats, without_repeats] if slow <= _MAX_SLOW_SWEEP else [with_repeats]:
             with seeded(0):
                 covers = [cover(plates, way, shuffled) for shuffled in (False, True, True)]
-            first, *others = (
-                self._swept(self.log_joint, self.test_points, each) for each in covers
-            )
-            if all(
-                agree(a, b, _SWEEP_TOLERANCE) for x in others for a, b in zip(x, first, strict=True)
-            ):
+            if _all_alike([self._swept(self.log_joint, self.test_points, x) for x in covers]):
                 return way
         return None
 
@@ -237,17 +232,12 @@ class LogJoint(InspectedModel):
                 "the log density depends on which rows of plate "
                 f"{next(iter(self.minibatched))!r} share a minibatch"
             )
-        if self.is_random:
-            repeats = [self.of_all_data(self.test_points) for _ in range(_DRAWS_TO_VALIDATE)]
-            if not all(
-                agree(a, b, _SWEEP_TOLERANCE)
-                for x in repeats
-                for a, b in zip(x, repeats[0], strict=True)
-            ):
-                return (
-                    "the model's log density is itself random, as with hand-made minibatches, or "
-                    "changes from call to call"
-                )
+        repeats = (self.of_all_data(self.test_points) for _ in range(_DRAWS_TO_VALIDATE))
+        if self.is_random and not _all_alike(list(repeats)):
+            return (
+                "the model's log density is itself random, as with hand-made minibatches, or "
+                "changes from call to call"
+            )
         return ""
 
     def find_fault(self, values: Values, densities: Tensor, rows: Rows) -> Exception | None:
@@ -318,6 +308,12 @@ class LogJoint(InspectedModel):
         if bounds.crossed:
             total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
         return {"total": total}
+
+
+def _all_alike(sweeps: list[Tensor]) -> bool:
+    """Draw by draw, as one draw's density may dwarf the others'."""
+    pairs = (pair for sweep in sweeps for pair in zip(sweep, sweeps[0], strict=True))
+    return all(agree(a, b, _SWEEP_TOLERANCE) for a, b in pairs)
 
 
 class _SumLogProbs(Messenger):

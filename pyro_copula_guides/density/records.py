@@ -9,8 +9,9 @@ from torch import Tensor
 from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
 from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of
+from ..numerics import agree
 from .inspection import InspectedModel
-from .vectorized import Vectorized, agree, concatenate
+from .vectorized import Vectorized, concatenate
 
 Reader = Callable[[Site], Tensor]
 

@@ -20,9 +20,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..devices import RandomState, own_random_state, precise, seeded
+from ..devices import RandomState, own_random_state, seeded
 from ..model.minibatches import Rows
 from ..model.sites import Site, Values, nested, validation
+from ..numerics import agree
 
 _BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 
@@ -207,8 +208,6 @@ Spelling = Callable[[Tensor], AbstractContextManager[Any]]
 _SPELLINGS: tuple[Spelling, ...] = (nullcontext, Respell, RespellWithBuffers)
 _DRAWS_TO_COMPARE = 3
 _SLOW_OPERATOR = "There is a performance drop"
-#: Relative. Batched kernels round differently, and a Cholesky factor in float32 magnifies that.
-_TOLERANCE = 3e-4
 
 
 def draw_counter(count: int) -> Values:
@@ -230,15 +229,6 @@ def concatenate(chunks: list[Values]) -> Values:
 
 def pick(tensors: Values, index: int | slice | list[int] | Tensor) -> Values:
     return {name: tensor[index] for name, tensor in tensors.items()}
-
-
-def agree(ours: Tensor, plain: Tensor, tolerance: float = _TOLERANCE) -> bool:
-    """Whether two results are the same up to rounding, and are finite in the same places."""
-    if ours.shape != plain.shape or not torch.equal(ours.isfinite(), plain.isfinite()):
-        return False
-    ours, plain = (precise(t.detach()).nan_to_num(0.0, 0.0, 0.0) for t in (ours, plain))
-    size = plain.abs().max() if plain.numel() else 0
-    return bool(((ours - plain).abs() <= tolerance * (1 + size)).all())
 
 
 class Vectorized:

@@ -1,10 +1,13 @@
 """A function that records itself, and checks its recording."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..numerics import agree
 
 try:
     from .tape import Operation, Tape, memory, replay_of, share_memory
@@ -15,8 +18,6 @@ except (ImportError, AttributeError):  # they rest on a private part of torch
 _PLAIN_CALLS = 1
 #: Which replays are compared with the function: some early ones, and then one in so many.
 _EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
-#: Relative. A replay runs the same kernels, so only their order of summation can differ.
-_TOLERANCE = 1e-4
 #: Calling a kernel takes about as long as handling this many numbers.
 _NUMBERS_PER_CALL = 5000
 #: Tensors by group, and then by name.
@@ -80,7 +81,7 @@ class Recorded:
         self.replays += 1
         if self.pure and (count in _EARLY_CHECKS or not count % _CHECK_EVERY):
             plain = self.fn(*inputs)
-            if not all(map(_agree, outputs, plain)):
+            if not all(map(partial(agree, floor=0.0), outputs, plain)):
                 self._give_up("a replay differed from it")
             return plain
         return outputs
@@ -192,14 +193,6 @@ def recording_obstacle() -> str:
 def _has_finite_entries(output: Tensor) -> bool:
     """No NaN, and not only the infinities that stand for a model's failure."""
     return not (output.isnan().any() or (output.numel() and output.isinf().all()))
-
-
-def _agree(replayed: Tensor, plain: Tensor) -> bool:
-    if replayed.shape != plain.shape or not torch.equal(replayed.isfinite(), plain.isfinite()):
-        return False
-    replayed, plain = (t.detach().nan_to_num(0.0, 0.0, 0.0) for t in (replayed, plain))
-    size = plain.abs().max() if plain.numel() else 0
-    return bool(((replayed - plain).abs() <= _TOLERANCE * size).all())
 
 
 def _tensors(nested: Nested) -> list[Tensor]:
