@@ -158,20 +158,19 @@ def _has_network(guide: Any, loader: Loader) -> bool:
 
 def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResult, str]:
     """The result, and any detail of why it has not converged."""
-    trainer, history = Trainer(objective, options.max_steps, callback=options.callback), []
+    trainer = Trainer(objective, options.max_steps, callback=options.callback)
     note = ", draw by draw" * bool(objective.target.loop_reason)
+
+    def show_step() -> None:
+        bar.set_postfix_str(f"ELBO {trainer.history[-1]:.6g}{note}", refresh=False)
+        bar.update()
+
     with tqdm(desc="fit", unit=" steps", disable=not options.progress_bar) as bar:
-        try:
-            for elbo in trainer.run():
-                history.append(elbo)
-                bar.set_postfix_str(f"ELBO {elbo:.6g}{note}", refresh=False)
-                bar.update()
-        finally:
-            trainer.restore()
-    elbo, stop, detail = final_verdict(objective, guide, trainer.stop, history)
+        trainer.run(show_step)
+    elbo, stop, detail = final_verdict(trainer, guide)
     looped, unrecorded = objective.target.loop_reason, objective.why_unrecorded()
     paths = not looped, looped, not unrecorded, unrecorded
-    return FitResult(elbo, stop is StopReason.CONVERGED, history, stop, *paths), detail
+    return FitResult(elbo, stop is StopReason.CONVERGED, trainer.history, stop, *paths), detail
 
 
 def _is_erratic(elbo: float, history: list[float]) -> bool:
@@ -180,19 +179,16 @@ def _is_erratic(elbo: float, history: list[float]) -> bool:
     return failures > STEPS.comparisons or not math.isfinite(elbo)
 
 
-def final_verdict(
-    objective: Objective, guide: Any, stop: StopReason, history: list[float]
-) -> tuple[float, StopReason, str]:
+def final_verdict(trainer: Trainer, guide: Any) -> tuple[float, StopReason, str]:
     """The ELBO and the reason to stop, once the fit has been checked, and any detail."""
+    objective, stop = trainer.objective, trainer.stop
     elbo, runaway = objective.final_estimate(), find_runaway(objective, members(guide))
     fault = objective.find_fault()
-    if fault or _is_erratic(elbo, history):
-        stop = StopReason.ERRATIC
-    if stop is StopReason.ERRATIC:
+    if fault or stop is StopReason.ERRATIC or _is_erratic(elbo, trainer.history):
         fault = fault or objective.find_fault(at_last_failure=True)
         if fault and (isinstance(fault, MovingSupportError) or objective.target.raised(fault)):
             raise fault
-        return elbo, stop, str(fault or "")
+        return elbo, StopReason.ERRATIC, str(fault or "")
     if runaway:
         return elbo, StopReason.RUNAWAY, f"It is in site {runaway!r}."
     if pinned := find_pinned(members(guide)):

@@ -130,10 +130,7 @@ def _train_briefly(objective: Objective, guide: Any, num_starts: int | None) -> 
         raise NoWarmStartError("the model is too large for one. Call fit first")
     start_in_best_mode(objective, guide, num_starts, lambda: None, WARM_START.search_size)
     trainer = Trainer(objective, steps, is_brief=True)
-    for _ in trainer.run():
-        if trainer.is_nearly_done:
-            break
-    trainer.restore()
+    trainer.run(until=lambda: trainer.is_nearly_done)
     if trainer.stop is StopReason.ERRATIC or _has_wild_draws(objective):
         raise NoWarmStartError(
             "the model's log density was NaN, infinite or erratic. Check its constraints and "

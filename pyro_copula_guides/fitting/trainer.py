@@ -260,9 +260,7 @@ def _kind_of(objective: Objective) -> str:
 
 
 class Trainer:
-    """``run`` yields one ELBO estimate per gradient step, and keeps ``good`` up to date.
-
-    Call it under ``torch.no_grad()``.
+    """A fit that can be paused. Run it under ``torch.no_grad()``.
 
     :param is_brief: Begin each stage once the gains are small, as the fit may soon be cut short.
     :param callback: Gets the steps so far and the good state's ELBO after each window, while the
@@ -280,34 +278,44 @@ class Trainer:
         self.groups, self.plan = objective.groups, plan_for(objective)
         self.max_steps = max_steps or self.plan.max_steps
         #: The last state known to be sound.
-        self.good = self._state()
+        self._good = self._state()
         self.stop = StopReason.MAX_STEPS
         #: Whether the first stage is over.
         self.is_placed = False
         #: How many windows have been judged, and how many of those have gained little.
         self.windows, self.slow_windows = 0, 0
-        self._elbo, self._gain, self._outcome = math.nan, math.inf, Outcome.BETTER
+        #: Whether all parameters are free, and the last window gained nothing with them.
+        self.is_nearly_done = False
+        self._elbo, self._gain = math.nan, math.inf
         #: The highest ELBO that a good state has surely had.
         self._reached = -math.inf
         #: The window's last two states before anything went wrong. The later one may be doomed.
         self._checkpoints: deque[Nested] = deque(maxlen=2)
-        self._steps, self._stepper = 0, Stepper(objective)
+        #: The ELBO estimate at each gradient step.
+        self.history: list[float] = []
+        self._steps, self._stepper = self._take_steps(), Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
 
-    @property
-    def is_nearly_done(self) -> bool:
-        """Whether all parameters are free, and the last window gained nothing with them."""
-        return self._outcome is Outcome.FLAT
+    def _restore(self) -> None:
+        self._load(self._good)
 
-    def restore(self) -> None:
-        self._load(self.good)
+    def run(
+        self,
+        on_step: Callable[[], object] = lambda: None,
+        until: Callable[[], bool] = lambda: False,
+    ) -> bool:
+        """Whether the fit has ended, and not only paused. The guide is left in its good state."""
+        try:
+            for elbo in self._steps:
+                self.history.append(elbo)
+                on_step()
+                if until():
+                    return False
+            return True
+        finally:
+            self._restore()
 
-    def run(self) -> Iterator[float]:
-        for elbo in self._run():
-            self._steps += 1
-            yield elbo
-
-    def _run(self) -> Iterator[float]:
+    def _take_steps(self) -> Iterator[float]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep, effort = objective.batches_per_sweep, plan.effort
         budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
@@ -315,11 +323,11 @@ class Trainer:
             for elbo in effort.first_stage(objective, budget, plan.tolerance):
                 steps_left -= sweep
                 yield from [elbo] * sweep
-            self._keep_if_no_worse(self._state(), effort.rule)
-            self.restore()
+            self._keep_if_no_worse(self._state())
+            self._restore()
             if newton(objective):
                 self._keep_if_no_worse(self._state(), judge_a_leap)
-                self.restore()
+                self._restore()
         self.is_placed = True
         rate = min(effort.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values()) - effort.spared_windows
@@ -327,17 +335,15 @@ class Trainer:
         while not schedule.stop:
             average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
-            outcome = (
-                Outcome.WORSE if average is None else self._keep_if_no_worse(average, effort.rule)
-            )
+            outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average)
             if outcome is Outcome.WORSE:
                 if self._checkpoints:  # what the window gained before it blew up need not be lost
                     self._keep_if_no_worse(self._checkpoints[0], judge_a_leap)
-                latest = self.good
+                latest = self._good
                 self._stepper.reset()
             if self.callback:
-                self.restore()
-                if self.callback(self._steps, self._elbo):
+                self._restore()
+                if self.callback(len(self.history), self._elbo):
                     self.stop = StopReason.CALLBACK
                     return
             self._load(latest)
@@ -347,24 +353,24 @@ class Trainer:
             if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
-            self._outcome = outcome
+            self.is_nearly_done = outcome is Outcome.FLAT
             schedule.record(outcome)
         self.stop = schedule.stop
         if self.stop is StopReason.CONVERGED and effort.last_stage:
-            self.restore()
+            self._restore()
             if not effort.last_stage(objective, plan.tolerance):
                 self.stop = StopReason.MAX_STEPS
-            self.good = self._state()
+            self._good = self._state()
 
     def _begin_stage(self) -> None:
         """Release more parameters, and go on from the good state."""
-        self.restore()
+        self._restore()
         for stage in filter(None, self._stages.pop(0)):
             stage.release()
             # Noise in the log density would be taken for a difference in weight.
             if stage.is_weighted and self.objective.is_exact:
                 self.objective.weighting.fill_(1.0)
-        self.good = self._state()
+        self._good = self._state()
 
     def _window(self, rate: float, count: int) -> Generator[float, None, Nested | None]:
         """Take ``count`` steps and return their average, or None if most of them failed."""
@@ -394,15 +400,15 @@ class Trainer:
                 average.add(self._state())
         return average.state
 
-    def _keep_if_no_worse(self, state: Nested, rule: Judge) -> Outcome:
+    def _keep_if_no_worse(self, state: Nested, rule: Judge | None = None) -> Outcome:
         old: list[float] = []
         new: list[float] = []
         for _ in range(self.plan.effort.comparisons):
             batches = [self.objective.batch() for _ in range(self.plan.compared_batches)]
-            for candidate, estimates in [(self.good, old), (state, new)]:
+            for candidate, estimates in [(self._good, old), (state, new)]:
                 self._load(candidate)
                 estimates.append(sum(self.objective(b) for b in batches) / len(batches))
-        outcome = compare(old, new, rule, self.plan.tolerance)
+        outcome = compare(old, new, rule or self.plan.effort.rule, self.plan.tolerance)
         self._gain = statistics.median(map(operator.sub, new, old))
         low, high = typical_range(new)
         # The rules forgive a wild draw, and one of the good state's makes any other look better.
@@ -411,7 +417,11 @@ class Trainer:
         if outcome is Outcome.WORSE or has_fallen or is_wild:
             self._elbo = statistics.fmean(old)
             return Outcome.WORSE
-        self.good, self._elbo, self._reached = state, statistics.fmean(new), max(self._reached, low)
+        self._good, self._elbo, self._reached = (
+            state,
+            statistics.fmean(new),
+            max(self._reached, low),
+        )
         return outcome
 
     def _state(self) -> Nested:

@@ -135,13 +135,11 @@ class GuideFit:
         sizes = {name: target.minibatched[name].batch_size for name in target.latent_plates}
         make = partial(self.guide.coordinates, batch_sizes=sizes)
         self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
-        self.history: list[float] = []
 
     @cached_property
-    def _training(self) -> tuple[Trainer, Iterator[float]]:
-        # A fit that is not the answer itself may be cut short, so it hurries through its stages.
-        trainer = Trainer(self.objective, None, is_brief=True)
-        return trainer, trainer.run()
+    def _trainer(self) -> Trainer:
+        # A fit that is not the answer itself may be cut short, so it begins its stages early.
+        return Trainer(self.objective, None, is_brief=True)
 
     def locate(self) -> Rounding:
         """Run the first stage of the fit, and measure the rounding where that ends."""
@@ -158,10 +156,9 @@ class GuideFit:
 
     def fit_fully(self) -> tuple[float, str]:
         """The ELBO, and what went wrong if anything did."""
-        trainer = self._training[0]
-        trainer.is_brief = False
+        self._trainer.is_brief = False
         self._train(math.inf)
-        elbo, stop, detail = final_verdict(self.objective, self.guide, trainer.stop, self.history)
+        elbo, stop, detail = final_verdict(self._trainer, self.guide)
         if stop is StopReason.CONVERGED:
             return elbo, ""
         return elbo, f"The fit stopped because {stop.value}. {detail}".rstrip()
@@ -174,7 +171,7 @@ class GuideFit:
         if self.target.parameters or self._is_fitted:
             self.bar.set_description("sample", refresh=False)
             return Run(self.target, plan.warmup(self.target, [self.guide], budget))
-        trainer, trials = self._training[0], dict[bool, Warmup]()
+        trainer, trials = self._trainer, dict[bool, Warmup]()
 
         def fit_and_try(windows: int, step_limit: float = math.inf) -> Trial:
             is_over = self._train(windows, step_limit)
@@ -190,7 +187,7 @@ class GuideFit:
             trial = fit_and_try(INFER.pauses[0])
         cost_before = math.inf
         for windows in INFER.pauses[1:]:
-            if trial.is_over or is_fit_enough(trial, cost_before, len(self.history)):
+            if trial.is_over or is_fit_enough(trial, cost_before, len(trainer.history)):
                 break
             if not is_safe(trial):
                 return fit_and_try(INFER.pauses[-1]).run
@@ -223,16 +220,11 @@ class GuideFit:
 
     def _train(self, windows: float, step_limit: float = math.inf) -> bool:
         """Whether the fit has ended before that many slow windows, or that many steps."""
+        trainer = self._trainer
+
+        def is_pause() -> bool:
+            is_late = trainer.windows > 0 and len(trainer.history) >= step_limit
+            return is_late or (trainer.is_placed and trainer.slow_windows >= windows)
+
         self.bar.set_description("fit", refresh=False)
-        trainer, steps = self._training
-        try:
-            for elbo in steps:
-                self.history.append(elbo)
-                self.bar.update()
-                if (trainer.is_placed and trainer.slow_windows >= windows) or (
-                    trainer.windows and len(self.history) >= step_limit
-                ):
-                    return False
-        finally:
-            trainer.restore()
-        return True
+        return trainer.run(self.bar.update, until=is_pause)

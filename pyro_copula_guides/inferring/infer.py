@@ -328,13 +328,11 @@ def _from_stream(loader: Loader, options: Streaming) -> InferResult:
     bar.set_description("fit", refresh=False)
     with objective.target:
         try:
-            for _ in trainer.run():
-                bar.update()
+            trainer.run(bar.update)
             if trainer.stop is not StopReason.CONVERGED:
                 problems.append(f"The fit stopped because {trainer.stop.value}.")
         except KeyboardInterrupt:
             problems.append(bar.why_stopped())
-        trainer.restore()
         elbo = objective.final_estimate()
     samples = guide.sample_posterior(min(options.num_samples, max(1, MAX_KEPT // guide.latent_dim)))
     fields = approximate_fields(guide, samples, guide.centre(), elbo, objective.why_unrecorded())

@@ -1,6 +1,5 @@
-import copy
 import math
-from itertools import islice
+from dataclasses import replace
 
 import pyro
 import pyro.distributions as dist
@@ -294,14 +293,16 @@ def test_a_first_stage_of_few_draws_does_not_overfit_wide_positive_latents():
 
 
 def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw():
-    trainer = Trainer(checked_objective(conjugate, AutoGaussianCopula(conjugate), (), {}), None)
+    guide = AutoGaussianCopula(conjugate)
+    trainer = Trainer(checked_objective(conjugate, guide, (), {}), None)
     with torch.no_grad():
-        for _ in islice(trainer.run(), 100):
-            pass
-        best, collapsed = trainer.good, copy.deepcopy(trainer.good)
-        collapsed["part 0"]["loc"] += 5
-        assert trainer._keep_if_no_worse(collapsed, lambda *_: Outcome.BETTER) is Outcome.WORSE
-    assert trainer.good is best
+        trainer.run(until=lambda: trainer.windows > 0)
+        best = guide.median()["mean"]
+        # From here on, each step throws the guide off, and the rule is fooled by it.
+        fooled = replace(trainer.plan.effort, rule=lambda *_: Outcome.BETTER)
+        trainer.plan = trainer.plan._replace(effort=fooled)
+        trainer.run(lambda: guide.loc.add_(5), until=lambda: trainer.windows > 2)
+    assert_same(guide.median()["mean"], best)
 
 
 def test_a_callback_sees_each_window_and_can_stop_the_fit(recwarn):

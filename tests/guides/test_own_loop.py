@@ -249,11 +249,10 @@ def test_no_warm_start_in_a_prediction_or_after_loading_or_training():
 
 
 def test_a_failed_warm_start_leaves_the_plain_one(Guide, monkeypatch):
-    def fail(self):
-        yield 0.0
+    def fail(*args, **kwargs):
         raise RuntimeError("out of memory")
 
-    monkeypatch.setattr("pyro_copula_guides.fitting.trainer.Trainer.run", fail)
+    monkeypatch.setattr("pyro_copula_guides.fitting.trainer.Stepper.step", fail)
     guide = Guide(trend)
     with pytest.warns(UserWarning, match="out of memory"):
         steps(trend, guide, 1)
