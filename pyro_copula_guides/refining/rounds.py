@@ -1,12 +1,11 @@
 """From a guide to draws that pass their checks: the chains' coordinates, number and rounds.
 
-``sample`` holds the steps in order. The functions below it decide, and change nothing.
+``sample`` holds the steps in order.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +28,6 @@ from ..sampling.chains import (
     Chains,
     Metric,
     OutOfSteps,
-    Tuning,
     group_size,
     standard_log_density,
 )
@@ -245,12 +243,6 @@ class Run:
     finished: Round | None = None
 
 
-class Next(Enum):
-    STOP = auto()
-    SHORTER_STEPS = auto()
-    LONGER_ROUND = auto()
-
-
 def sample(run: Run) -> Round:
     """The first round that passes, or the last one if no further round could."""
     try:
@@ -267,34 +259,39 @@ def _choose_coordinates(run: Run) -> None:
 
 
 def _run_rounds(run: Run) -> Round:
-    goal, spread_before = run.warmup.tune().expected_transitions, math.inf
-    while True:
+    """Each round is longer than the last. They begin anew if the chains change coordinates."""
+    warmup = run.warmup.tune()
+    goal, r_hat_before = warmup.expected_transitions, math.inf
+    while run.warmup is warmup:
         last, done = _collect(run, goal)
+        verdict = last.verdict
         if is_walled_in(last, done):
-            run.finished = last._replace(verdict=last.verdict._replace(problems=(_WALLED_IN,)))
-            run.warmup = _trial(run, run.warmup, non_centred=bool(centred_sites(run.target)))
-            goal, spread_before = run.warmup.tune().expected_transitions, math.inf
-            continue
-        warmup, move = (
-            run.warmup,
-            what_next(last.verdict, last.obstacle, run.warmup.tuning, spread_before),
-        )
-        if move is Next.STOP:
-            return last
-        if move is Next.SHORTER_STEPS:
+            run.finished = last._replace(verdict=verdict._replace(problems=(_WALLED_IN,)))
+            run.warmup = _trial(run, warmup, non_centred=bool(centred_sites(run.target)))
+            break
+        if warmup.needs_shorter_steps(last.obstacle):
             warmup.deepen()
-        growth = min(CHECKS.max_shortfall, max(1, last.verdict.shortfall))
-        steps = math.ceil(done * growth) * warmup.tuning.mean_leaps
+        elif not verdict.problems or last.obstacle.is_fatal or _is_stalled(verdict, r_hat_before):
+            return last
+        growth, leaps = (
+            min(CHECKS.max_shortfall, max(1, verdict.shortfall)),
+            warmup.tuning.mean_leaps,
+        )
+        steps = math.ceil(done * growth) * leaps
         if steps > warmup.chains.budget.steps_left:
             return last
-        cost = done * warmup.chains.count * warmup.tuning.mean_leaps / last.verdict.effective_size
+        cost = done * warmup.chains.count * leaps / verdict.effective_size
         run.warmup = quickest(run, warmup, cost)
         if run.warmup is warmup:
             warmup.tune(min_steps=warmup.steps + ADAPTATION.warm_up_share * steps / 2)
             goal = max(warmup.expected_transitions, round(steps / warmup.tuning.mean_leaps))
-            spread_before = last.verdict.r_hat - 1
-        else:
-            goal, spread_before = run.warmup.tune().expected_transitions, math.inf
+            r_hat_before = verdict.r_hat
+    return _run_rounds(run)
+
+
+def _is_stalled(verdict: Verdict, r_hat_before: float) -> bool:
+    """Chains that stay this far apart in a much longer round will never meet."""
+    return verdict.r_hat - 1 > max(CHECKS.hopeless, CHECKS.stalled * (r_hat_before - 1))
 
 
 def _collect(run: Run, goal: int) -> tuple[Round, int]:
@@ -305,7 +302,8 @@ def _collect(run: Run, goal: int) -> tuple[Round, int]:
         warmup.chains.budget.expect((goal - collection.transitions) * warmup.tuning.mean_leaps)
         collection.extend_to(goal)
         run.finished = last = _judged(collection)
-        if not is_nearly_enough(last.verdict, last.obstacle, warmup.tuning):
+        is_blocked = last.obstacle.is_fatal or warmup.needs_shorter_steps(last.obstacle)
+        if is_blocked or not last.verdict.problems or last.verdict.shortfall > CHECKS.max_shortfall:
             return last, collection.transitions
         goal = math.ceil(goal * CHECKS.margin * last.verdict.shortfall)
 
@@ -336,11 +334,8 @@ def out_of_funnels(run: Run, warmup: Warmup) -> Warmup:
     if not (is_exposed and centred_sites(run.target)):
         return warmup
     rival = _trial(run, warmup, non_centred=True)
-    return (
-        rival
-        if cost_per_draw(rival) < ADAPTATION.cost_of_safety * cost_per_draw(warmup)
-        else warmup
-    )
+    is_affordable = cost_per_draw(rival) < ADAPTATION.cost_of_safety * cost_per_draw(warmup)
+    return rival if is_affordable else warmup
 
 
 def quickest(run: Run, warmup: Warmup, cost: float = 0.0) -> Warmup:
@@ -381,24 +376,3 @@ def is_walled_in(last: Round, transitions: int) -> bool:
     """A guide's map can blow up short of the posterior's end. Short steps only bounce off that."""
     share = last.stats["divergences"].sum() / (transitions * last.chains.count)
     return isinstance(last.chains.target.chart, GuideNoise) and bool(share > CHECKS.max_diverged)
-
-
-def needs_shorter_steps(obstacle: Obstacle, tuning: Tuning) -> bool:
-    return obstacle.is_worth_curing and tuning.can_deepen
-
-
-def is_nearly_enough(verdict: Verdict, obstacle: Obstacle, tuning: Tuning) -> bool:
-    """Whether a round that has failed would pass if it went on for a little longer."""
-    is_near = bool(verdict.problems) and verdict.shortfall <= CHECKS.max_shortfall
-    is_blocked = obstacle.share > CHECKS.blocked[1]
-    return is_near and not (is_blocked or needs_shorter_steps(obstacle, tuning))
-
-
-def what_next(verdict: Verdict, obstacle: Obstacle, tuning: Tuning, spread_before: float) -> Next:
-    """:param spread_before: R-hat less 1, in the round before."""
-    if needs_shorter_steps(obstacle, tuning):
-        return Next.SHORTER_STEPS
-    # Chains that stay this far apart in a much longer round will never meet.
-    is_hopeless = verdict.r_hat - 1 > max(CHECKS.hopeless, CHECKS.stalled * spread_before)
-    is_blocked = obstacle.share > CHECKS.blocked[1]
-    return Next.LONGER_ROUND if verdict.problems and not (is_hopeless or is_blocked) else Next.STOP

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..settings import ADAPTATION, CHECKS
 from .chains import Chains, OutOfSteps, State, Tuning, fit_metric
-from .convergence import wanted_effective_size
+from .convergence import Obstacle, wanted_effective_size
 
 
 class Window(NamedTuple):
@@ -130,6 +130,9 @@ class Warmup:
                 break
             self._run_window()
         return self
+
+    def needs_shorter_steps(self, obstacle: Obstacle) -> bool:
+        return obstacle.share > CHECKS.blocked[0] and self.tuning.can_deepen
 
     def deepen(self) -> None:
         """Mix in yet shorter steps."""

@@ -110,8 +110,8 @@ class Obstacle(NamedTuple):
     latent: int = 0
 
     @property
-    def is_worth_curing(self) -> bool:
-        return self.share > CHECKS.blocked[0]
+    def is_fatal(self) -> bool:
+        return self.share > CHECKS.blocked[1]
 
 
 class Verdict(NamedTuple):
@@ -135,12 +135,8 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
     checked = suspects(latent, CHECKS.closely_checked)
     r_hats, sizes = mixing(latent[..., checked], group_size(count))
     r_hats, sizes = r_hats.nan_to_num(math.inf), sizes.nan_to_num(1.0)
-    r_hat, size, wanted = (
-        float(r_hats.max()),
-        float(sizes.min()),
-        wanted_effective_size(length * count),
-    )
-    problems = []
+    r_hat, size = float(r_hats.max()), float(sizes.min())
+    wanted, problems = wanted_effective_size(length * count), []
     if r_hat > CHECKS.max_r_hat:
         site = site_at(int(checked[r_hats.argmax()]))
         problems.append(f"The chains disagree on site {site!r}, whose R-hat is {r_hat:.3f}.")
@@ -150,7 +146,7 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             f"Site {site!r} mixes slowly: its effective sample size is {size:.0f}, and "
             f"{wanted:.0f} are needed."
         )
-    if obstacle.share > CHECKS.blocked[1]:
+    if obstacle.is_fatal:
         problems.append(
             f"Even with the shortest steps, {obstacle.share:.1%} of transitions diverged, which "
             f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
