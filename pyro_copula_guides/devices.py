@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, distributed
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.data import DistributedSampler
 
@@ -188,6 +189,11 @@ def processes_of(sampler: DistributedSampler | None) -> OneProcess:
 def has_other_processes() -> bool:
     is_running = distributed.is_available() and distributed.is_initialized()
     return is_running and distributed.get_world_size() > 1
+
+
+def enclosing_parallel() -> DistributedDataParallel | None:
+    """The one whose forward pass is running, if it has other processes to share with."""
+    return DistributedDataParallel._get_active_ddp_module() if has_other_processes() else None
 
 
 def fresh_seed() -> int:

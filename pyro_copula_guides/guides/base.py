@@ -1,21 +1,18 @@
 """What all of the guides share: their arguments, their draws in training and their summaries."""
 
-import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from types import FrameType
 from typing import Any, Literal
 
 import pyro
 import torch
-from pyro import infer, poutine
+from pyro import poutine
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from ..arguments import check_callable, check_count, is_integer, uncompiled, with_autograd
-from ..devices import has_other_processes, without_autocast, working_dtype
+from ..devices import enclosing_parallel, without_autocast, working_dtype
 from ..distributions import CopulaBase, CopulaDistribution
 from ..distributions.copula import check_gradient
 from ..families import Mixing, Rank
@@ -23,7 +20,7 @@ from ..fitting.calls import Call
 from ..fitting.whitening import Named
 from ..loops.starter import NOT_YET, WAITING, Setting
 from ..loops.steps import StepSize
-from ..loops.training import Training
+from ..loops.training import Training, loss_is_plain_elbo
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
 from ..model.minibatches import RowLog
@@ -34,45 +31,6 @@ from ..transforms import TRANSFORMS
 from .plates import plates_by_name
 from .replayed_draw import DrawRecordings, ReplayedPosterior
 from .saving import StatefulGuide, restore_ranges
-
-#: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
-#: and then the score term's mean is not zero.
-_PLAIN_ELBOS = {
-    getattr(infer, prefix + name)
-    for name in ("Trace_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO")
-    for prefix in ("", "Jit")
-}
-_ELBO_MODULES = {elbo.__module__ for elbo in _PLAIN_ELBOS}
-
-
-def _callers() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame is not None:
-        yield frame
-        frame = frame.f_back
-
-
-def loss_is_plain_elbo() -> bool:
-    for frame in _callers():
-        # A loss of the user's own may borrow _get_trace from one of Pyro's.
-        if frame.f_globals.get("__name__") in _ELBO_MODULES and "loss" in frame.f_code.co_name:
-            return type(frame.f_locals.get("self")) in _PLAIN_ELBOS
-    return False
-
-
-def enclosing(kind: type) -> Any:
-    """The nearest caller of this class, such as ``DistributedDataParallel``, or None."""
-    for frame in _callers():
-        is_its_module = frame.f_globals.get("__name__") == kind.__module__
-        if is_its_module and isinstance(caller := frame.f_locals.get("self"), kind):
-            return caller
-    return None
-
-
-def predicted_model() -> Any:
-    """That of the ``Predictive`` that runs the guide, which may have lost its own in a pickle."""
-    return getattr(enclosing(infer.Predictive), "model", None)
-
 
 FULL_BY_DEFAULT_UP_TO = 128
 MAX_FULL_DIM = 4096
@@ -300,8 +258,7 @@ class CopulaGuide(StatefulGuide):
             self._training = Training.of(self._owner())
         self._training.add(self, self._step_sizes, self._parameters.values())
         if (starter := self._training.starter).is_waiting:
-            parallel = enclosing(DistributedDataParallel) if has_other_processes() else None
-            setting = Setting(parallel, self._insists, torch.jit.is_tracing())
+            setting = Setting(enclosing_parallel(), self._insists, torch.jit.is_tracing())
             if setting.is_compiled:
                 starter.note(call, setting)
             else:

@@ -6,13 +6,14 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.infer import Predictive
 from torch import Tensor
 
 from ..devices import seeded
 from ..model.handlers import SetLatents, if_it_fits
 from ..model.layout import Layout
 from ..model.minibatches import RowLog, Rows, row_numbers
-from ..model.sites import Site
+from ..model.sites import Site, calling_methods
 
 
 def plates_by_name(
@@ -112,3 +113,9 @@ def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.T
     except poutine.NonlocalExit as stop:
         return stop.site["fn"].subsample_size
     return None
+
+
+def predicted_model() -> Any:
+    """That of the ``Predictive`` that runs a guide, which may have lost its own in a pickle."""
+    callers = calling_methods([Predictive.__module__])
+    return next((each.model for each, _ in callers if isinstance(each, Predictive)), None)

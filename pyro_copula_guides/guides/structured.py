@@ -23,8 +23,8 @@ from ..model.sites import Values, unblocked
 from ..settings import STRUCTURE
 from ..structure.find import find_structure
 from ..structure.structure import Structure
-from .base import CopulaGuide, more_rank, predicted_model, resolve_rank
-from .plates import batch_size_of, find_row_plates, plates_by_name
+from .base import CopulaGuide, more_rank, resolve_rank
+from .plates import batch_size_of, find_row_plates, plates_by_name, predicted_model
 from .saving import Signature
 
 #: Under SVI, Adam's jitter in the regression adds up over the latents and pins the globals, so its

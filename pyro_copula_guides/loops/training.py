@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from weakref import WeakValueDictionary
 
 import torch
+from pyro import infer
 from pyro.optim import adagrad_rmsprop, clipped_adam, dct_adam
 from torch import Tensor, optim
 from torch.optim import Optimizer
@@ -23,6 +24,7 @@ from ..arguments import uncompiled
 from ..devices import without_autocast
 from ..fitting.guide import VectorGuide
 from ..fitting.start import is_at_start
+from ..model.sites import calling_methods
 from ..settings import PACE
 from .starter import Starter
 from .steps import StandIn, StepSize
@@ -39,6 +41,21 @@ PROPORTIONAL = (optim.ASGD, optim.SGD)
 
 #: By the id of a parameter, what takes its place in a step. ``None`` leaves it out.
 Replacements = dict[int, Tensor | None]
+
+#: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
+#: and then the score term's mean is not zero.
+_PLAIN_ELBOS = {
+    getattr(infer, prefix + name)
+    for name in ("Trace_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO")
+    for prefix in ("", "Jit")
+}
+_ELBO_MODULES = {elbo.__module__ for elbo in _PLAIN_ELBOS}
+
+
+def loss_is_plain_elbo() -> bool:
+    # A loss of the user's own may borrow _get_trace from one of Pyro's.
+    losses = (caller for caller, name in calling_methods(_ELBO_MODULES) if "loss" in name)
+    return type(next(losses, None)) in _PLAIN_ELBOS
 
 
 class Listener(Protocol):

@@ -3,7 +3,6 @@
 The model sees nothing but row numbers, so it may use them anywhere, outside the plate too.
 """
 
-import inspect
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,10 +11,11 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.subsample_messenger import SubsampleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .sites import Site, is_subsampled
+from .sites import Site, calling_methods, is_subsampled
 
 #: For each plate, its rows' indices.
 Rows = dict[str, Tensor]
@@ -138,11 +138,9 @@ class AllRows(Messenger):
     def _pyro_sample(self, msg: Site) -> None:
         if not (site_is_subsample(msg) and msg["value"] is None and msg["fn"].subsample_size):
             return
-        frame = inspect.currentframe()
-        while frame is not None and not isinstance(frame.f_locals.get("self"), pyro.plate):
-            frame = frame.f_back
-        if frame is not None:
-            frame.f_locals["self"].__class__ = _WholePlate
+        callers = (caller for caller, _ in calling_methods([SubsampleMessenger.__module__]))
+        if plate := next((each for each in callers if isinstance(each, pyro.plate)), None):
+            plate.__class__ = _WholePlate
             msg["value"], msg["stop"] = range(msg["fn"].subsample_size), True
 
 

@@ -3,7 +3,8 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -165,6 +166,16 @@ def scaled_log_prob(site: Site) -> Tensor:
 def model_signature(model: Any) -> inspect.Signature:
     model = without_handlers(model)
     return inspect.signature(model.forward if isinstance(model, nn.Module) else model)
+
+
+def calling_methods(modules: Collection[str]) -> Iterator[tuple[Any, str]]:
+    """The object and name of each running method from these modules, innermost first.
+
+    Pyro's messages name neither the loss nor the plate that sent them, so only the stack can.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__") in modules:
+            yield frame.f_locals.get("self"), frame.f_code.co_name
 
 
 #: What a distribution may raise if it cannot be drawn from, or has no mean.
