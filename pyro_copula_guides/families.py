@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from .arguments import MAX_KEPT, is_integer
 from .distributions import (
     CopulaDistribution,
     Correlation,
@@ -72,6 +73,11 @@ class Mixing:
         """The ``d`` and ``W`` for which the covariance is ``d (I + W W') d``."""
         return scale, scale.new_zeros(self.size, 0) if factor is None else factor
 
+    def suggestions(self) -> list[str]:
+        """Changes to the rank that may bring a guide closer to the posterior."""
+        dense = ", or rank='full'" if self.size <= MAX_FULL_DIM // 4 else ""
+        return [f"Try more rank than {self.rank}{dense}, for more correlation."]
+
 
 class FactorMixing(Mixing):
     def initial_factor(self, like: Tensor) -> dict[str, Tensor]:
@@ -103,10 +109,47 @@ class DenseMixing(Mixing):
         excess = ((lengths / lengths[-1]).square() - 1).clamp(min=0).sqrt()
         return scale * correlation.row_norms * lengths[-1], vectors * excess
 
+    def suggestions(self) -> list[str]:
+        return []
+
 
 def mixing_for(rank: Rank, size: int) -> Mixing:
     kinds: dict[Rank, type[Mixing]] = {0: Mixing, "full": DenseMixing}
     return kinds.get(rank, FactorMixing)(rank, size)
+
+
+#: A full rank costs the square of the latents' number. It is the default up to the first of these,
+#: and is allowed up to the second.
+FULL_BY_DEFAULT_UP_TO, MAX_FULL_DIM = 128, 4096
+#: The default rank keeps the factors to about this many entries, but has at least this many.
+_DEFAULT_FACTOR_ENTRIES, _MIN_DEFAULT_RANK = 10**6, 10
+
+
+def check_rank(rank: Rank | None) -> Rank | None:
+    if rank is None or (isinstance(rank, str) and rank == "full"):
+        return rank
+    if not is_integer(rank) or rank < 0:
+        raise ValueError(f"rank must be None, 'full' or an integer from 0 up, but got {rank!r}.")
+    return int(rank)
+
+
+def resolve_rank(rank: Rank | None, latent_dim: int) -> Rank:
+    """The rank to use for ``latent_dim`` latents; one too large for memory is refused."""
+    affordable = max(_MIN_DEFAULT_RANK, _DEFAULT_FACTOR_ENTRIES // latent_dim)
+    default = min(math.ceil(math.sqrt(latent_dim)), affordable)
+    if rank is None:
+        return "full" if latent_dim <= FULL_BY_DEFAULT_UP_TO else default
+    if rank == "full" and latent_dim > MAX_FULL_DIM:
+        raise ValueError(
+            f"rank='full' takes at most {MAX_FULL_DIM} latents, but the model has {latent_dim}. "
+            f"Use rank={default}, which is the default for this size."
+        )
+    if rank != "full" and rank > default and rank * latent_dim > MAX_KEPT:
+        raise ValueError(
+            f"rank={rank} for {latent_dim} latents needs more than {MAX_KEPT:.0e} "
+            f"parameters. Use rank={default}, which is the default for this size."
+        )
+    return rank
 
 
 _NUM_HIDDEN = 8

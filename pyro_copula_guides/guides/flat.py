@@ -17,7 +17,7 @@ from ..distributions import (
     SkewNormalBase,
 )
 from ..distributions.copula import CopulaTransport
-from ..families import Mixing, Rank, mixing_for
+from ..families import Mixing, Rank, mixing_for, resolve_rank
 from ..fitting.preconditioners import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
 from ..fitting.whitening import Named
@@ -28,7 +28,7 @@ from ..model.prototype import init_to_typical
 from ..model.sites import Values, is_subsampled
 from ..numerics import limit_log_scale
 from ..transforms import TRANSFORMS
-from .base import CopulaGuide, more_rank, resolve_rank
+from .base import CopulaGuide
 from .plates import plates_by_name, subsampling_refused, whole_orders
 from .saving import Signature
 
@@ -163,7 +163,7 @@ class AutoCopula(CopulaGuide):
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():
             return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
-        return more_rank(self.mixing) + super().suggestions(has_hierarchy)
+        return self.mixing.suggestions() + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
         """The bijection through which ``NeuTraReparam`` samples."""

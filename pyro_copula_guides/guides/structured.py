@@ -12,7 +12,7 @@ from torch.distributions import ComposeTransform, Transform
 from ..devices import seeded
 from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
-from ..families import Rank, StructuredFamily
+from ..families import Rank, StructuredFamily, resolve_rank
 from ..fitting.trainable import StructuredTrainable, Trainable
 from ..fitting.whitening import Named
 from ..loops.steps import StepSize, structured_steps
@@ -23,7 +23,7 @@ from ..model.sites import Values, unblocked
 from ..settings import STRUCTURE
 from ..structure.find import find_structure
 from ..structure.structure import Structure
-from .base import CopulaGuide, more_rank, resolve_rank
+from .base import CopulaGuide
 from .plates import batch_size_of, find_row_plates, plates_by_name, predicted_model
 from .saving import Signature
 
@@ -192,7 +192,7 @@ class AutoStructuredCopula(CopulaGuide):
         return structured_steps(dict(self._parameters), self.family, is_whole)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        own = [] if self.structure.complete else more_rank(self.family.mixing)
+        own = [] if self.structure.complete else self.family.mixing.suggestions()
         return own + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
