@@ -128,7 +128,7 @@ class InspectedModel:
 
     def __exit__(self, *args: Any) -> None:
         # A model may keep tensors, such as a cache. A plain run replaces those that were vmap's.
-        with suppress(Exception):
+        with suppress(Exception):  # or it would hide an error of the model's that is on its way out
             self.run(self.example)
 
     def check_usable(self, *, allows_subsets: bool = False) -> None:

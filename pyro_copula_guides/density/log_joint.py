@@ -22,7 +22,15 @@ from ..model.minibatches import (
     with_repeats,
     without_repeats,
 )
-from ..model.sites import Site, Values, is_latent, outer_scale, scaled_log_prob, validation
+from ..model.sites import (
+    UNAVAILABLE,
+    Site,
+    Values,
+    is_latent,
+    outer_scale,
+    scaled_log_prob,
+    validation,
+)
 from ..numerics import agree, chunk_sizes
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
@@ -286,7 +294,7 @@ class LogJoint(InspectedModel):
                 return self._own_sum
             with seeded(0):
                 pyros = self._pyros_sum(model)
-            with seeded(0), suppress(Exception):
+            with seeded(0), suppress(*UNAVAILABLE):
                 if agree(self._own_sum(model), pyros):
                     return self._own_sum
             with seeded(0):  # a model that does not repeat itself can show no agreement

@@ -189,6 +189,7 @@ def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Roun
     # Fourth differences hold nothing of a smooth density, and their median nothing of its jumps.
     noise = float(heights.diff(n=4).nan_to_num(0.0, 0.0, 0.0).abs().median()) * 1.5 / math.sqrt(70)
     bias = 0.0
+    # If the user's model raises at this point, the checks of the fit or the draws will say so.
     with suppress(Exception), validation(False):
         nodes = target.run(target.constrain(point))[0].nodes.values()
         bias = abs(sum(_error_of(site) for site in nodes if site.get("is_observed")))

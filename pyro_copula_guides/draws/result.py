@@ -2,8 +2,9 @@
 
 import copy
 import html
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -32,7 +33,7 @@ from ..discrete import MarkDiscrete, check_sum, draw_discrete
 from ..fitting.guide import Sampler, prepare
 from ..model.handlers import with_parameters
 from ..model.minibatches import AllRows
-from ..model.sites import Values, plate_axes, validation
+from ..model.sites import Values, is_subsampled, plate_axes, validation
 from .predict import Choice, draw_prior, log_predictive, predict, simulate
 from .table import as_frame, as_html, as_text, summarise
 
@@ -188,10 +189,14 @@ def describe(
         if name not in samples
         and sites[name]["value"].numel() <= room
         and f"{name}_observed" not in sites  # with an obs_mask, it is the data
+        and not any(map(is_subsampled, sites[name]["cond_indep_stack"]))
     ]
     if wanted and not inspected.minibatched:
-        with suppress(Exception), seeded(0):  # the draws must not be lost for a table's sake
-            found = simulate(run_model, samples, samples, wanted)
+        try:
+            with seeded(0):
+                found = simulate(run_model, samples, samples, wanted)
+        except Exception as error:  # the user's model must not cost them their draws
+            warnings.warn(f"{wanted} are left out, as the model raised {error!r}.", stacklevel=2)
     plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}
     return {"deterministic": found, "plates": plates}
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -208,15 +207,19 @@ def _widened(
     begin: Callable[..., AllModes], run: AllModes, rounding: Rounding
 ) -> tuple[AllModes, Rounding]:
     """Start again in float64, if the model allows it."""
-    with suppress(Exception), run.target:
-        wide = begin(torch.float64)
-        left = wide.locate()
+    message = _ROUNDED.format(max(rounding))
+    try:
+        with run.target:
+            left = (wide := begin(torch.float64)).locate()
+    except Exception as error:  # the user's model runs here in a dtype that it may not expect
+        message += f" Widening its tensors from outside raised {error!r}."
+    else:
         if max(left) < max(rounding) / 2:
             wide.notes.append("It ran in float64, as float32 rounds this model's density too much.")
             return wide, left
         if rounding.bias < INFER.max_rounding:  # it is the density itself that is rough
             return run, Rounding(0.0, 0.0)
-    warnings.warn(_ROUNDED.format(max(rounding)), stacklevel=6)
+    warnings.warn(message, stacklevel=6)
     return run, rounding
 
 

@@ -56,6 +56,7 @@ def _ancestral(target: ModelTarget, count: int) -> Values:
         return draws[0].to(example) if draws[0].isfinite().all() else example
 
     model = UseRows(first_rows(target.minibatched))(target.run_model)
+    # The user's model may fail at a draw of a vague prior. The later latents are then left out.
     with suppress(Exception), poutine.block(), validation(False), SetLatents(otherwise=first_draw):
         model()
     return found
