@@ -26,7 +26,7 @@ CHAINS = [
     "ADAPTATION.jitter=0.84,0.86",
     "ADAPTATION.window=20",
     "ADAPTATION.pooled_windows=1",
-    "ADAPTATION.max_dense=0",
+    "LIMITS.max_dense=0",
     "ADAPTATION.directions=8",
     "ADAPTATION.min_stretch=1",
     "ADAPTATION.min_stretch=1e9",
@@ -49,7 +49,6 @@ CHAINS = [
 FIT = ["MOVES.hidden_mixing=0", "MOVES.far_off=1e9", "no pool"]
 VERDICT = [
     "VERDICT.max_shift=0.2",
-    "VERDICT.noise_allowance=0",
     "VERDICT.max_divergence=1e9",
     "VERDICT.nearly_exact=2",
     "VERDICT.min_effective_to_pass=0",

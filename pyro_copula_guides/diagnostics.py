@@ -39,14 +39,12 @@ from .modes.search import Findings, check_for_missing_mass
 from .numerics import chunk_sizes
 from .sampling.convergence import margin_distances, worst_margins
 from .sampling.evidence import Evidence
-from .settings import JOINING, VERDICT
+from .settings import LIMITS, SIZE, VERDICT
 from .structure.find import has_hierarchy
 
 __all__ = ["Diagnosis", "diagnose"]
 
 
-#: The most numbers that are kept of the draws, to see how the weights move their marginals.
-_MAX_KEPT = 2**24
 #: Weights that all lie within about this share of their mean have no tail to speak of.
 _CONSTANT = 0.05
 
@@ -89,7 +87,7 @@ def weigh(target: ModelTarget, sampler: Sampler, count: int) -> Weighing:
 def _affordable(example: Values, count: int) -> list[str]:
     names = sorted(example, key=lambda name: example[name].numel())
     totals = accumulate(count * example[name].numel() for name in names)
-    return [name for name, total in zip(names, totals, strict=True) if total <= _MAX_KEPT]
+    return [name for name, total in zip(names, totals, strict=True) if total <= LIMITS.numbers_held]
 
 
 def pareto_k(log_weights: Tensor) -> float:
@@ -128,16 +126,14 @@ def weigh_loader(loader: Loader, sampler: Sampler, num_samples: int) -> Weighing
         reason = "some latents lie in the batches' rows, or are summed out"
         return Weighing(_elbos(loader, sampler.guide, is_summed), {}, reason)
     (share, total), (_, again) = _add_up(loader), _add_up(loader)
-    if abs(share - 1) > JOINING.rounding or not math.isclose(total, again, rel_tol=1e-7):
+    if abs(share - 1) > LIMITS.rounding or not math.isclose(total, again, rel_tol=1e-7):
         return Weighing(_elbos(loader, sampler.guide, is_summed), {}, NOT_ONCE)
 
     processes, reader = loader.processes, loader.batches.reader
     with seeded(processes.from_first(fresh_seed())):
         chunks = list(sampler.chunks(num_samples))
     draws = concatenate([values for values, _ in chunks])
-    indices = torch.arange(num_samples).split(
-        list(chunk_sizes(num_samples, sum(map(site_size, sites))))
-    )
+    indices = torch.arange(num_samples).split(chunk_sizes(num_samples, sum(map(site_size, sites))))
     log_p = torch.zeros(num_samples, dtype=torch.float64, device="cpu")
     for call in loader.one_pass():
         density = Vectorized(partial(_log_density, call.of(loader.model)))
@@ -174,7 +170,6 @@ def _log_density(run_model: Callable[[], Any], values: Values, rows: Rows) -> Va
     return {"total": summed_log_density(poutine.condition(run_model, values))}
 
 
-_LIMIT_DRAWS = 1000
 _NO_SEARCH = "There was no search for other modes."
 
 
@@ -228,7 +223,7 @@ def diagnose(
     model: Callable[..., Any],
     guide: Callable[..., Any],
     *args: Any,
-    num_samples: int = 4000,
+    num_samples: int = SIZE.num_samples,
     num_starts: int | None = None,
     record: bool = True,
     batches: Iterable[Any] | None = None,
@@ -364,7 +359,7 @@ def _verdict(
 
 def _cut_off(sampler: Sampler) -> str:
     for part in (part for part in sampler.parts if not all(s.is_real for s in part.layout.sites)):
-        latent = part.get_posterior().sample([next(chunk_sizes(_LIMIT_DRAWS, part.latent_dim))])
+        latent = part.get_posterior().sample([chunk_sizes(LIMITS.many_points, part.latent_dim)[0]])
         if reason := cut_off_by_dtype(part.layout, latent):
             return reason
     return ""
@@ -423,8 +418,11 @@ def find_doubt(
 
 
 def _limit(site_size: int, noise: float) -> float:
-    allowance = VERDICT.noise_allowance * noise * math.sqrt(math.log10(max(1, site_size)))
-    return VERDICT.max_shift + allowance
+    """The worst of a site's many marginals is partly noise. A lone one is allowed none of that.
+
+    If it is a funnel's scale, its own error is what makes the noise.
+    """
+    return VERDICT.max_shift + noise * math.sqrt(math.log10(max(1, site_size)))
 
 
 def _is_ours(site: dict[str, Any]) -> bool:

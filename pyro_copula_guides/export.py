@@ -31,6 +31,7 @@ from .model.sites import Site, Values, is_latent, plate_axes, unwrap
 from .numerics import agree
 from .refining import RefineResult
 from .sampling.chains import group_size
+from .settings import LIMITS
 
 __all__ = ["to_arviz"]
 
@@ -81,8 +82,6 @@ class Names:
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
 _MAX_NUMBERS = 2**27
-#: Enough draws and reruns that a value which varies will not repeat by chance.
-_DRAWS_TO_COMPARE = 8
 
 
 def warn(message: str, depth: int = 7) -> None:
@@ -106,7 +105,7 @@ READERS: dict[str, Callable[[Site], Tensor]] = {
 
 
 def _few(draws: Values) -> Values:
-    return pick(draws, torch.arange(_DRAWS_TO_COMPARE, device="cpu") % count_draws(draws))
+    return pick(draws, torch.arange(LIMITS.reruns, device="cpu") % count_draws(draws))
 
 
 def derived_group(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
@@ -123,7 +122,7 @@ def derived_group(inspected: InspectedModel, draws: Values, sites: list[Site]) -
 def observed_group(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
     """The data. Refuses those whose entries stand for other rows on each run."""
     one, runs = pick(draws, slice(1)), []
-    for seed in range(_DRAWS_TO_COMPARE if sites else 0):
+    for seed in range(LIMITS.reruns if sites else 0):
         with seeded(seed):
             nodes = inspected.run(pick(draws, 0))[0].nodes
         runs.append({site["name"]: site_value(nodes[site["name"]]) for site in sites})

@@ -11,16 +11,19 @@ from torch import Tensor
 from .devices import precise
 
 _MAX_ROOT_ITERATIONS = 200
-_CHUNK_ELEMENTS = 2**21
+_CHUNK_ELEMENTS, _CACHED_ELEMENTS = 2**21, 2**18
 
 #: Relative. Batched kernels round differently, and a Cholesky factor in float32 magnifies that.
 _ROUNDING = 3e-4
 
 
-def chunk_sizes(total: int, elements_each: int) -> Iterator[int]:
-    """Split ``total`` draws into batches whose temporaries stay small."""
-    size = max(1, _CHUNK_ELEMENTS // elements_each)
-    return (min(size, total - start) for start in range(0, total, size))
+def chunk_sizes(total: int, elements_each: int, *, for_cache: bool = False) -> list[int]:
+    """Split ``total`` draws into batches whose temporaries stay small.
+
+    :param for_cache: Make them small enough for the processor's cache, which can halve the time.
+    """
+    size = max(1, (_CACHED_ELEMENTS if for_cache else _CHUNK_ELEMENTS) // elements_each)
+    return [min(size, total - start) for start in range(0, total, size)]
 
 
 @contextmanager

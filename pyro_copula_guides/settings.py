@@ -7,11 +7,46 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class SizeSettings:
-    #: The chains are as many as keep the model's tensors about this large, within these limits.
-    #: Beyond that a chain costs as much as the first, and its tuning is wasted.
+class Limits:
+    """Those that several layers share."""
+
+    #: The Python in a step takes about as long as handling this many numbers. So further draws and
+    #: chains are nearly free until the model's tensors are this large.
     numbers_per_step: int = 2**17
+    #: The most numbers that a summary keeps of its draws, which is 64 MB in float32.
+    numbers_held: int = 2**24
+    #: Up to this many latents, a dense matrix and Newton's method cost little.
+    max_dense: int = 256
+    #: Up to this many, a few Hessians can be afforded.
+    max_hessian: int = 1024
+    #: On a normal posterior, one step of Newton's method is exact.
+    newton_steps: int = 12
+    #: Enough points to show a population's centre and spread, its peaks, and its tails.
+    few_points: int = 128
+    some_points: int = 384
+    many_points: int = 1024
+    #: A wrong result may by chance be right at one point, but hardly at this many.
+    test_points: int = 3
+    #: Whatever is random, even a small minibatch, will not repeat in this many runs.
+    reruns: int = 8
+    #: Relative, for what float32 leaves of a sum or a rescaling.
+    rounding: float = 1e-5
+    #: A spread is kept above the first and a gradient below the second, so that float32 holds all
+    #: that is worked out from them.
+    least_spread: float = 1e-20
+    max_gradient: float = 1e12
+
+
+LIMITS = Limits()
+
+
+@dataclass(frozen=True)
+class SizeSettings:
+    #: The chains are as many as are nearly free, within these limits. Each must be tuned.
     chains: tuple[int, int] = (8, 80)
+    #: The defaults of the tools, which are those of Stan's four chains.
+    num_samples: int = 4000
+    target_accept: float = 0.8
     #: The default limit on gradients, over all chains. NUTS makes as many on a hard posterior.
     max_gradients: int = 2**21
     #: Fewer draws cannot show that the chains have mixed, so this many are made in any case.
@@ -35,8 +70,7 @@ class AdaptationSettings:
     min_draws_per_window: int = 64
     #: The metric is fitted to the later windows, and to no more than this many.
     pooled_windows: int = 4
-    #: Up to this size the metric may stretch any direction. Beyond, it looks at this many.
-    max_dense: int = 256
+    #: Where a dense metric would be too dear, it looks at this many directions.
     directions: int = 64
     #: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
     min_stretch: float = 1.6
@@ -98,8 +132,6 @@ class TemperingSettings:
     moves: int = 6
     #: Enough for unscaled regressions. The last stage goes all the way, however far that is.
     max_stages: int = 80
-    #: This many points tell how far a stage may go.
-    points_to_schedule: int = 1024
     #: This share of the moves takes a whole difference. The others take a uniform fraction to this
     #: power, as most differences between narrow modes are far too long.
     jump_share: float = 0.2
@@ -121,11 +153,10 @@ class SearchSettings:
     #: the usual count, the search is skipped.
     numbers_per_step: int = 2**19
     #: Up to this many latents a population is tempered, in this many independent runs. It has this
-    #: many points for each start, and with fewer than the last number it could not find its way.
+    #: many points for each start.
     max_tempered: int = 16
     runs: int = 4
     points_per_start: int = 64
-    min_points: int = 128
     #: About what the points of one start hold, whatever the model's size.
     numbers_beside_a_start: int = 2**12
     #: Beside it, up to this many points for each start take this many steps uphill. They feel the
@@ -165,13 +196,11 @@ class SearchSettings:
     #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
     max_error: float = 2.0
     #: Chains explore no more modes than the first number to choose a start, or the second in all.
+    #: Each value of the discrete latents that gets a fit of its own counts as a mode.
     max_explored: int = 3
-    max_rivals: int = 8
-    #: Those chains get this many windows of tuning, within this many steps.
-    chain_windows: int = 8
+    max_modes: int = 8
+    #: Those chains get a trial's windows of tuning, within this many steps.
     chain_steps: int = 600
-    #: Their first metric comes from this many points.
-    chain_starts: int = 128
 
 
 SEARCH = SearchSettings()
@@ -181,8 +210,7 @@ SEARCH = SearchSettings()
 class MassSettings:
     """When mass counts as missing from some draws."""
 
-    #: This many of a population's points are looked at, and one alone proves nothing.
-    points: int = 1024
+    #: One point of a population alone proves nothing.
     min_points: int = 3
     #: The least and the most draws that they are compared with, in about this many differences.
     draws: tuple[int, int] = (192, 1536)
@@ -201,9 +229,8 @@ class MassSettings:
     max_excess: float = 0.1
     #: Draws must give each part that has been weighed this share of its mass at least.
     least_weight: float = 0.5
-    #: Peaks are told apart on this many points, each with links to the neighbours of these ranks.
+    #: To tell peaks apart, points get links to the neighbours of these ranks.
     #: A link is tested at shares of its length that periodic modes do not line up with.
-    nodes: int = 384
     links: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32)
     stops: tuple[float, ...] = (0.21, 0.47, 0.73)
 
@@ -215,23 +242,18 @@ MASS = MassSettings()
 class CopySettings:
     """When a mode counts as a copy of another."""
 
-    #: The draws, and the most invariants of each kind, that are compared.
-    draws: int = 384
+    #: The most invariants of each kind that are compared.
     terms: int = 32
     #: Wider than for missing mass, since the draws may come from a guide with light tails.
     radius: float = 2.0
-    #: This many points are followed to their peaks, on models with at most this many latents.
+    #: This many points are followed to their peaks.
     checked: int = 6
-    max_newton_size: int = 256
-    newton_steps: int = 12
     #: In standard deviations: the steps that measure curvature, and how well two peaks must agree.
     probe: float = 0.1
     #: In nats. Peaks that differ in height by more than this would change the modes' shares.
     height: float = 0.02
     #: In standard deviations. Where there is no peak, the invariants' means must agree this well.
     max_gap: float = 2.0
-    #: Relative, and safe for float32.
-    rounding: float = 1e-5
     #: In standard deviations. A latent that differs by more between two modes has moved.
     moved: float = 5.0
 
@@ -243,8 +265,7 @@ COPIES = CopySettings()
 class ScaleSettings:
     """How a scale is tried at other sizes."""
 
-    #: Each size takes a Hessian, so larger models go without.
-    max_latents: int = 1024
+    #: Each size takes a Hessian, so a model goes without if one would handle more numbers.
     max_numbers: int = 2**22
     #: A scale's site has no more entries than this, and no more scales than this are tried.
     max_site_size: int = 3
@@ -271,8 +292,6 @@ SCALES = ScaleSettings()
 class StructureSettings:
     #: Each global adds a feature to every other latent's regression.
     max_globals: int = 32
-    #: Beside the regression, a dense matrix over this many latents costs little.
-    max_dense: int = 256
     #: Enough for a second-order walk, or a level with a slope, to lose no link.
     max_neighbours: int = 8
     #: A hub has at least this share of all latents as neighbours, and twice the usual number.
@@ -309,8 +328,6 @@ STRUCTURE = StructureSettings()
 class EffortSettings:
     """How many draws and steps a fit takes."""
 
-    #: A step takes as many draws as keep the model's tensors about this large.
-    numbers_per_step: int = 2**17
     #: More pairs of draws than this gain a flat guide little.
     flat_pairs: int = 16
     #: Funnels make noisy gradients, so a structured guide takes up to this many pairs while they
@@ -341,9 +358,8 @@ class ApproachSettings:
     widest: float = 0.5
     #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
     nudge: float = 0.3
-    #: Up to this many latents, a dense guide then takes this many steps of Newton's method. Each
-    #: may widen a direction by the last factor, which is about as far as float32 can see.
-    max_newton_size: int = 128
+    #: A small dense guide then takes this many steps of Newton's method. Each may widen a direction
+    #: by the last factor, which is about as far as float32 can see.
     newton_steps: int = 4
     max_widening: float = 100.0
 
@@ -443,8 +459,6 @@ class MoveSettings:
     knots: tuple[float, ...] = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
     #: Each unit also depends this much on the other globals, or a long walk's step ends too narrow.
     hidden_mixing: float = 0.3
-    #: Enough draws of the globals to see a funnel's neck.
-    probes: int = 1024
     #: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
     max_own_whitenings: int = 4096
     #: Relative. Hidden units are often nearly linear.
@@ -481,10 +495,8 @@ class UnitSettings:
     idle_ridge: float = 0.3
     #: Jitter in all other latents adds up to a steady pull on the globals, so those move slowly.
     global_pace: float = 0.05
-    #: The least and most draws that measure the sizes of the regression's inputs.
-    probes: tuple[int, int] = (8, 128)
-    #: In these units, the step of the factors that matches Pyro's. A longer one adds up to jitter.
-    plain_factor: float = 1.0
+    #: The fewest draws that measure the sizes of the regression's inputs.
+    min_probes: int = 8
 
 
 UNITS = UnitSettings()
@@ -494,8 +506,6 @@ UNITS = UnitSettings()
 class WarmStartSettings:
     """The share of ``fit`` that a guide's first training call takes."""
 
-    #: The Python in a step of SVI takes about as long as handling this many numbers.
-    overhead: int = 2**17
     #: What a step of ``fit`` spends on each parameter, over what Adam does.
     parameter_cost: float = 2.5
     #: The most numbers in a step of the search for modes, which holds it to a third of the cost.
@@ -522,8 +532,6 @@ class LoaderSettings:
     start_numbers: int = 2**19
     #: Beyond what a dropped last batch can explain.
     max_miscount: float = 1.5
-    #: Each takes one pass. On a normal posterior, one is exact.
-    newton_steps: int = 12
     #: In standard deviations. A step under the first is small, and none over the second is noise.
     settled_margin: float = 0.5
     unsettled: float = 3.0
@@ -551,8 +559,6 @@ class JoiningSettings:
     min_distinct: float = 0.9
     #: A batch that has come this many times in a row is the only one.
     repeats: int = 20
-    #: Relative, for sums of log densities in float32 and for sums of shares.
-    rounding: float = 1e-5
 
 
 JOINING = JoiningSettings()
@@ -609,9 +615,6 @@ class VerdictSettings:
     #: Weights see only part of an error, as they cannot see where the guide never goes. So a
     #: promise of 0.2 standard deviations needs a shift well under that.
     max_shift: float = 0.075
-    #: The worst of a site's many marginals is partly noise, and is allowed this many times that. A
-    #: lone one gets nothing: if it is a funnel's scale, its own error is what makes the noise.
-    noise_allowance: float = 1.0
     #: In nats. A guide that is far too wide can look fine by all else.
     max_divergence: float = 2.0
     #: With this share of effective draws, no mean can move by much over 0.2, seen or not.
@@ -655,11 +658,6 @@ class InferSettings:
     hopeless_rounding: float = 1.0
     #: In nats. An evidence with a larger error cannot rank two models, and is said to be useless.
     useless_error: float = 1.0
-    #: No more modes than this get chains of their own.
-    max_modes: int = 8
-    #: Discrete latents with at most this many joint values get a fit for each, at as many times
-    #: the cost.
-    max_choices: int = 8
     #: Two sets of chains are in one mode if this share of the draws of one lies among the other's.
     covered_share: float = 0.8
     #: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.

@@ -34,12 +34,11 @@ from ..model.sites import (
 )
 from ..model.supports import bijection, has_bijection
 from ..numerics import chunk_sizes
+from ..settings import LIMITS
 from .enumeration import enumerated_trace
 from .validity import check_valid
 from .vectorized import count_draws, pick
 
-#: Enough reruns that a small minibatch, picked at random, will not repeat by chance.
-_RERUNS = 8
 #: How far test points lie from the example, in unconstrained space. Unscaled data need the small.
 _NUDGES = (0.3, 1e-2, 1e-5)
 
@@ -262,7 +261,7 @@ class InspectedModel:
         if not self.partial_plates:
             return False
         first = fingerprint()
-        return all(fingerprint() == first for _ in range(_RERUNS))
+        return all(fingerprint() == first for _ in range(LIMITS.reruns))
 
 
 @contextmanager

@@ -34,6 +34,7 @@ from ..model.sites import (
 from ..numerics import agree, chunk_sizes
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
+from ..settings import LIMITS
 from .enumeration import marginal_log_density
 from .inspection import InspectedModel
 from .validity import violations
@@ -110,7 +111,6 @@ def gradients_of(value: Tensor, leaves: Nested) -> Nested:
     return {key: {name: next(found) for name in group} for key, group in leaves.items()}
 
 
-_DRAWS_TO_VALIDATE = 8
 #: Relative. Two sweeps add the same rows' terms, so they differ by rounding alone.
 _SWEEP_TOLERANCE = 2e-6
 #: The most minibatches that a sweep without repeated rows may take for one draw.
@@ -132,7 +132,7 @@ class LogJoint(InspectedModel):
     ) -> None:
         super().__init__(*args, **options)
         self._record, own = record, outer_scale(list(filter(is_latent, self.sites)) or self.sites)
-        self._unit = own if math.isclose(own, guide_scale, rel_tol=1e-5) else 1.0
+        self._unit = own if math.isclose(own, guide_scale, rel_tol=LIMITS.rounding) else 1.0
         #: Like ``log_joint``, but quicker for many gradients at one number of draws.
         self.replayed = Replayed(
             self.log_joint, self.parameters, lambda: self.may_record and not self.is_random
@@ -190,7 +190,7 @@ class LogJoint(InspectedModel):
         """Like ``log_joint`` or ``replayed``, but over all rows of all plates but ``fixed``."""
         density = self.replayed if replay else self.log_joint
         if not self.minibatched:
-            sizes = list(chunk_sizes(count_draws(values), self.size))
+            sizes = chunk_sizes(count_draws(values), self.size)
             if len(sizes) == 1:
                 return density(values, {})
         plates = {n: p for n, p in self.minibatched.items() if n not in (fixed or {})}
@@ -240,7 +240,7 @@ class LogJoint(InspectedModel):
                 "the log density depends on which rows of plate "
                 f"{next(iter(self.minibatched))!r} share a minibatch"
             )
-        repeats = (self.of_all_data(self.test_points) for _ in range(_DRAWS_TO_VALIDATE))
+        repeats = (self.of_all_data(self.test_points) for _ in range(LIMITS.reruns))
         if self.is_random and not _all_alike(list(repeats)):
             return (
                 "the model's log density is itself random, as with hand-made minibatches, or "
@@ -256,7 +256,7 @@ class LogJoint(InspectedModel):
         :param rows: Each draw's minibatch; empty if the densities are those of all the data.
         """
         order = densities.isfinite().int().argsort(stable=True)
-        for index in order[:_DRAWS_TO_VALIDATE].tolist():
+        for index in order[: LIMITS.reruns].tolist():
             try:
                 if self.minibatched and not rows and not densities[index].isfinite():
                     self._check_data(pick(values, index))

@@ -20,13 +20,12 @@ from ..model.prototype import outline_of
 from ..model.sites import UNAVAILABLE, Site, Values, validation, with_tensors
 from ..model.supports import bounds, has_bijection
 from ..recording import Recorded
+from ..settings import LIMITS
 from .log_joint import LogJoint
 
 #: A change of coordinates. For each row of points it gives the unconstrained latents, and the log
 #: of the factor by which it changes their density.
 Chart = Callable[[Tensor], tuple[Tensor, Tensor]]
-#: Keeps a diverging optimiser or chain finite, so that it cannot make the model raise for all.
-_MAX_GRADIENT = 1e12
 _Self = TypeVar("_Self", bound="Target")
 
 
@@ -97,7 +96,7 @@ class Target:
         gradient = torch.zeros_like(points)
         if log_density.requires_grad:
             (gradient,) = torch.autograd.grad(log_density.sum(), points, materialize_grads=True)
-        gradient = gradient.nan_to_num(0.0).clamp(-_MAX_GRADIENT, _MAX_GRADIENT)
+        gradient = gradient.nan_to_num(0.0).clamp(-LIMITS.max_gradient, LIMITS.max_gradient)
         return [_or_impossible(log_density.detach()), gradient, latent.detach()]
 
 

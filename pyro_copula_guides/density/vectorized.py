@@ -24,6 +24,7 @@ from ..devices import RandomState, own_random_state, seeded
 from ..model.minibatches import Rows
 from ..model.sites import Site, Values, nested, validation
 from ..numerics import agree
+from ..settings import LIMITS
 
 _BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 
@@ -206,7 +207,6 @@ Spelling = Callable[[Tensor], AbstractContextManager[Any]]
 
 #: Cheapest first.
 _SPELLINGS: tuple[Spelling, ...] = (nullcontext, Respell, RespellWithBuffers)
-_DRAWS_TO_COMPARE = 3
 _SLOW_OPERATOR = "There is a performance drop"
 
 
@@ -281,7 +281,7 @@ class Vectorized:
     def _choose_path(self, values: Values, rows: Rows) -> None:
         """Take the first spelling under which ``vmap`` gives what plain runs give."""
         plain = {}
-        for i in range(min(_DRAWS_TO_COMPARE, count_draws(values))):
+        for i in range(min(LIMITS.test_points, count_draws(values))):
             with seeded(SEED), suppress(Exception):  # the loop will meet the error again
                 plain[i] = self.fn(pick(values, i), pick(rows, i))
         if not plain:

@@ -228,7 +228,7 @@ def marginal_moments(
     grid = grid.reshape(-1, *[1] * like.dim())
     centre = margins(torch.zeros_like(grid[0]).expand(like.shape)).detach()
     mass = first = second = torch.zeros_like(centre)
-    for x in grid.split(list(chunk_sizes(_NODES, centre.numel()))):
+    for x in grid.split(chunk_sizes(_NODES, centre.numel())):
         density = base.marginal_log_prob(x).exp()
         offset = margins(x.expand(len(x), *centre.shape)) - centre
         mass = mass + density.sum(0)

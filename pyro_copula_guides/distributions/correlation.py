@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..devices import precise
+from ..settings import LIMITS
 
 
 class Scorable(Protocol):
@@ -123,7 +124,8 @@ class DenseCorrelation(Correlation):
         """``inv(M') x``, kept finite however singular ``M`` is."""
         rows = x.reshape(-1, self.noise_dim)
         solved = torch.linalg.solve_triangular(self._triangle, rows, upper=False, left=False)
-        return (solved.nan_to_num(0.0).clamp(-1e12, 1e12) * self.row_norms).reshape(x.shape)
+        solved = solved.nan_to_num(0.0).clamp(-LIMITS.max_gradient, LIMITS.max_gradient)
+        return (solved * self.row_norms).reshape(x.shape)
 
     def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
         # Substitution can amplify rounding errors row by row, so it runs in float64.

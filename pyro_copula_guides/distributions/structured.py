@@ -10,6 +10,7 @@ from torch.special import ndtri
 
 from ..devices import precise, without_autocast, working_dtype
 from ..numerics import chunk_sizes, max_exponent, sort_rows
+from ..settings import LIMITS
 from .base import GaussianBase
 from .copula import CopulaDistribution, CopulaDraw, NoiseDistribution
 from .correlation import Correlation, Scorable
@@ -251,12 +252,9 @@ class RegressionTransport(Transform):
 
 #: Primes, so that every stride visits every stratum. The largest that fits in memory is used.
 _COUNTS = (131, 509, 2003, 8009, 20011)
-_MAX_NUMBERS = 2**24
-#: Chunks this many times smaller than usual stay in the processor's cache.
-_SPARE = 8
 #: Beyond this many latents, medians come from so few draws that a training loop can log them.
 _MAX_SIZE_FOR_MANY_DRAWS = 64
-_MIN_PAIRS, _NUMBERS_FOR_MEDIANS = 32, 2**17
+_MIN_PAIRS = 32
 
 
 def _scores(count: int, like: Tensor) -> Tensor:
@@ -267,7 +265,7 @@ def _scores(count: int, like: Tensor) -> Tensor:
 
 def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
     """A fixed Latin hypercube: each of the ``dim`` noises takes each normal score once."""
-    count = max([_COUNTS[0], *(count for count in _COUNTS if count * dim <= _MAX_NUMBERS)])
+    count = max([_COUNTS[0], *(count for count in _COUNTS if count * dim <= LIMITS.numbers_held)])
     options: dict[str, Any] = {
         "generator": torch.Generator(like.device).manual_seed(0),
         "device": like.device,
@@ -276,7 +274,7 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
     stride, offset = torch.randint(1, count, (2, dim), **options).int()
     draws = like.new_empty(count, len(like))
     for rows in torch.arange(count, device=like.device).split(
-        list(chunk_sizes(count, _SPARE * dim))
+        chunk_sizes(count, dim, for_cache=True)
     ):
         strata = (rows.int().unsqueeze(-1) * stride).add_(offset).remainder_(count)
         draws[rows] = from_noise(scores.index_select(0, strata.flatten()).view_as(strata))
@@ -285,7 +283,7 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
 
 def mirrored_medians(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
     """From few fixed draws and their mirror images, which make it exact for a symmetric margin."""
-    pairs = max(_MIN_PAIRS, _NUMBERS_FOR_MEDIANS // dim)
+    pairs = max(_MIN_PAIRS, LIMITS.numbers_per_step // dim)
     generator = torch.Generator(like.device).manual_seed(0)
     noise = like.new_empty(pairs, dim).normal_(generator=generator)
     draws = from_noise(torch.cat([noise, -noise, torch.zeros_like(noise[:1])]))
@@ -297,7 +295,7 @@ def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
     count, size = draws.shape
     scores, wanted = _scores(count, draws), ndtri(precise(probability))
     wanted = wanted.expand(*wanted.shape[:-1], size)
-    pieces, sizes = [], list(chunk_sizes(size, count))
+    pieces, sizes = [], chunk_sizes(size, count)
     for columns, z in zip(draws.split(sizes, -1), wanted.split(sizes, -1), strict=True):
         ordered, z = sort_rows(columns.mT).mT, z.reshape(-1, z.shape[-1]).contiguous()
         upper = torch.searchsorted(scores, z).clamp(1, count - 1)

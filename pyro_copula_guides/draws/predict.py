@@ -32,6 +32,7 @@ from ..model.sites import (
     unwrap,
     validation,
 )
+from ..numerics import chunk_sizes
 
 #: How Pyro names the two parts of a site with an ``obs_mask``.
 _OBSERVED, _UNOBSERVED = "_observed", "_unobserved"
@@ -263,10 +264,6 @@ def _draw_unless(kept: Collection[str], site: Site) -> Tensor | None:
     return site["fn"].sample()
 
 
-#: The most densities that are held at once, which are 16 MB in float32.
-_NUMBERS_AT_ONCE = 2**22
-
-
 def pointwise_log_likelihood(site: Site) -> Tensor:
     """Zero where it is masked, and not scaled as for a minibatch or by ``poutine.scale``."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])
@@ -335,7 +332,8 @@ class _Unscaled(poutine.messenger.Messenger):
 
 def _log_mean(readers: list[_Reader], draws: Values, numbers_each: int) -> Values:
     """:param readers: What a later one gives takes the place of what an earlier one does."""
-    count, step = count_draws(draws), max(1, _NUMBERS_AT_ONCE // max(1, numbers_each))
+    count = count_draws(draws)
+    step = chunk_sizes(count, max(1, numbers_each))[0]
     totals: Values = {}
     for start in range(0, count, step):
         some = pick(draws, slice(start, start + step))

@@ -34,6 +34,7 @@ from ..fitting.guide import Sampler, prepare
 from ..model.handlers import with_parameters
 from ..model.minibatches import AllRows
 from ..model.sites import Values, is_subsampled, plate_axes, validation
+from ..settings import SIZE
 from .predict import Choice, draw_prior, log_predictive, predict, simulate
 from .table import as_frame, as_html, as_text, summarise
 
@@ -225,7 +226,7 @@ def draw(
     model: Callable[..., Any],
     guide: Callable[..., Any] | None,
     *args: Any,
-    num_samples: int = 4000,
+    num_samples: int = SIZE.num_samples,
     seed: int | None = None,
     **kwargs: Any,
 ) -> Draws:

@@ -55,7 +55,7 @@ def as_frame(
         ticks = [_ticks(coords, *each) for each in zip(dims, draws.shape[1:], strict=True)]
         labels += [f"{name}[{', '.join(own)}]" if own else name for own in product(*ticks)]
         if size := draws[0].numel():
-            pieces = draws.reshape(len(draws), size).split(list(chunk_sizes(size, len(draws))), 1)
+            pieces = draws.reshape(len(draws), size).split(chunk_sizes(size, len(draws)), 1)
             blocks += [_figures(piece.cpu().double(), num_chains) for piece in pieces]
     if unknown := sorted(coords.keys() - known):
         raise ValueError(f"coords has {unknown}, but the dimensions are {sorted(known)}.")

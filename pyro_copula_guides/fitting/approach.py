@@ -13,7 +13,7 @@ from ..density.target import curvature_along
 from ..devices import precise
 from ..numerics import two_loop_recursion
 from ..recording.recorded import Nested
-from ..settings import APPROACH, SIGNS
+from ..settings import APPROACH, LIMITS, SIGNS
 from .objective import Batch, Objective
 
 
@@ -162,7 +162,7 @@ def newton(objective: Objective) -> bool:
     """
     part, *others = objective.parts.values()
     is_plain = objective.is_exact and not others
-    if not (is_plain and part.is_dense and part.latent_dim <= APPROACH.max_newton_size):
+    if not (is_plain and part.is_dense and part.latent_dim <= LIMITS.max_dense):
         return False
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..devices import precise
 from ..model.minibatches import AllRows
 from ..model.sites import Site, Values
-from ..settings import JOINING
+from ..settings import JOINING, LIMITS
 from .calls import Call, Reader, Reading, are_equal, arrays_in, like, map_arrays
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError, KeyError)
@@ -177,10 +177,10 @@ def _joined_weights(batches: list[Reading], joined: Reading) -> tuple[dict[str, 
     for name, term in joined.terms.items():
         terms = [batch.terms[name] for batch in batches]
         mean = sum(x * batch.share for x, batch in zip(terms, batches, strict=True)) / share
-        tolerance = JOINING.rounding * sum(map(abs, terms))
+        tolerance = LIMITS.rounding * sum(map(abs, terms))
         if abs(term - mean) <= tolerance / len(terms):
             weights[name] = batches[-1].weights[name]
-        elif abs(term - sum(terms)) <= tolerance + JOINING.rounding * joined.observations:
+        elif abs(term - sum(terms)) <= tolerance + LIMITS.rounding * joined.observations:
             weights[name] = 1 / sum(1 / batch.weights[name] for batch in batches)
             additive.append(name)
         else:
@@ -190,7 +190,9 @@ def _joined_weights(batches: list[Reading], joined: Reading) -> tuple[dict[str, 
 
 def _reweighed(model: Callable[..., Any], weights: dict[str, float], reading: Reading) -> Any:
     factors = {name: weights[name] / scale for name, scale in reading.scales.items()}
-    factors = {name: x for name, x in factors.items() if not math.isclose(x, 1.0, rel_tol=1e-6)}
+    factors = {
+        name: x for name, x in factors.items() if not math.isclose(x, 1.0, rel_tol=LIMITS.rounding)
+    }
     return _Rescale(factors)(model) if factors else model
 
 
@@ -253,8 +255,8 @@ class Pass:
             return self._repeats > JOINING.repeats
         batches.add(call)
         self._repeats = 0
-        if not self._length and batches.share > 1 - JOINING.rounding:
-            is_past_the_end = len(batches) > 1 and batches.share > 1 + JOINING.rounding
+        if not self._length and batches.share > 1 - LIMITS.rounding:
+            is_past_the_end = len(batches) > 1 and batches.share > 1 + LIMITS.rounding
             self._length = len(batches) - is_past_the_end
         return batches.numbers > JOINING.max_numbers or self._is_enough()
 

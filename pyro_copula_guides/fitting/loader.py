@@ -21,7 +21,7 @@ from ..model.minibatches import Plate, Rows
 from ..model.sites import Values, model_signature
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
-from ..settings import JOINING, LOADER, STEPS
+from ..settings import JOINING, LIMITS, LOADER, STEPS
 from .calls import Call, Feed, Reader, arrays_in
 from .guide import copula_parts, drawn_values, members
 from .joining import Batches, Joined, NotJoinableError
@@ -134,7 +134,7 @@ class Loader:
         totals = torch.tensor([length, length * share], dtype=torch.float64, device="cpu")
         length, coverage = self.processes.mean(totals).tolist()
         #: In one process.
-        self.batches_per_pass = math.ceil(length - JOINING.rounding)
+        self.batches_per_pass = math.ceil(length - LIMITS.rounding)
         if abs(math.log(coverage * others)) > math.log(LOADER.max_miscount):
             warnings.warn(
                 f"The model counts one pass over batches as {1 / (coverage * others):.3g} times "
@@ -150,7 +150,7 @@ class Loader:
             return None
         keys = batches.row_keys()
         has_repeats = len(keys.unique()) < len(keys)
-        has_gaps = batches.share < 1 - JOINING.rounding
+        has_gaps = batches.share < 1 - LIMITS.rounding
         # Only another pass shows whether rows that repeat or are missing do so by chance.
         for _ in range(1 if has_repeats else (JOINING.passes - 1) * has_gaps):
             for call in self:
@@ -165,7 +165,7 @@ class Loader:
         except NotJoinableError as error:
             self.obstacle = f"the batches cannot be joined, as {error}"
             return None
-        self.obstacle = NOT_ONCE * (abs(joined.share - 1) > JOINING.rounding)
+        self.obstacle = NOT_ONCE * (abs(joined.share - 1) > LIMITS.rounding)
         return joined
 
     def _call_for(self, item: Any) -> Call:

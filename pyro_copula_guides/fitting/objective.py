@@ -21,7 +21,7 @@ from ..model.minibatches import Plate, Rows, Sweep, cover
 from ..model.sites import Values
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
-from ..settings import EFFORT, MOVES, STEPS
+from ..settings import EFFORT, LIMITS, MOVES, STEPS
 from .calls import Call, Feed
 from .guide import VectorGuide, drawn_values, is_plain_copula, join, members, prepare
 from .preconditioners import AdaptivePreconditioner
@@ -60,7 +60,7 @@ class Objective:
     def __init__(self, target: ModelTarget, makers: list[Callable[[int], Trainable]]) -> None:
         self.target = target
         # Set by size, never by timing, so that a seed fixes the result.
-        affordable = max(2, EFFORT.numbers_per_step // (2 * self.target.size))
+        affordable = max(2, LIMITS.numbers_per_step // (2 * self.target.size))
         if self.target.loop_reason:  # each draw then costs as much as the first
             affordable = min(affordable, EFFORT.flat_pairs)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}

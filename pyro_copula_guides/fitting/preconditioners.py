@@ -18,7 +18,7 @@ from ..distributions.regression import LINKS, OFFSET, STRETCH
 from ..distributions.structured import StructuredDistribution
 from ..families import Columns, DenseMixing, FactorMixing, Mixing, StructuredFamily
 from ..model.minibatches import Rows
-from ..settings import EFFORT, MOVES
+from ..settings import EFFORT, LIMITS, MOVES
 from .whitening import (
     Named,
     RootUnits,
@@ -346,8 +346,9 @@ class StructuredPreconditioner(Preconditioner):
         #: By the number of latents in a batch, their units and the noise that measures them.
         self._by_size: dict[int, tuple[StructuredUnits, Tensor]] = {}
         self._fit_to_selection()
-        is_cheap = not selection.is_subsampled and correlated <= MOVES.probes
-        self._noise_of_globals = self._leading().noise([MOVES.probes // (1 if is_cheap else 8)])
+        is_cheap = not selection.is_subsampled and correlated <= LIMITS.max_hessian
+        count = LIMITS.many_points if is_cheap else LIMITS.few_points
+        self._noise_of_globals = self._leading().noise([count])
 
     @property
     def leaves(self) -> Named:  # type: ignore[override]
@@ -356,7 +357,7 @@ class StructuredPreconditioner(Preconditioner):
     def _fit_to_selection(self) -> None:
         selection = self.selection
         if (size := len(selection.tensors["shift"])) not in self._by_size:
-            count = min(MOVES.probes // 8, max(EFFORT.flat_pairs, EFFORT.numbers_per_step // size))
+            count = min(LIMITS.few_points, max(EFFORT.flat_pairs, LIMITS.numbers_per_step // size))
             posterior = selection.posterior()
             # A later size gets the same noise in every process.
             with seeded(size) if self._by_size else nullcontext():

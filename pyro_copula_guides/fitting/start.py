@@ -15,7 +15,7 @@ from ..discrete import MarkDiscrete, check_sum
 from ..model.prototype import is_default_start
 from ..modes.mean_field import Normals
 from ..modes.search import find_modes, plan_search
-from ..settings import APPROACH, SEARCH, WARM_START
+from ..settings import APPROACH, LIMITS, SEARCH, WARM_START
 from .calls import Reader
 from .guide import VectorGuide, copula_parts
 from .joining import Joined, NotJoinableError, Pass
@@ -36,7 +36,7 @@ def is_at_start(guide: VectorGuide) -> bool:
     with seeded(0):
         centre = guide.get_posterior().from_noise(0 * guide.noise(1))[0]
     start = guide.layout.start().to(centre)
-    return bool((centre - start).abs().max() <= 1e-5 * start.abs().max())  # up to rounding
+    return bool((centre - start).abs().max() <= LIMITS.rounding * start.abs().max())
 
 
 def start_in_best_mode(
@@ -162,6 +162,6 @@ def _affordable_steps(objective: Objective) -> int:
         x.numel() for group in objective.groups.values() for x in group.leaves.values()
     )
     if objective.target.loop_reason:  # each draw then pays for its own run in Python
-        size += WARM_START.overhead // 3
+        size += LIMITS.numbers_per_step // 3
     ours = draws * size + WARM_START.parameter_cost * parameters
-    return int(budget * min(1.0, (WARM_START.overhead + size + parameters) / ours))
+    return int(budget * min(1.0, (LIMITS.numbers_per_step + size + parameters) / ours))

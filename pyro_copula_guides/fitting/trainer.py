@@ -17,7 +17,7 @@ from ..families import Columns
 from ..model.minibatches import Rows
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
-from ..settings import APPROACH, EFFORT, LOADER, STEPS
+from ..settings import APPROACH, EFFORT, LIMITS, LOADER, STEPS
 from .approach import approach, approach_by_signs, newton
 from .objective import Batch, Objective
 from .preconditioners import Preconditioner
@@ -33,9 +33,6 @@ from .schedule import (
     typical_range,
 )
 from .whitening import Named
-
-#: Safe to square in float32.
-_MAX_GRADIENT = 1e15
 
 
 class Moments(NamedTuple):
@@ -74,8 +71,10 @@ class LocalAdam:
             self._moments[name] = Moments(*map(columns.zeros_for_all, (gradient, gradient, row)))
         stored, floor = self._moments[name], self.preconditioner.floor
         mean, square, weight = taken = Moments(*map(columns.take, stored))
-        limit = torch.where(weight > 0, STEPS.outlier * (square.sqrt() + floor), _MAX_GRADIENT)
-        limit = limit.clamp_(max=_MAX_GRADIENT)
+        limit = torch.where(
+            weight > 0, STEPS.outlier * (square.sqrt() + floor), LIMITS.max_gradient
+        )
+        limit = limit.clamp_(max=LIMITS.max_gradient)
         gradient = gradient.clamp(-limit, limit)
         weight.mul_(STEPS.memory).add_(1 - STEPS.memory)
         mean.lerp_(gradient, 1 - STEPS.momentum)
@@ -141,7 +140,7 @@ def settle_on_passes(objective: Any, tolerance: float) -> bool:
     groups = {name: objective.groups[name] for name, p in objective.parts.items() if p.is_natural}
     seed, length = fresh_seed(), 1.0
     best, gradients = objective.over_a_pass(seed)
-    for _ in range(LOADER.newton_steps):
+    for _ in range(LIMITS.newton_steps):
         before = {name: group.state() for name, group in groups.items()}
         # A latent that is much too wide would overshoot, so the marginals go first.
         distance = _natural_step(objective, groups, gradients, ["margin"], length)

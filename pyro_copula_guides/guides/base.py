@@ -27,6 +27,7 @@ from ..model.minibatches import RowLog
 from ..model.prototype import init_or_typical, is_default_start, trace_prototype
 from ..model.sites import Site, Values, model_signature, without_handlers
 from ..numerics import chunk_sizes
+from ..settings import LIMITS
 from ..transforms import TRANSFORMS
 from .plates import plates_by_name
 from .replayed_draw import DrawRecordings, ReplayedPosterior
@@ -328,9 +329,8 @@ class CopulaGuide(StatefulGuide):
         return draw_sites(posterior, self._layout, num_samples)
 
 
+#: Their quantiles are then within about a hundredth of a standard deviation.
 _JOINT_QUANTILE_DRAWS = 20_000
-_MIN_JOINT_QUANTILE_DRAWS = 1000
-_JOINT_QUANTILE_ELEMENTS = 5 * 10**7
 
 
 def draw_sites(
@@ -365,8 +365,8 @@ def site_quantiles(
         mirrored = layout.constrain(posterior.marginal_icdf(1 - levels.unsqueeze(-1)))
         quantiles |= {name: mirrored[name] for name in decreasing}
     if joint := [site.name for site in layout.sites if site.kind == "joint"]:
-        affordable = _JOINT_QUANTILE_ELEMENTS // posterior.base.noise_dim
-        count = min(_JOINT_QUANTILE_DRAWS, max(_MIN_JOINT_QUANTILE_DRAWS, affordable))
+        affordable = LIMITS.numbers_held // posterior.base.noise_dim
+        count = min(_JOINT_QUANTILE_DRAWS, max(LIMITS.many_points, affordable))
         generator = torch.Generator(levels.device).manual_seed(0)
         ranks = (levels * (count - 1)).round().long()
         for name, draws in draw_sites(posterior, layout, count, joint, generator).items():

@@ -20,7 +20,7 @@ from ..model.layout import Layout
 from ..model.minibatches import RowLog, Rows
 from ..model.prototype import init_to_typical
 from ..model.sites import Values, unblocked
-from ..settings import STRUCTURE
+from ..settings import LIMITS
 from ..structure.find import find_structure
 from ..structure.structure import Structure
 from .base import CopulaGuide
@@ -89,7 +89,7 @@ class AutoStructuredCopula(CopulaGuide):
         rank, correlated = self._requested_rank, len(structure.shared.order)
         if rank is None and structure.complete:
             correlated = structure.num_globals
-        if rank is None and correlated <= STRUCTURE.max_dense:
+        if rank is None and correlated <= LIMITS.max_dense:
             rank = "full"
         return {
             "base": self.base_name,

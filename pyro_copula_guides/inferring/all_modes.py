@@ -39,7 +39,7 @@ from ..sampling.evidence import (
     temper,
     total_evidence,
 )
-from ..settings import INFER, MASS, SEARCH, TEMPERING
+from ..settings import INFER, LIMITS, MASS, SEARCH, TEMPERING
 from .guide_fit import GuideFit, OutOfTime, Progress
 from .prepared import Prepared
 from .result import Resumption
@@ -74,7 +74,9 @@ def tempered_draws(
     if not runs.log_evidence.isfinite().all() or spreads_further(target, runs, 4 * moves):
         return None
     points, found = runs.points.flatten(0, 1), runs.evidence()
-    is_lacking = (remoteness_on(target, points, some_of(draws, MASS.points)) > 1).float().mean()
+    is_lacking = (
+        (remoteness_on(target, points, some_of(draws, LIMITS.many_points)) > 1).float().mean()
+    )
     own_share = math.exp(min(0.0, evidence.log_value - found.log_value))
     error = MASS.standard_errors * math.hypot(found.error, evidence.error)
     is_lighter = found.log_value + error < evidence.log_value - MASS.max_excess
@@ -92,7 +94,7 @@ def tempered_draws(
 def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
     """Part of it is wide, and the rest lies on each mode and peak that has been found so far."""
     target, centres, covariances, near = search.target, [], [], []
-    for points in (some_of(points, 2 * MASS.points).unique(dim=0) for points in known):
+    for points in (some_of(points, 2 * LIMITS.many_points).unique(dim=0) for points in known):
         labels = find_groups(target, points)
         highest = target.log_density(points).argmax()
         near.append(neighbourhoods(torch.cat([points[highest, None], some_of(points, 7)]), points))
@@ -100,7 +102,9 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
             if len(own := precise(points[labels == label])) > points.shape[-1] + 1:
                 centres.append(own.mean(0))
                 covariance = own.mT.cov().reshape(len(centres[-1]), -1)
-                covariances.append(covariance + (1e-6 * covariance.diagonal() + 1e-20).diag())
+                covariances.append(
+                    covariance + (1e-6 * covariance.diagonal() + LIMITS.least_spread).diag()
+                )
     parts = [search.wide[0], kernels(Normals.joined(near))]
     if centres:
         loc, roots = torch.stack(centres), torch.linalg.cholesky(torch.stack(covariances))
@@ -282,7 +286,7 @@ class AllModes:
         if isinstance(search, TemperedSearch) and self._try_population(search, first, missing):
             missing = None
         tried: list[Tensor] = []
-        while missing and len(tried) < INFER.max_modes and not self.target.parameters:
+        while missing and len(tried) < SEARCH.max_modes and not self.target.parameters:
             tried.append(part := heaviest_part(self.target, missing))
             is_new = self._sample_from(part)
             # Mass that chains walk away from was only a rough estimate's error.
@@ -368,7 +372,7 @@ class AllModes:
 
     def _covers(self, first: Sampled, second: Sampled) -> bool:
         assert self._search is not None
-        points = some_of(second.draws, MASS.nodes)
+        points = some_of(second.draws, LIMITS.some_points)
         is_inside = remoteness_on(self.target, first.draws, points) <= 1
         is_inside &= not is_underweighted(self.target, [first.population], second.population)
         is_copy = self._search.symmetry.are_copies(first.draws, points)

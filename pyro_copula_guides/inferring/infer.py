@@ -52,7 +52,6 @@ from .result import (
     is_result_of,
 )
 
-_USUAL_SAMPLES = 4000
 _ROUNDED = (
     "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "
     "spoil the draws. Give the model float64 data, and keep all of its tensors in float64."
@@ -80,12 +79,12 @@ _OWN_PARAMETERS = (
 def infer(
     model: Callable[..., Any],
     *args: Any,
-    num_samples: int = _USUAL_SAMPLES,
+    num_samples: int = SIZE.num_samples,
     seed: int | None = None,
     progress_bar: bool = True,
     num_starts: int | None = None,
     num_chains: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = SIZE.target_accept,
     max_steps: int | None = None,
     record: bool = True,
     max_seconds: float | None = None,
@@ -134,7 +133,7 @@ def infer(
 
             def begin(dtype: torch.dtype | None = None) -> AllModes:
                 prepared = Prepared(handled, *call, record, dtype)
-                if num_samples > _USUAL_SAMPLES:
+                if num_samples > SIZE.num_samples:
                     check_memory(num_samples, _numbers_in_a_draw(prepared))
                 options = num_samples, num_chains, max_steps, target_accept
                 plan = Plan.for_model(prepared.target, *options)

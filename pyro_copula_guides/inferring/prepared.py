@@ -25,7 +25,7 @@ from ..model.handlers import WithStandIn
 from ..model.minibatches import AllRows
 from ..model.prototype import first_trace
 from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
-from ..settings import INFER
+from ..settings import SEARCH
 
 _PLACEHOLDER = "_placeholder"
 
@@ -126,7 +126,7 @@ class Prepared:
             count = whole.numel() // site["fn"].event_shape.numel()
             support = site["fn"].enumerate_support(expand=False)
             support = support.reshape(len(support), *site["fn"].event_shape)
-            room = INFER.max_choices // math.prod(map(len, options.values()))
+            room = SEARCH.max_modes // math.prod(map(len, options.values()))
             is_whole = not any(map(is_subsampled, site["cond_indep_stack"]))
             if is_whole and 0 < count <= room and len(support) ** count <= room:
                 values = product(support, repeat=count)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..distributions.copula import CopulaDistribution
 from ..families import Mixing, StructuredFamily
 from ..fitting.whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
-from ..settings import EFFORT, PACE, UNITS
+from ..settings import LIMITS, PACE, UNITS
 
 
 class StepSize(NamedTuple):
@@ -52,9 +52,9 @@ def copula_steps(
     by_row = loc.new_tensor([[UNITS.step], *[[UNITS.shape]] * (len(tensors["margin"]) - 1)])
     longest, margin = UNITS.longest_log_scale / UNITS.step, units["margin"].times(by_row * slowing)
     steps["margin"] = StepSize(margin, longest / slowing, 1 / UNITS.step / slowing, paced=0)
-    if "factor" in tensors:
+    if "factor" in tensors:  # a longer plain step would add up to jitter
         step = UNITS.step * min(1.0, UNITS.correlation_reach / math.sqrt(mixing.size))
-        steps["factor"] = StepSize(units["factor"].times(step), longest, UNITS.plain_factor)
+        steps["factor"] = StepSize(units["factor"].times(step), longest, plain=1.0)
     return steps
 
 
@@ -64,7 +64,7 @@ def structured_steps(
     tensors, count = family.completed(parameters), family.num_globals
     posterior = family.distribution(tensors, family.minibatch(tensors["loc"], {}), "total")
     copula, frame = posterior.copula, posterior.frame
-    size = max(UNITS.probes[0], min(UNITS.probes[1], EFFORT.numbers_per_step // family.size))
+    size = max(UNITS.min_probes, min(LIMITS.few_points, LIMITS.numbers_per_step // family.size))
     noise = copula.noise([size], torch.Generator(copula.loc.device).manual_seed(0))
     measured = StructuredUnits(family, posterior, shared=True)
     measured.measure(posterior, copula.draw(noise).value[:, :count], noise, UNITS.idle_ridge)

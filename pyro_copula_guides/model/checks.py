@@ -13,6 +13,7 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor
 
 from ..devices import precise_sum, seeded
+from ..settings import LIMITS
 from .handlers import SetLatents, if_it_fits
 from .sites import (
     UNAVAILABLE,
@@ -33,8 +34,6 @@ from .supports import bijection, bounds, core_support, has_bijection, has_own_bo
 #: median it is put. A bound may move only in a prior's tail, or only where the data take a latent.
 _PROBES = [("any", 1), ("least", 1), ("most", 1), ("least", 4), ("most", 4), *[("any", 2)] * 5]
 _PRIOR_DRAWS = 32
-#: A gradient that is zero at this many random points is taken to be zero everywhere.
-_GRADIENT_PROBES = 3
 
 
 def find_moving_bounds(run_model: Callable[[], Any], first: poutine.Trace) -> list[str]:
@@ -81,7 +80,7 @@ def find_unused_entries(run_model: Callable[[], Any], first: poutine.Trace) -> V
 
     # Without a gradient to go by, every masked entry stays as it is.
     with suppress(RuntimeError, ValueError):
-        for seed in range(_GRADIENT_PROBES if unused else 0):
+        for seed in range(LIMITS.test_points if unused else 0):
             place = SetLatents(otherwise=value_of)
             total = _log_density(run_model, place, seed)
             total = total + sum(0 * place.given[name].sum() for name in unused)

@@ -22,7 +22,7 @@ from .supports import Elementwise, bijection, bounds, has_bijection
 
 _START = "_pyro_custom_init"  # poutine.reparam warns if it has to drop a start that has this set
 #: Unconstrained values to try on each side. The last lies past where every bijection stops.
-_STEPS = (6.0, 8.0, 10.0, 12.0, 14.0, 17.0, 20.0, 25.0, 30.0, 35.0, 50.0, 150.0, 1000.0)
+_STEPS = (*(6 * 1.2**power for power in range(13)), 150.0, 1000.0)
 #: Where the log density is below the first, only a stray draw goes. The prior's parameters may
 #: yet move, so a limit for those is set only if it is as far out as the second.
 _NEGLIGIBLE, _FAR = -30.0, 30.0

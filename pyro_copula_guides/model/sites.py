@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent
 
 from ..devices import seeded
+from ..settings import LIMITS
 
 Site = dict[str, Any]
 #: Tensors by the name of their site.
@@ -72,7 +73,11 @@ def outer_scale(sites: list[Site]) -> float:
     scales = [
         math.nan if isinstance(s, Tensor) and s.dim() else float(s) for s in map(own_scale, sites)
     ]
-    return scales[0] if all(math.isclose(s, scales[0], rel_tol=1e-6) for s in scales) else 1.0
+    return (
+        scales[0]
+        if all(math.isclose(s, scales[0], rel_tol=LIMITS.rounding) for s in scales)
+        else 1.0
+    )
 
 
 def with_tensors(fn: Any, change: Callable[[Tensor], Tensor]) -> Any:

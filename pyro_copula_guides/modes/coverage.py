@@ -13,9 +13,9 @@ from ..density.vectorized import Vectorized
 from ..devices import precise
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values, unwrap
-from ..numerics import sort_rows
+from ..numerics import chunk_sizes, sort_rows
 from ..sampling.evidence import Population
-from ..settings import COPIES, MASS, SEARCH
+from ..settings import COPIES, LIMITS, MASS, SEARCH
 from .mean_field import Normals, outline, valley_between
 
 
@@ -32,7 +32,7 @@ def remoteness(draws: Tensor, points: Tensor) -> Tensor:
     count = max(MASS.draws[0], min(MASS.draws[1], MASS.numbers // (size * max(256, len(points)))))
     centre = draws.mean(0)
     draws, points = precise(some_of(draws, count) - centre), precise(points - centre)
-    scale = draws.std(0) + 1e-5 * centre.abs() + 1e-12
+    scale = draws.std(0) + LIMITS.rounding * centre.abs() + LIMITS.least_spread
     draws, points = draws / scale, (points / scale).nan_to_num(1e30)
     if size <= SEARCH.max_tempered + 1 and len(draws) > 8 * size:  # two ridges may share marginals
         values, vectors = torch.linalg.eigh(draws.mT @ draws / len(draws))
@@ -61,7 +61,7 @@ def is_underweighted(target: Target, sets: Sequence[Population], part: Populatio
     """
 
     def with_height(points: Tensor) -> Tensor:
-        points = some_of(points, MASS.points)
+        points = some_of(points, LIMITS.many_points)
         return torch.cat([points, target.log_density(points).unsqueeze(-1).to(points)], dim=-1)
 
     ordered = sort_rows(with_height(part.points).mT)
@@ -79,7 +79,7 @@ def is_underweighted(target: Target, sets: Sequence[Population], part: Populatio
 
 def find_groups(target: Target, points: Tensor) -> Tensor:
     """Numbers each point's peak, heaviest first. Neighbours with no dip between them share one."""
-    nodes = some_of(points, MASS.nodes).unique(dim=0)
+    nodes = some_of(points, LIMITS.some_points).unique(dim=0)
     if len(nodes) < 2:
         return torch.zeros(len(points), dtype=torch.long, device=points.device)
     scale = outline(nodes).scale.maximum(nodes.std(0) / 2)
@@ -101,7 +101,7 @@ def find_groups(target: Target, points: Tensor) -> Tensor:
     exact = "donot_use_mm_for_euclid_dist"
     nearest = [
         torch.cdist(x, nodes / scale, compute_mode=exact).argmin(-1)
-        for x in (points / scale).split(4096)
+        for x in (points / scale).split(chunk_sizes(len(points), len(nodes)))
     ]
     _, labels, counts = roots[torch.cat(nearest)].unique(return_inverse=True, return_counts=True)
     return counts.argsort(descending=True, stable=True).argsort()[labels]
@@ -123,7 +123,7 @@ class Symmetry:
     def are_copies(self, draws: Tensor, points: Tensor) -> Tensor:
         """Whether each point lies in a copy of the mode that holds the draws."""
         none = torch.zeros(len(points), dtype=torch.bool, device=points.device)
-        draws = some_of(draws, COPIES.draws)
+        draws = some_of(draws, LIMITS.some_points)
         try:
             own, theirs = self.invariants(draws), self.invariants(points)
         except Exception:  # the model fails at some points, so they count as another answer
@@ -141,7 +141,7 @@ class Symmetry:
         # Draws are too noisy to show a small difference between two modes, but their peaks are not.
         if (peak := self._peak(home, small)) is None:
             gaps = (theirs[is_alike].mean(0) - own.mean(0)).abs()
-            rounding = COPIES.rounding * (1 + own.abs().mean(0))
+            rounding = LIMITS.rounding * (1 + own.abs().mean(0))
             return is_alike & bool((gaps <= COPIES.max_gap * own.std(0) + rounding).all())
         peaks = (self._peak(point, small) for point in apart)
         others = [x for x in peaks if x is not None and ((x - peak).abs() > scale[0]).any()]
@@ -172,10 +172,10 @@ class Symmetry:
 
     def _peak(self, point: Tensor, scale: Tensor) -> Tensor | None:
         """By Newton's method, if that is affordable and there is one. A funnel has none."""
-        if len(point) > COPIES.max_newton_size:
+        if len(point) > LIMITS.max_dense:
             return None
         directions = scale[0].diag()
-        for _ in range(COPIES.newton_steps):
+        for _ in range(LIMITS.newton_steps):
             hessian, gradient, _ = curvature_along(self.target, point, directions)
             precisions, axes = torch.linalg.eigh(hessian)
             root = axes / precisions.abs().clamp(min=COPIES.probe**2 / 100).sqrt()
@@ -189,7 +189,7 @@ class Symmetry:
     def _is_same(self, peak: Tensor, other: Tensor, spread: Tensor) -> bool:
         both = torch.stack([peak, other])
         heights, (first, second) = self.target.log_density(both), self.invariants(both)
-        rounding = COPIES.rounding
+        rounding = LIMITS.rounding
         is_level = (heights[0] - heights[1]).abs() < COPIES.height + rounding * heights[0].abs()
         tolerance = COPIES.probe * spread + rounding * (1 + first.abs())
         return bool(is_level and ((first - second).abs() <= tolerance).all())

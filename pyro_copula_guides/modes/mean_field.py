@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..devices import precise_sum
 from ..numerics import limit_log_scale, two_loop_recursion
-from ..settings import SEARCH
+from ..settings import LIMITS, SEARCH
 
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -72,11 +72,16 @@ def climb(density: Density, normals: Normals, units: Tensor | None, steps: int) 
     for step in range(steps):
         normals = Normals(now[0], limit_log_scale(now[1]).exp())
         found = estimate(density, normals, random_signs(normals.loc))
-        gradient = torch.stack([found.by_loc, found.by_log_scale]).clamp_(-1e15, 1e15)
+        gradient = torch.stack([found.by_loc, found.by_log_scale])
+        gradient.clamp_(-LIMITS.max_gradient, LIMITS.max_gradient)
         # The memory is short, as the first gradients can be many orders larger than later ones.
         mean.lerp_(gradient, max(0.4, 1 / (step + 1)))
         square.lerp_(gradient.square(), max(0.2, 1 / (step + 1)))
-        move = mean / square.sqrt().add_(1e-20) * (first * (last / first) ** (step / steps))
+        move = (
+            mean
+            / square.sqrt().add_(LIMITS.least_spread)
+            * (first * (last / first) ** (step / steps))
+        )
         move[0] *= normals.scale if units is None else units
         move[1] *= 2
         is_good = found.elbo.isfinite().unsqueeze(-1)
@@ -137,7 +142,7 @@ def outline(points: Tensor) -> Normals:
     """The draws' medians, and spreads that outliers do not upset."""
     centre = points.median(0, keepdim=True).values
     deviation = (points - centre).abs().median(0, keepdim=True).values
-    return Normals(centre, 1.5 * deviation.clamp(min=1e-20))
+    return Normals(centre, 1.5 * deviation.clamp(min=LIMITS.least_spread))
 
 
 def elbos_of(density: Density, normals: Normals) -> Tensor:

@@ -28,7 +28,7 @@ from ..sampling.evidence import (
     temper,
     total_evidence,
 )
-from ..settings import MASS, SEARCH
+from ..settings import ADAPTATION, LIMITS, MASS, SEARCH, SIZE
 from .coverage import Symmetry, find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .starts import (
@@ -82,8 +82,8 @@ def plan_search(
         return SearchEffort(note=f"The search for other modes was skipped, because {obstacle}.")
     is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
     points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
-    points = int(points) if is_small and not is_looped and points >= SEARCH.min_points else 0
-    is_whole = starts == SEARCH.starts and (points >= 2 * SEARCH.min_points or not is_small)
+    points = int(points) if is_small and not is_looped and points >= LIMITS.few_points else 0
+    is_whole = starts == SEARCH.starts and (points >= 2 * LIMITS.few_points or not is_small)
     amount = f"{points} points" if points else f"{starts} starts"
     note = f"For its cost, the search for other modes was cut down to {amount}."
     # On a tiny model, thousands of steps uphill cost next to nothing.
@@ -141,9 +141,9 @@ class Search:
         metric, budget = Metric.of_spread(starts), Budget(SEARCH.chain_steps)
         points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
         chains = Chains(self.target, metric, points, budget)
-        warmup = Warmup(chains, target_accept=0.8, length=1)
+        warmup = Warmup(chains, SIZE.target_accept, length=1)
         with suppress(OutOfSteps):
-            warmup.tune(SEARCH.chain_windows, min_steps=SEARCH.chain_steps)
+            warmup.tune(ADAPTATION.trial_windows, min_steps=SEARCH.chain_steps)
         states = warmup.recent_states()
         evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
         return Population(states.latent.flatten(0, 1), evidence)
@@ -188,7 +188,7 @@ class TemperedSearch(Search):
         own = []
         # With a dozen latents its evidence can be several nats too low, and so can each part's.
         for points, found in self.found[:1]:
-            points = some_of(points, MASS.points)
+            points = some_of(points, LIMITS.many_points)
             if found.log_value < evidence.at_least + math.log(MASS.least_weight):
                 outside = points[remoteness_on(self.target, draws, points) > 1]
                 if len(outside) > MASS.max_share * len(points):
@@ -222,7 +222,9 @@ class TemperedSearch(Search):
 def start_among(points: Tensor) -> Normals:
     """Narrow, so that a fit from there widens into this mode and no other."""
     centre = typical(points).unsqueeze(0)
-    return Normals(centre, (outline(points).scale / 4).maximum(1e-5 * centre.abs() + 1e-10))
+    return Normals(
+        centre, (outline(points).scale / 4).maximum(LIMITS.rounding * centre.abs() + 1e-10)
+    )
 
 
 class GradientSearch(Search):
@@ -267,7 +269,7 @@ class GradientSearch(Search):
             return self.fits[0]
         contenders = [(0.0, self.fits[0]), *rivals[: SEARCH.max_explored - 1]]
         evidences = [
-            self._explored(fit.sample(SEARCH.chain_starts)).evidence for _, fit in contenders
+            self._explored(fit.sample(LIMITS.few_points)).evidence for _, fit in contenders
         ]
         if max(evidence.error for evidence in evidences) > SEARCH.max_error:
             return max(contenders, key=lambda contender: contender[0])[1]
@@ -276,7 +278,7 @@ class GradientSearch(Search):
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
         near, found = outline(draws), []
         rivals = [
-            (gain, fit.sample(SEARCH.chain_starts)) for gain, fit in self._rivals_of_draws(near)
+            (gain, fit.sample(LIMITS.few_points)) for gain, fit in self._rivals_of_draws(near)
         ]
         rivals += [(peak.gain, peak.points) for peak in self._scale_peaks(near)]
         for gain, starts in rivals:
@@ -319,7 +321,7 @@ class GradientSearch(Search):
         elbos = elbos_of(self.target, Normals.joined([own, *fits]))
         answers = [(0.0, own)]
         for gain, fit in zip((elbos[1:] - elbos[0]).tolist(), fits, strict=True):
-            if gain < -SEARCH.negligible or len(answers) > SEARCH.max_rivals:
+            if gain < -SEARCH.negligible or len(answers) > SEARCH.max_modes:
                 continue
             points = fit.sample(SEARCH.starts)
             copies = (
@@ -389,7 +391,10 @@ def find_missing(
     )
     known, parts = evidence.at_least if math.isfinite(evidence.at_least) else -math.inf, []
     for population in populations:
-        points, (log_mass, error) = some_of(population.points, MASS.points), population.evidence
+        points, (log_mass, error) = (
+            some_of(population.points, LIMITS.many_points),
+            population.evidence,
+        )
         distance = torch.stack([remoteness_on(search.target, own, points) for own in sets]).amin(0)
         is_outside = distance > 1
         if search.explores_by_chains:  # resampled points can bunch up anywhere

@@ -14,7 +14,7 @@ from ..devices import precise
 from ..model.handlers import SetLatents
 from ..model.minibatches import UseRows, first_rows
 from ..model.sites import UNAVAILABLE, Site, Values, unwrap, validation
-from ..settings import SCALES, SEARCH
+from ..settings import LIMITS, SCALES, SEARCH
 from .mean_field import Normals, dips, outline
 
 
@@ -97,7 +97,7 @@ def wide_parts(target: ModelTarget, draws: Tensor) -> list[dist.Distribution]:
 def kernels(normals: Normals) -> dist.Distribution:
     """An even mixture of somewhat widened normals."""
     weights = dist.Categorical(torch.ones_like(normals.loc[:, 0]), validate_args=False)
-    scale = (SEARCH.widening * normals.scale).clamp(min=1e-20)
+    scale = (SEARCH.widening * normals.scale).clamp(min=LIMITS.least_spread)
     parts = dist.Normal(normals.loc, scale, validate_args=False).to_event(1)
     return torch.distributions.MixtureSameFamily(weights, parts, validate_args=False)
 
@@ -143,7 +143,7 @@ def scale_peaks(
     :param numbers_each: How many numbers one run of the model handles.
     """
     layout, (loc, scale), (centre, spread) = target.layout, near.rows(0), prior.rows(0)
-    if len(loc) > SCALES.max_latents or len(loc) * numbers_each > SCALES.max_numbers:
+    if len(loc) > LIMITS.max_hessian or len(loc) * numbers_each > SCALES.max_numbers:
         return []
     is_small = layout.for_each_latent([size <= SCALES.max_site_size for size in layout.sizes])
     is_bounded = ~layout.real_latents()
@@ -182,7 +182,7 @@ def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> lis
     peak = max(fits[valley:], key=lambda each: each.height)
     is_held = ~peak.root.any(0)
     root = torch.cat([peak.root, SCALES.jitter * is_held.to(peak.root).diag()[is_held]])
-    points = peak.centre + root.new_empty(SEARCH.chain_starts, len(root)).normal_() @ root
+    points = peak.centre + root.new_empty(LIMITS.few_points, len(root)).normal_() @ root
     scale = 1 / torch.linalg.inv_ex(precise(root)).inverse.norm(dim=-1).to(root)
     gain = peak.height - float(heights[:valley].max())
     return [ScalePeak(gain, Normals(peak.centre[None], scale[None]), points)]

@@ -38,6 +38,7 @@ from ..modes.search import Findings, check_for_missing_mass, plan_search, search
 from ..numerics import chunk_sizes
 from ..sampling.chains import Budget
 from ..sampling.convergence import effective_share, margin_distances, worst_margins
+from ..settings import SIZE
 from .rounds import Plan, Round, Run, sample
 
 _Result = TypeVar("_Result", bound="RefineResult")
@@ -115,12 +116,12 @@ def refine(
     model: Callable[..., Any],
     guide: Any,
     *args: Any,
-    num_samples: int = 4000,
+    num_samples: int = SIZE.num_samples,
     max_steps: int | None = None,
     progress_bar: bool = True,
     num_starts: int | None = None,
     num_chains: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = SIZE.target_accept,
     record: bool = True,
     **kwargs: Any,
 ) -> RefineResult:
@@ -248,7 +249,7 @@ _MAX_PLAIN_RUNS = 64
 
 def find_faults(target: ModelTarget, latent: Tensor) -> list[str]:
     """What is wrong with the model or its dtype at these unconstrained draws."""
-    some = latent[: next(chunk_sizes(len(latent), target.size))]
+    some = latent[: chunk_sizes(len(latent), target.size)[0]]
     found = [cut_off_by_dtype(target.layout, some)]
     if fault := target.find_fault(target.constrain(some), torch.zeros(len(some)), {}):
         found.append(f"The model is invalid at some draws. {fault}")
@@ -277,6 +278,6 @@ def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
     # Draw by draw, those with the most extreme latents must do.
     if target.loop_reason:
         latent = latent[torch.cat([latent.argmin(0), latent.argmax(0)])[:_MAX_PLAIN_RUNS]]
-    chunks = latent.split(list(chunk_sizes(len(latent), target.size)))
+    chunks = latent.split(chunk_sizes(len(latent), target.size))
     found = concatenate([vectorized(target.constrain(chunk), {}) for chunk in chunks])
     return [name for name, differs in found.items() if differs.any()]

@@ -33,7 +33,7 @@ from ..sampling.chains import (
 )
 from ..sampling.convergence import Collection, Obstacle, Verdict, judge
 from ..sampling.evidence import Evidence, estimate_evidence
-from ..settings import ADAPTATION, CHECKS, SIZE
+from ..settings import ADAPTATION, CHECKS, LIMITS, SIZE
 
 #: The priors that have a ``loc`` and a ``scale`` in unconstrained space.
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.LogNormal)
@@ -164,9 +164,9 @@ class Plan(NamedTuple):
         cls,
         target: ModelTarget,
         num_samples: int,
-        num_chains: int | None = None,
-        max_steps: int | None = None,
-        target_accept: float = 0.8,
+        num_chains: int | None,
+        max_steps: int | None,
+        target_accept: float,
     ) -> "Plan":
         check_memory(num_chains or 0, target.full_size + _NUMBERS_BESIDE_A_CHAIN, "num_chains")
         count = num_chains or _count_chains(target, num_samples)
@@ -201,7 +201,7 @@ def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
 def _count_chains(target: ModelTarget, num_samples: int) -> int:
     """A multiple of the least number, and if possible one that shares the draws evenly."""
     least, most = SIZE.chains
-    affordable = SIZE.numbers_per_step // target.full_size
+    affordable = LIMITS.numbers_per_step // target.full_size
     if target.loop_reason:  # each chain then costs as much as the first
         affordable = least
     counts = range(max(least, min(most, affordable // least * least)), 0, -least)

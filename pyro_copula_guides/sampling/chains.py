@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..density.target import Target
 from ..devices import precise, precise_sum
-from ..settings import ADAPTATION
+from ..settings import ADAPTATION, LIMITS
 
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
 _DIVERGENCE = 1000.0
@@ -98,7 +98,7 @@ class Metric(NamedTuple):
     @classmethod
     def of_spread(cls, points: Tensor) -> "Metric":
         """A diagonal one, for chains that start among these points."""
-        return cls.diagonal(points.mean(0), points.std(0).clamp(min=1e-20))
+        return cls.diagonal(points.mean(0), points.std(0).clamp(min=LIMITS.least_spread))
 
     def point(self, position: Tensor) -> Tensor:
         return torch.addcmul(self.centre, self.scale, self._stretch(position, self.stretches))
@@ -133,7 +133,7 @@ def fit_metric(points: Tensor, gradients: Tensor, previous: Metric) -> Metric:
     scale = (offsets.square().sum(0) / slopes.square().sum(0)).pow(0.25)
     scale = scale.where(scale.isfinite() & (scale > 0), previous.scale)
     offsets, slopes, basis = offsets / scale, slopes * scale, None
-    if len(centre) > min(ADAPTATION.max_dense, len(points) // 2):
+    if len(centre) > min(LIMITS.max_dense, len(points) // 2):
         # Directions that are chosen on one half of the draws must prove themselves on the other.
         half = len(points) // 2
         count = min(ADAPTATION.directions // 2, half // 4, len(centre) // 2)

@@ -40,7 +40,7 @@ def suspects(draws: Tensor, count: int) -> Tensor:
         return torch.arange(size, device=draws.device)
     pieces = min(length, max(2, _STRETCHES // chains))
     draws, scores = draws[length % pieces :].unflatten(0, (pieces, -1)), []
-    for columns in draws.split(list(chunk_sizes(size, 8 * length * chains)), dim=-1):
+    for columns in draws.split(chunk_sizes(size, length * chains, for_cache=True), dim=-1):
         offsets = columns - columns.mean((0, 1, 2))
         squashed = offsets.div_(2 * offsets.abs().mean((0, 1, 2))).tanh_()
         shares = [_share_between_stretches(x) for x in (squashed, squashed.abs())]
@@ -81,7 +81,7 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
         return draws.new_zeros(draws.shape[2:]), draws.new_zeros(draws.shape[2:])
     flat, half = draws.reshape(length * count, -1), length // 2
     r_hats, sizes = [], []
-    for columns in flat.split(list(chunk_sizes(flat.shape[1], len(flat))), dim=1):
+    for columns in flat.split(chunk_sizes(flat.shape[1], len(flat)), dim=1):
         order = columns.mT.contiguous().argsort(-1)
         levels = torch.linspace(-1, 1, len(flat), dtype=torch.float32, device=flat.device)
         ranks = levels.new_empty(order.shape).scatter_(-1, order, levels.expand(order.shape))
@@ -245,7 +245,7 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
     if not shape.numel():
         return draws.new_zeros(shape)
     draws, exact = draws.reshape(len(draws), -1), exact.reshape(len(exact), -1)
-    sizes = list(chunk_sizes(draws.shape[1], len(draws) + len(exact)))
+    sizes = chunk_sizes(draws.shape[1], len(draws) + len(exact))
     pieces = [draws.new_zeros(0)]
     for ours, theirs in zip(draws.split(sizes, 1), exact.split(sizes, 1), strict=False):
         theirs = precise(theirs.mT)

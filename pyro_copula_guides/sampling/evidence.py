@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..density.target import Target
 from ..devices import precise
-from ..settings import TEMPERING
+from ..settings import LIMITS, TEMPERING
 from .chains import Chains
 
 _ITERATIONS = 50
@@ -172,7 +172,7 @@ def spreads_further(target: Target, runs: Runs, moves: int) -> bool:
 
 def _next_rise(log_ratio: Tensor, left: float) -> float:
     """The largest of many that keeps enough of the effective size."""
-    some = log_ratio.flatten()[:: max(1, log_ratio.numel() // TEMPERING.points_to_schedule)]
+    some = log_ratio.flatten()[:: max(1, log_ratio.numel() // LIMITS.many_points)]
     some = some[some.isfinite()]
     if not len(some):
         return left

@@ -14,7 +14,7 @@ from ..devices import precise
 from ..model.layout import Layout
 from ..modes.mean_field import Normals, climb, polish
 from ..numerics import chunk_sizes
-from ..settings import SEARCH, STRUCTURE
+from ..settings import LIMITS, SEARCH, STRUCTURE
 
 
 class Graph(NamedTuple):
@@ -110,12 +110,12 @@ def _move_alone(probe: _Probe) -> Graph | None:
     """None if there are too many pairs to list."""
     size, found, diffuse = len(probe.point), [], []
     everyone = torch.arange(size, device=probe.point.device)
-    for moved in everyone.split(list(chunk_sizes(size, 8 * size))):
+    for moved in everyone.split(chunk_sizes(size, size, for_cache=True)):
         change = probe(moved.unsqueeze(-1) == everyone)
         rows, changed = change.nonzero().unbind(-1)
         found.append((moved[rows], changed, change[rows, changed]))
         diffuse += moved[probe.was_diffuse].tolist()
-        if sum(len(each[0]) for each in found) > STRUCTURE.max_turned**2 * 4:
+        if sum(len(each[0]) for each in found) > LIMITS.max_hessian**2:
             return None
     return _symmetric(size, found, [], complete=True)._replace(diffuse=tuple(diffuse))
 
@@ -154,7 +154,7 @@ def _decode(probe: _Probe, members: Tensor, is_hub: Tensor) -> Found:
     numbers, positions = members.cumsum(0) - 1, members.nonzero()[:, 0]
     bits = 2 ** torch.arange(len(positions).bit_length(), device=members.device).unsqueeze(-1)
     sets = torch.cat([members.unsqueeze(0), members & (numbers & bits > 0)])
-    changes = torch.cat([probe(rows) for rows in sets.split(list(chunk_sizes(*sets.shape)))])
+    changes = torch.cat([probe(rows) for rows in sets.split(chunk_sizes(*sets.shape))])
     by_all, parts = changes[0], changes[1:]
     # Two members differ in some bit, and there the change is neither none nor all.
     is_set = (parts - by_all).abs() <= probe.tolerance + 1e-4 * by_all.abs()

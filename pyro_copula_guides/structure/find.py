@@ -24,12 +24,9 @@ from ..model.prototype import trace_prototype
 from ..model.sites import Site, Values, is_latent, nested, site_size
 from ..modes.starts import scale_peaks
 from ..numerics import chunk_sizes
-from ..settings import SCALES, STRUCTURE
+from ..settings import LIMITS, SCALES, STRUCTURE
 from .dependence import Dependence, Graph, find_graph, find_shrinkages, rough_fit
 from .structure import Structure, is_nearly_complete
-
-#: Chunks this much smaller than usual stay in the cache, which can halve the time of a set-up.
-_CHUNK_DIVISOR = 4
 
 
 class HeldTarget(Target):
@@ -71,7 +68,7 @@ class HeldTarget(Target):
         return gradient + 0 * log_density.to(gradient.dtype).unsqueeze(-1)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        chunks = points.split(list(chunk_sizes(len(points), _CHUNK_DIVISOR * self.size)))
+        chunks = points.split(chunk_sizes(len(points), self.size, for_cache=True))
         log_densities, gradients = zip(*map(super().__call__, chunks), strict=True)
         return torch.cat(log_densities), torch.cat(gradients)
 
@@ -122,9 +119,9 @@ def find_structure(
         graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
         if structure.complete and Structure.find(*choose(graph), layout).complete:
             return structure
-        curvature = Dependence.of(target, near) if graph.size <= 2 * STRUCTURE.max_turned else None
+        curvature = Dependence.of(target, near) if graph.size <= LIMITS.max_hessian else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
-    is_large = graph.size > STRUCTURE.max_dense
+    is_large = graph.size > LIMITS.max_dense
     parents: dict[int, int] = {}
     axes: dict[str, Tensor] = {}
     is_free = ~is_global
@@ -186,10 +183,10 @@ def _named_globals(names: list[str], layout: Layout) -> Tensor:
             f"{allowed}."
         )
     chosen = layout.for_each_latent([site.name in names for site in layout.sites])
-    if chosen.sum() > STRUCTURE.max_dense:
+    if chosen.sum() > LIMITS.max_dense:
         raise ValueError(
             f"global_sites has {int(chosen.sum())} latents, but the most is "
-            f"{STRUCTURE.max_dense}. Leave out the large sites, and raise rank instead."
+            f"{LIMITS.max_dense}. Leave out the large sites, and raise rank instead."
         )
     return chosen
 
@@ -220,7 +217,7 @@ def choose_globals(graph: Graph, layout: Layout, is_scale: Tensor | None = None)
 
     children = _count_neighbours(graph, ~(unlisted | hubs | scales))
     parents = is_small & (children >= STRUCTURE.min_level - 1)
-    if is_scale is not None and graph.size <= STRUCTURE.max_dense:
+    if is_scale is not None and graph.size <= LIMITS.max_dense:
         # An intercept is better off in the matrix, where its spread can follow the scales.
         parents &= 2 * children < (~scales).sum()
     others = (hubs | parents) & ~scales
