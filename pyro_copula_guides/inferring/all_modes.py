@@ -28,7 +28,7 @@ from ..modes.search import (
 from ..modes.starts import kernels, neighbourhoods
 from ..refining.rounds import STOPPED_EARLY, Plan, Round, Run, sample
 from ..sampling.chains import Budget
-from ..sampling.convergence import Obstacle, Verdict, judge
+from ..sampling.convergence import Obstacle, judge
 from ..sampling.evidence import (
     Evidence,
     Mixture,
@@ -45,22 +45,34 @@ from .prepared import Prepared
 from .result import Resumption
 
 
-class Tempered(NamedTuple):
-    """The tensors are of shape (draws, runs, ...)."""
+class Sampled(NamedTuple):
+    """What one guide and its chains have found."""
 
-    latent: Tensor
+    guide: AutoStructuredCopula
+    last: Round
+    evidence: Evidence
+
+    @property
+    def draws(self) -> Tensor:
+        return self.last.latent.flatten(0, 1)
+
+    @property
+    def population(self) -> Population:
+        return Population(self.draws, self.evidence)
+
+
+class Answer(NamedTuple):
+    guide: AutoStructuredCopula
+    last: Round
     #: The number of each draw's mode, and each mode's share.
     labels: Tensor
     shares: Tensor
     evidence: Evidence
-    verdict: Verdict
 
 
-def tempered_draws(
-    search: TemperedSearch, num_draws: int, draws: Tensor, evidence: Evidence
-) -> Tempered | None:
-    """Draws from independent runs, if those agree, and have all that the chains' ``draws`` have."""
-    target, count = search.target, INFER.runs
+def tempered_draws(search: TemperedSearch, num_draws: int, chains: Sampled) -> Answer | None:
+    """Draws from independent runs, if those agree, and have all that the chains have."""
+    target, count, (draws, evidence) = search.target, INFER.runs, chains.population
     length = math.ceil(num_draws / count)
     size = min(max(INFER.points_per_run, 2 * length), INFER.numbers // (count * target.full_size))
     if size < length or not search.found:
@@ -86,9 +98,7 @@ def tempered_draws(
         or found.error > INFER.max_evidence_error
     ):
         return None
-    groups = find_groups(target, points)
-    result = _thinned(search, runs, groups, _originals(search, points, groups), length)
-    return None if result is None or result.verdict.problems else result
+    return _thinned(search, runs, length, chains)
 
 
 def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
@@ -133,14 +143,14 @@ def _originals(search: TemperedSearch, points: Tensor, groups: Tensor) -> Tensor
     return groups.new_tensor(originals)
 
 
-def _thinned(
-    search: TemperedSearch, runs: Runs, groups: Tensor, originals: Tensor, length: int
-) -> Tempered | None:
+def _thinned(search: TemperedSearch, runs: Runs, length: int, chains: Sampled) -> Answer | None:
     """Takes evenly from each run's points in the order of their modes, which keeps the shares.
 
     Only one of a mode's copies is kept, and it carries the weight of them all.
     """
-    shape = runs.points.shape[:2]
+    shape, points = runs.points.shape[:2], runs.points.flatten(0, 1)
+    groups = find_groups(search.target, points)
+    originals = _originals(search, points, groups)
     is_kept = (originals[groups] == groups).reshape(shape)
     if is_kept.sum(-1).min() < length // 2:
         return None
@@ -160,7 +170,10 @@ def _thinned(
     # The heaviest mode counts once, and the others in proportion.
     evidence = runs._replace(log_evidence=runs.log_evidence - multiples[0].log()).evidence()
     verdict = judge(latent, Obstacle(), lambda place: search.target.layout.site_at(place).name)
-    return Tempered(latent, labels[rows, index], shares, evidence, verdict)
+    stats = {"diverging": torch.zeros_like(index).bool(), "divergences": torch.zeros_like(index)}
+    last = chains.last._replace(latent=latent, stats=stats, verdict=verdict)
+    answer = Answer(chains.guide, last, labels[rows, index], shares, evidence)
+    return None if verdict.problems else answer
 
 
 _NO_TIME_TO_SEARCH = "max_seconds left too little time to search for other modes."
@@ -173,31 +186,6 @@ _TEMPERED = (
     "The chains could not reach all of the posterior. These draws come from a tempered population, "
     "whose independent runs agree and stand in the place of chains."
 )
-
-
-class Sampled(NamedTuple):
-    """What one guide and its chains have found."""
-
-    guide: AutoStructuredCopula
-    last: Round
-    evidence: Evidence
-
-    @property
-    def draws(self) -> Tensor:
-        return self.last.latent.flatten(0, 1)
-
-    @property
-    def population(self) -> Population:
-        return Population(self.draws, self.evidence)
-
-
-class Answer(NamedTuple):
-    guide: AutoStructuredCopula
-    last: Round
-    #: The number of each draw's mode, and each mode's share.
-    labels: Tensor
-    shares: Tensor
-    evidence: Evidence
 
 
 class AllModes:
@@ -219,7 +207,7 @@ class AllModes:
         self.notes: list[str] = []
         self.search_scope = ""
         self._search: Search | None = None
-        self._tempered: Tempered | None = None
+        self._tempered: Answer | None = None
         self._better_evidence: Evidence | None = None
 
     def locate(self) -> Rounding:
@@ -316,22 +304,14 @@ class AllModes:
         return self._tempered is not None
 
     def answer(self) -> Answer:
+        if self._tempered:
+            return self._tempered
         # A mode whose chains were interrupted has no evidence yet.
         weighed = [each for each in self.sampled if not math.isnan(each.evidence.log_value)]
         sampled = sorted(weighed, key=lambda each: -each.evidence.log_value) or self.sampled[:1]
-        guide, last, _ = sampled[0]
-        if self._tempered:
-            latent, labels, shares, evidence, verdict = self._tempered
-            none = torch.zeros_like(labels)
-            stats = {"diverging": none.bool(), "divergences": none}
-            last = last._replace(latent=latent, stats=stats, verdict=verdict)
-            return Answer(guide, last, labels, shares, evidence)
         evidences = [each.evidence for each in sampled]
-        shares = shares_of(evidences)
-        last, labels = mix([each.last for each in sampled], shares)
-        return Answer(
-            guide, last, labels, shares, self._better_evidence or total_evidence(evidences)
-        )
+        shares, evidence = shares_of(evidences), self._better_evidence or total_evidence(evidences)
+        return Answer(sampled[0].guide, *mix([x.last for x in sampled], shares), shares, evidence)
 
     def _try_population(
         self, search: TemperedSearch, first: Sampled, missing: Missing | None
@@ -347,7 +327,7 @@ class AllModes:
     def _temper(self, search: TemperedSearch, first: Sampled, *, is_needed: bool) -> None:
         self.bar.set_description("temper", refresh=False)
         wanted = self.plan.length * self.plan.num_chains  # chains that were cut short have fewer
-        tempered = tempered_draws(search, wanted, first.draws, first.evidence)
+        tempered = tempered_draws(search, wanted, first)
         if tempered and is_needed:
             self._tempered = tempered
             self.notes.append(_TEMPERED)
