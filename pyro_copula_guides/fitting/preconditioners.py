@@ -125,7 +125,7 @@ class Preconditioner(ABC):
 
     def tensors(self) -> list[Tensor]:
         """Everything that changes from step to step."""
-        return list(self.leaves.values())
+        return list(self.parameters().values())
 
     def refresh(self) -> None:
         """Update whatever is too dear to work out at every step."""
@@ -135,14 +135,16 @@ class Preconditioner(ABC):
         """The order in which to release the parameters that are still held."""
         return []
 
+    def parameters(self) -> Named:
+        """All of them, of which the leaves may be a minibatch."""
+        return self.leaves
+
     def state(self) -> Named:
-        """A copy of the parameters, in a form in which it is sound to average them."""
-        return {name: leaf.clone() for name, leaf in self.leaves.items()}
+        return {name: tensor.clone() for name, tensor in self.parameters().items()}
 
     def load(self, state: Named) -> None:
-        """The inverse of ``state``."""
-        for name, leaf in self.leaves.items():
-            leaf.copy_(state[name])
+        for name, tensor in self.parameters().items():
+            tensor.copy_(state[name])
 
 
 class AdaptivePreconditioner(Preconditioner):
@@ -191,7 +193,7 @@ class CopulaPreconditioner(Preconditioner):
     """
 
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
-        self.parameters, self.pairs, self.leaves = parameters, pairs, parameters.tensors
+        self._parameters, self.pairs, self.leaves = parameters, pairs, parameters.tensors
         #: Of each column of the factor.
         self.rates = self.leaves["loc"].new_zeros(
             self.leaves.get("factor", torch.empty(0)).shape[-1]
@@ -202,7 +204,7 @@ class CopulaPreconditioner(Preconditioner):
         """Arrange fresh noise, in place, so that the gradient from it is less noisy."""
 
     def whiten(self, gradients: Named) -> Whitened:
-        copula = self.parameters.build()
+        copula = self._parameters.build()
         return self.whiten_at(self.leaves, copula, freedom_of(copula), gradients)
 
     def whiten_at(
@@ -214,7 +216,7 @@ class CopulaPreconditioner(Preconditioner):
         stretch: Tensor | None = None,
     ) -> Whitened:
         """:param stretch: How far a later map widens each latent."""
-        _, _, mixing, base_unit = self.parameters
+        _, _, mixing, base_unit = self._parameters
         units = copula_units(tensors, copula, mixing, lambda: gradients["factor"], freedom)
         slants = [name for name in tensors if name not in units]
         units |= {name: Units(freedom.new_full((), 1 / base_unit)) for name in slants}
@@ -238,12 +240,6 @@ class CopulaPreconditioner(Preconditioner):
 
     def tensors(self) -> list[Tensor]:
         return [*super().tensors(), self.rates]
-
-    def state(self) -> Named:
-        return averageable(self.leaves)
-
-    def load(self, state: Named) -> None:
-        load_averaged(self.leaves, state)
 
 
 def _margin_steps(margin: Tensor, copula: CopulaDistribution) -> tuple[Tensor, Tensor | float]:
@@ -446,31 +442,8 @@ class StructuredPreconditioner(Preconditioner):
         places = {"loc": columns, "margin": columns, "weights": columns.after(count)}
         return Whitened(local, move, places)
 
+    def parameters(self) -> Named:
+        return self.selection.all_rows
+
     def tensors(self) -> list[Tensor]:
-        own = [self._rates, self.copula.rates, *self._units.tensors()]
-        return [*self.selection.all_rows.values(), *own]
-
-    def state(self) -> Named:
-        return averageable(self.selection.all_rows)
-
-    def load(self, state: Named) -> None:
-        load_averaged(self.selection.all_rows, state)
-
-
-def averageable(tensors: Named) -> Named:
-    """A copy of a copula's tensors that holds the covariance's root, not its logs and ratios."""
-    state = {name: tensor.clone() for name, tensor in tensors.items()}
-    scale = state["margin"][0].exp_()
-    if "factor" in state:
-        state["factor"] *= scale[: len(state["factor"]), None]
-    return state
-
-
-def load_averaged(tensors: Named, state: Named) -> None:
-    """The inverse of ``averageable``."""
-    for name, tensor in tensors.items():
-        tensor.copy_(state[name])
-    scale = tensors["margin"][0]
-    if "factor" in tensors:
-        tensors["factor"].div_(scale[: len(state["factor"]), None])
-    scale.log_()
+        return [*super().tensors(), self._rates, self.copula.rates, *self._units.tensors()]
