@@ -166,8 +166,7 @@ def newton(objective: Objective) -> bool:
         return False
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):
-        curvature, gradient, change = curvature_along(objective.target, loc, root.mT)
-        skew = torch.linalg.solve_ex(precise(root.mT), change.sum(0)).result
+        curvature, gradient, _ = curvature_along(objective.target, loc, root.mT)
         precisions, axes = torch.linalg.eigh(curvature)
         # If some are negative, by rounding or beside a bent ridge, none is known more closely.
         floor = max(APPROACH.max_widening**-2, -float(precisions.min()))
@@ -175,7 +174,7 @@ def newton(objective: Objective) -> bool:
         inverse_root = axes / precisions.clamp(min=floor).sqrt() @ axes.mT
         root = root @ inverse_root.to(root)
         loc = loc + root @ (gradient @ inverse_root).to(root)
-    part.place_jointly(loc, root, skew)
+    part.place_jointly(loc, root)
     return True
 
 

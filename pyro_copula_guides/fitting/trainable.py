@@ -101,11 +101,8 @@ class Trainable(ABC):
         self.placement().loc.copy_(loc)
         self.placement().scales[0] = scale.log()
 
-    def place_jointly(self, loc: Tensor, root: Tensor, skew: Tensor) -> None:
-        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``.
-
-        :param skew: The log density's third derivatives along the guide's axes, summed.
-        """
+    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
+        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``."""
         raise NotImplementedError
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
@@ -141,17 +138,12 @@ class FlatTrainable(Trainable):
         posterior.gradient = gradient
         return Draws(*self.layout.score(posterior, posterior.draw(noise)))
 
-    def place_jointly(self, loc: Tensor, root: Tensor, skew: Tensor) -> None:
+    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
         lower = torch.linalg.qr(precise(root).mT)[1].mT
         lower = lower * lower.diagonal().sign()
         self.place(loc, lower.diagonal().to(loc))
         triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)
         self.parameters.tensors["factor"].copy_(triangle / self.parameters.mixing.unit)
-        if "slant" in self.parameters.tensors:
-            # At the best Gaussian a slant of zero has no gradient, and noise would pick its side.
-            slant = (skew @ lower).nan_to_num(0.0, 0.0, 0.0)
-            slant /= slant.norm().clamp(min=1) * self.parameters.base_unit
-            self.parameters.tensors["slant"].copy_(slant)
 
     def placement(self) -> Placement:
         return Placement(self.parameters.tensors["loc"], self.parameters.tensors["margin"])
