@@ -633,12 +633,6 @@ class InferSettings:
     #: The fit pauses after this many windows that gained little, for a trial of the chains.
     pauses: tuple[int, ...] = (1, 3, 5, 9)
     trial_windows: int = 3
-    #: The first pause comes after this many steps at the latest, in case the guide is not needed.
-    first_pause_by: float = 150
-    #: A guide that makes each gradient this many times dearer must first beat chains without it.
-    dear_guide: float = 4.0
-    #: More fitting seldom makes the chains quicker by more than this factor.
-    max_gain: float = 5.0
     #: A step of the fit costs about this many steps of the chains. It goes on only while the
     #: chains would cost more than its next stretch, which takes as many steps as it has so far.
     step_cost: float = 4.0

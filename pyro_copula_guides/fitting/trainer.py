@@ -281,8 +281,8 @@ class Trainer:
         self.stop = StopReason.MAX_STEPS
         #: Whether the first stage is over.
         self.is_placed = False
-        #: How many windows have been judged, and how many of those have gained little.
-        self.windows, self.slow_windows = 0, 0
+        #: How many windows have gained little.
+        self.slow_windows = 0
         #: Whether all parameters are free, and the last window gained nothing with them.
         self.is_nearly_done = False
         self._elbo, self._gain = math.nan, math.inf
@@ -347,7 +347,6 @@ class Trainer:
                     return
             self._load(latest)
             is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
-            self.windows += 1
             self.slow_windows += is_slow
             if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
                 self._begin_stage()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainer import Trainer
 from ..modes.mean_field import Normals, outline
-from ..refining.rounds import Plan, Run, cost_per_draw, out_of_funnels, quickest
+from ..refining.rounds import Plan, Run, quickest
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, Metric, OutOfSteps, Tuning
 from ..settings import INFER
@@ -81,43 +81,6 @@ def _checked(seconds: float | None) -> float:
     return float(seconds)
 
 
-class Trial(NamedTuple):
-    """What a pause in the fit showed."""
-
-    #: With the best chains so far.
-    run: Run
-    in_noise: Warmup
-    #: Whether the fit has ended, and whether it was paused while it was still gaining quickly.
-    is_over: bool
-    is_early: bool
-
-
-def is_safe(trial: Trial) -> bool:
-    """Only a well-fitted guide takes the chains all the way into a funnel's neck."""
-    best = trial.run.warmup
-    return best is not trial.in_noise or not (best.tuning.depth or best.has_diverged)
-
-
-def is_fit_enough(trial: Trial, cost_before: float, steps_taken: int) -> bool:
-    """Whether the best chains so far cost less than fitting on, and then perfect chains.
-
-    :param cost_before: The steps that chains in the guide's noise needed at the pause before.
-    """
-    best, in_noise = trial.run.warmup, trial.in_noise
-    if not is_safe(trial):
-        return False
-    is_stalled = in_noise.expected_steps > cost_before
-    is_outrun = best is not in_noise and cost_per_draw(in_noise) > INFER.max_gain * cost_per_draw(
-        best
-    )
-    fitting = INFER.step_cost * max(steps_taken, INFER.min_stretch)
-    perfect = Tuning().num_leaps * best.length
-    now = best.expected_steps * best.chains.target.relative_cost
-    return (
-        is_stalled or is_outrun or now <= (fitting + perfect) * in_noise.chains.target.relative_cost
-    )
-
-
 class GuideFit:
     """A guide of its own, and a fit that can be paused.
 
@@ -168,32 +131,22 @@ class GuideFit:
         budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
         if self.target.parameters:  # the chains take these as they are
             self.fit_fully()
-        if self.target.parameters or self._is_fitted:
+        trials: dict[bool, Warmup] = {}
+        for windows in INFER.pauses:
+            is_over = self._is_fitted or self._train(windows)
+            fault = self.objective.find_fault(at_last_failure=True)
+            if isinstance(fault, MovingSupportError):
+                raise fault
             self.bar.set_description("sample", refresh=False)
-            return Run(self.target, plan.warmup(self.target, [self.guide], budget))
-        trainer, trials = self._trainer, dict[bool, Warmup]()
-
-        def fit_and_try(windows: int, step_limit: float = math.inf) -> Trial:
-            is_over = self._train(windows, step_limit)
-            self._refuse_moving_support()
             in_noise = plan.warmup(self.target, [self.guide], budget)
-            run, is_early = Run(self.target, in_noise, trials), trainer.slow_windows < windows
-            self._try(run, only_if_dear=is_early and not is_over)
-            return Trial(run, in_noise, is_over, is_early and not is_over)
-
-        # A guide that is dear to run may not be needed at all, so the first trial comes early.
-        trial = fit_and_try(INFER.pauses[0], INFER.first_pause_by)
-        if trial.is_early and trial.run.warmup is trial.in_noise:
-            trial = fit_and_try(INFER.pauses[0])
-        cost_before = math.inf
-        for windows in INFER.pauses[1:]:
-            if trial.is_over or is_fit_enough(trial, cost_before, len(trainer.history)):
+            run = Run(self.target, in_noise, trials)
+            if is_over:
                 break
-            if not is_safe(trial):
-                return fit_and_try(INFER.pauses[-1]).run
-            cost_before = math.inf if windows == INFER.pauses[1] else trial.in_noise.expected_steps
-            trial = fit_and_try(windows)
-        return trial.run
+            with suppress(OutOfSteps):
+                run.warmup = quickest(run, in_noise.tune(INFER.trial_windows))
+            if run.warmup is not in_noise or _is_quick_enough(in_noise, len(self._trainer.history)):
+                break
+        return run
 
     def left_behind(self, points: Tensor, plan: Plan) -> Run:
         """Untuned chains that start among these points, and do without the guide."""
@@ -203,28 +156,19 @@ class GuideFit:
         chains = Chains(self.target, metric, starts, budget)
         return Run(self.target, Warmup(chains, plan.target_accept, plan.length))
 
-    def _try(self, run: Run, *, only_if_dear: bool) -> None:
-        """A short trial of chains in the guide's noise, which better ones may replace."""
-        self.bar.set_description("sample", refresh=False)
-        in_noise = run.warmup
-        with suppress(OutOfSteps):
-            if in_noise.tune(1).chains.target.relative_cost > INFER.dear_guide:
-                run.warmup = quickest(run, in_noise.tune(2))
-            if run.warmup is in_noise and not only_if_dear:
-                run.warmup = out_of_funnels(run, in_noise.tune(INFER.trial_windows))
-
-    def _refuse_moving_support(self) -> None:
-        fault = self.objective.find_fault(at_last_failure=True)
-        if isinstance(fault, MovingSupportError):
-            raise fault
-
-    def _train(self, windows: float, step_limit: float = math.inf) -> bool:
-        """Whether the fit has ended before that many slow windows, or that many steps."""
-        trainer = self._trainer
-
-        def is_pause() -> bool:
-            is_late = trainer.windows > 0 and len(trainer.history) >= step_limit
-            return is_late or (trainer.is_placed and trainer.slow_windows >= windows)
-
+    def _train(self, windows: float) -> bool:
+        """Whether the fit has ended before that many slow windows."""
         self.bar.set_description("fit", refresh=False)
-        return trainer.run(self.bar.update, until=is_pause)
+        trainer = self._trainer
+        return trainer.run(
+            self.bar.update, until=lambda: trainer.is_placed and trainer.slow_windows >= windows
+        )
+
+
+def _is_quick_enough(in_noise: Warmup, steps_taken: int) -> bool:
+    """Whether these chains cost less than fitting on, and then perfect chains."""
+    # Only a well-fitted guide takes the chains all the way into a funnel's neck.
+    if in_noise.tuning.depth or in_noise.has_diverged:
+        return False
+    fitting = INFER.step_cost * max(steps_taken, INFER.min_stretch)
+    return in_noise.expected_steps <= fitting + Tuning().num_leaps * in_noise.length

@@ -296,12 +296,12 @@ def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw
     guide = AutoGaussianCopula(conjugate)
     trainer = Trainer(checked_objective(conjugate, guide, (), {}), None)
     with torch.no_grad():
-        trainer.run(until=lambda: trainer.windows > 0)
-        best = guide.median()["mean"]
-        # From here on, each step throws the guide off, and the rule is fooled by it.
+        trainer.run(until=lambda: trainer.slow_windows > 0)
+        best, steps = guide.median()["mean"], len(trainer.history)
+        # For a whole window, each step throws the guide off, and the rule is fooled by it.
         fooled = replace(trainer.plan.effort, rule=lambda *_: Outcome.BETTER)
         trainer.plan = trainer.plan._replace(effort=fooled)
-        trainer.run(lambda: guide.loc.add_(5), until=lambda: trainer.windows > 2)
+        trainer.run(lambda: guide.loc.add_(5), until=lambda: len(trainer.history) > steps + 70)
     assert_same(guide.median()["mean"], best)
 
 
