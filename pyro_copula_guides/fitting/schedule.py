@@ -104,7 +104,8 @@ def typical_range(estimates: list[float]) -> tuple[float, float]:
     """Where the ELBO surely lies, wild draws aside."""
     middle = statistics.median(estimates)
     spread = 6 * statistics.median(abs(estimate - middle) for estimate in estimates)
-    return middle - spread, middle + spread
+    # Where all draws are wild, their spread alone would reach far above the best of them.
+    return middle - spread, min(middle + spread, max(estimates))
 
 
 def judge(gains: list[float], tolerance: float) -> Outcome:
