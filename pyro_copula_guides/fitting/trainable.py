@@ -45,7 +45,7 @@ class Cut(NamedTuple):
     num_globals: int
 
 
-class Draws(NamedTuple):
+class ScoredDraws(NamedTuple):
     values: Values
     log_q: Tensor
     cut: Cut | None = None
@@ -89,7 +89,7 @@ class Trainable(ABC):
         return
 
     @abstractmethod
-    def draw(self, noise: Tensor, gradient: str) -> Draws:
+    def draw(self, noise: Tensor, gradient: str) -> ScoredDraws:
         """The sites' values for each row of noise, and an estimate of their log density."""
 
     @abstractmethod
@@ -133,10 +133,10 @@ class FlatTrainable(Trainable):
         )
         self._like, self.noise_dim = parameters.tensors["loc"], parameters.build().base.noise_dim
 
-    def draw(self, noise: Tensor, gradient: str) -> Draws:
+    def draw(self, noise: Tensor, gradient: str) -> ScoredDraws:
         posterior = self.parameters.build()
         posterior.gradient = gradient
-        return Draws(*self.layout.score(posterior, posterior.draw(noise)))
+        return ScoredDraws(*self.layout.score(posterior, posterior.draw(noise)))
 
     def place_jointly(self, loc: Tensor, root: Tensor) -> None:
         lower = torch.linalg.qr(precise(root).mT)[1].mT
@@ -176,7 +176,7 @@ class StructuredTrainable(Trainable):
     def select(self, rows: Rows) -> None:
         self.selection.select(rows)
 
-    def draw(self, noise: Tensor, gradient: str) -> Draws:
+    def draw(self, noise: Tensor, gradient: str) -> ScoredDraws:
         batch, cut = self.selection.batch, None
         posterior = self.selection.posterior(gradient)
         draw = posterior.copula.draw(noise)
@@ -184,7 +184,7 @@ class StructuredTrainable(Trainable):
             cut = Cut(draw.value, draw.value.detach().requires_grad_(), self.family.num_globals)
             draw = draw._replace(value=cut.after)
         weight = None if batch.weight is None else batch.weight[batch.arrangement.inverse_order]
-        return Draws(*batch.layout.score(posterior, posterior.push(draw), weight), cut)
+        return ScoredDraws(*batch.layout.score(posterior, posterior.push(draw), weight), cut)
 
     def placement(self) -> Placement:
         return Placement(self.selection.all_rows["loc"], self.selection.all_rows["log_unit"])
@@ -276,9 +276,9 @@ class TracedTrainable(Trainable):
             self._trace()
         return counter.used
 
-    def draw(self, noise: Tensor, gradient: str) -> Draws:
+    def draw(self, noise: Tensor, gradient: str) -> ScoredDraws:
         values = self._vectorized({"noise": noise}, {})
-        return Draws(values, values.pop(""))
+        return ScoredDraws(values, values.pop(""))
 
     def placement(self) -> Placement:
         return Placement(
