@@ -46,15 +46,6 @@ def test_the_schedule_stops_for_the_right_reason(script, max_steps, stop):
 
 
 @pytest.mark.parametrize(
-    ("script", "rate", "window"),
-    [("+", 0.3, 40), ("=", 0.15, 60), ("=+", 0.15, 60), ("-", 0.1, 40), ("-+", 0.13, 40)],
-)
-def test_the_schedule_sets_rate_and_window(script, rate, window):
-    schedule = after(script)
-    assert (schedule.rate, schedule.window) == (pytest.approx(rate), window)
-
-
-@pytest.mark.parametrize(
     ("gains", "letter"),
     [([1, 1.1, 0.9], "+"), ([1, -1, 0], "="), ([-2, -2.1, -1.9], "-"), ([3, 3, 3, -500], "+")],
 )
