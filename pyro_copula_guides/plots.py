@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .arguments import check_count, require
+from .draws.result import Draws
 from .fitting.guide import Sampler, copula_parts, draw_in_chunks
 from .refining import RefineResult
 
@@ -26,8 +27,8 @@ def plot_margins(
 ) -> Any:
     """Draw fitted marginal densities over a reference's, and return the matplotlib figure.
 
-    :param fitted: A trained guide, a result of ``refine`` or ``infer``, or a dictionary of draws
-        by site; or a dictionary of those by their labels in the legend.
+    :param fitted: A trained guide, a result of ``draw``, ``refine`` or ``infer``, or a dictionary
+        of draws by site; or a dictionary of those by their labels in the legend.
     :param reference: One more of those, such as ``mcmc.get_samples()``.
     :param margins: Sites or single elements, such as ``["tau", "beta[2]"]``. By default the
         first nine elements.
@@ -37,11 +38,8 @@ def plot_margins(
     pyplot = require("matplotlib.pyplot", "matplotlib", "plot")
     check_count("num_samples", num_samples, minimum=2)
     labelled = isinstance(fitted, Mapping) and not any(hasattr(v, "shape") for v in fitted.values())
-    sources = (
-        dict(fitted)
-        if labelled
-        else {"refined" if isinstance(fitted, RefineResult) else "guide": fitted}
-    )
+    own_label = "refined" if isinstance(fitted, RefineResult) else "guide"
+    sources = dict(fitted) if labelled else {own_label: fitted}
     first = next(_chunks(next(iter(sources.values())), 1))
     elements = _select({name: tuple(v.shape[1:]) for name, v in first.items()}, margins)
     curves = {label: _columns(source, elements, num_samples) for label, source in sources.items()}
@@ -113,7 +111,7 @@ def _select(shapes: dict[str, tuple[int, ...]], margins: Sequence[str] | None) -
 def _chunks(source: Any, count: int) -> Any:
     if isinstance(source, Mapping):
         yield source
-    elif isinstance(source, RefineResult):
+    elif isinstance(source, Draws):
         yield source.samples
     elif any(part.prototype_trace is None for part in copula_parts(source)):
         raise ValueError("The guide has not seen the model yet. Train it before you plot it.")

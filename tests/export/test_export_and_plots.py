@@ -12,7 +12,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
-from pyro_copula_guides import FitResult, fit, plot_elbo, plot_margins, to_arviz
+from pyro_copula_guides import FitResult, draw, fit, plot_elbo, plot_margins, to_arviz
 
 from ..helpers import EXACT, Y, conjugate, scrambled
 
@@ -83,6 +83,14 @@ def test_margins_are_chosen_by_name_and_guides_by_label(Guide):
         plot_margins(guides, margins=["effect[2, 0]"])
     with pytest.raises(ValueError, match="Train it"):
         plot_margins(Guide(conjugate))
+
+
+def test_the_result_of_draw_is_plotted():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+
+    x, density = plot_margins(draw(model, None, num_samples=50_000)).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(density, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), atol=0.03)
 
 
 def test_elbo_trace_is_not_flattened_by_its_start():
