@@ -198,6 +198,10 @@ class StandIn:
         self._step = self.tensor.detach()
         self._sizes: deque[float] = deque(maxlen=PACE.recent_steps)
         self._whitened: _Whitened | None = None
+        # Until Adam has met an entry's rare rows, it takes full steps towards the prior. So a guide
+        # that is already in place begins gently.
+        other_batches = min(steps_per_pass, PACE.longest_window) - 1
+        self._gentle_steps, self._steps_taken = 0 if is_cold else PACE.passes * other_batches, 0
         self._pace = None
         if size.longest is not None:
             self._pace = Pace(parameter[size.paced].detach(), size, steps_per_pass, is_cold)
@@ -252,6 +256,9 @@ class StandIn:
     def take_step(self, rate: float) -> None:
         if self._pace is not None:
             self._pace.lengthen(self._step[self.step_size.paced], self.step_size, rate)
+        self._steps_taken += 1
+        if self._steps_taken < self._gentle_steps:
+            self._step.mul_((self._steps_taken / self._gentle_steps) ** 2)
         self.step_size.units.move(self.parameter.detach(), self._step)
         self._step.zero_()
         self.tensor.grad = None
