@@ -444,8 +444,6 @@ class MoveSettings:
     slant_gain: float = 30.0
     #: Noise in a factor's entries adds up to a spurious correlation past this many latents.
     max_undamped_rows: float = 900
-    #: In standard deviations. Small steps that line up with the factors must not add up to more.
-    max_leap: float = 0.5
     #: Many factors at once grow too slowly to show a gain, so each stage doubles their number.
     first_factors: int = 32
     #: Noise in the regression's weights adds up over the latents and pins the globals, so the rate

@@ -13,22 +13,12 @@ from torch.nn.functional import pad
 
 from ..devices import seeded
 from ..distributions.copula import CopulaDistribution
-from ..distributions.correlation import Correlation
 from ..distributions.regression import LINKS, OFFSET, STRETCH
 from ..distributions.structured import StructuredDistribution
 from ..families import Columns, DenseMixing, FactorMixing, Mixing, StructuredFamily
 from ..model.minibatches import Rows
 from ..settings import EFFORT, LIMITS, MOVES
-from .whitening import (
-    Named,
-    RootUnits,
-    StructuredUnits,
-    Units,
-    copula_units,
-    correlated_part,
-    freedom_of,
-    of_copula,
-)
+from .whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
 
 
 class Selection:
@@ -187,7 +177,7 @@ class CopulaParameters(NamedTuple):
 
 
 class CopulaPreconditioner(Preconditioner):
-    """For independent latents. Subclasses limit the steps of a ``factor``.
+    """For independent latents. Subclasses set the rates of a ``factor``.
 
     :param pairs: The number of pairs of draws behind each gradient.
     """
@@ -224,15 +214,11 @@ class CopulaPreconditioner(Preconditioner):
             units["loc"].times(stretch)
         lengths, response = _margin_steps(tensors["margin"], copula)
         units["margin"].times(lengths)
-        self._restrain(units, copula.base.correlation)
         local = {name: each.whiten(gradients[name]) for name, each in units.items()}
         local["margin"][1:].div_(response)
         for name in slants:
             local[name].mul_(MOVES.slant_gain)
         return Whitened(local, partial(self._move, tensors, units))
-
-    def _restrain(self, units: dict[str, Units], correlation: Correlation) -> None:
-        """Lets a subclass limit the steps."""
 
     def _move(self, tensors: Named, units: dict[str, Units], steps: Named) -> None:
         for name, each in units.items():
@@ -292,18 +278,6 @@ class FactorPreconditioner(CopulaPreconditioner):
         (size, rank), count = self.leaves["factor"].shape, len(noise)
         copies = noise[count - count // 2 :].copy_(noise[: count // 2])
         copies[:, size : size + rank].neg_()
-
-    def _restrain(self, units: dict[str, Units], correlation: Correlation) -> None:
-        # A leap along the factors grows them further. Unlike a dense matrix, factors cannot narrow
-        # a stiff direction to end that.
-        inner = correlated_part(correlation)
-
-        def shortened(shared: Tensor) -> Tensor:
-            leap = inner.solve(shared.movedim(0, -1) / inner.row_norms)[1].sum().sqrt()
-            return shared / (leap / MOVES.max_leap).clamp(min=1)
-
-        for each in (each for each in units.values() if isinstance(each, RootUnits)):
-            each.restrain = shortened
 
     def _move(self, tensors: Named, units: dict[str, Units], steps: Named) -> None:
         super()._move(tensors, units, steps)

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from ..devices import precise
 from ..distributions.copula import CopulaDistribution
-from ..distributions.correlation import Correlation, DenseCorrelation
+from ..distributions.correlation import DenseCorrelation
 from ..distributions.regression import (
     ANCHOR,
     FOLLOWER_SHIFT,
@@ -66,9 +66,6 @@ class Units:
 class RootUnits(Units):
     """The step's first rows are multiplied by ``I + left @ right``, a root of their correlation."""
 
-    #: Takes what the correlation adds to a step, and may shorten it.
-    restrain: Callable[[Tensor], Tensor] | None = None
-
     def __init__(self, unit: Tensor, left: Tensor, right: Tensor) -> None:
         self.unit, self.left, self.right = unit, left, right
 
@@ -80,8 +77,7 @@ class RootUnits(Units):
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
         first = self._correlated(step)
-        shared = self.left @ (self.right @ first)
-        first.add_(self.restrain(shared) if self.restrain else shared)
+        first.add_(self.left @ (self.right @ first))
         super().move(parameter, step)
 
     def _correlated(self, rows: Tensor) -> Tensor:
@@ -144,7 +140,7 @@ def copula_units(
     spread, shapes = copula.scale / correlation.row_norms, freedom.expand_as(tensors["margin"])
     if "factor" not in tensors:
         return {"loc": Units(spread), "margin": Units(shapes)}
-    inner = correlated_part(correlation)
+    inner = correlation.inner if isinstance(correlation, LeadingCorrelation) else correlation
     (left, right), is_dense = inner.root_factors(), isinstance(inner, DenseCorrelation)
     right = right.detach().clone()  # it is a view of the factor, which the steps change
     unit = loc.new_full((), 1 / mixing.unit)
@@ -154,10 +150,6 @@ def copula_units(
         own = pad(shapes[1:], [0, 0, 1, 0], value=1.0)
         margin = OwnNoiseUnits(own, tensors["factor"], by_factor, is_dense)
     return {"loc": RootUnits(spread, left, right), "factor": factor, "margin": margin}
-
-
-def correlated_part(correlation: Correlation) -> Correlation:
-    return correlation.inner if isinstance(correlation, LeadingCorrelation) else correlation
 
 
 def of_copula(tensors: Named) -> Named:
