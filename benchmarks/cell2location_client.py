@@ -90,7 +90,8 @@ if __name__ == "__main__":
     print("| guide | seed | loss | seconds | warm start |\n| --- | --- | --- | --- | --- |")
     for name in options.guides:
         for each in range(options.seeds):
-            print(
-                (run_fit if options.fit else run)(name, each, options.steps, options.rate),
-                flush=True,
-            )
+            try:
+                line = (run_fit if options.fit else run)(name, each, options.steps, options.rate)
+            except ValueError:
+                line = f"| {name} | {each} | diverged | | |"
+            print(line, flush=True)
