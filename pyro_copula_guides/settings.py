@@ -480,6 +480,9 @@ class UnitSettings:
     longest_log_scale: float = 0.05
     #: Jitter in a shape now and then throws a tail to where the model overflows.
     shape: float = 0.2
+    #: In unconstrained space. Nearly all draws widen a bounded latent that is this wide, and only
+    #: rare ones in its long tail narrow it. A pace would take that for a trend, and overshoot.
+    wide: float = 1.0
     #: A latent is tied closely if the others leave it less than this share of its spread.
     tied: float = 0.7
     #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).

@@ -158,7 +158,8 @@ class AutoCopula(CopulaGuide):
 
     def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
         values = dict(self._parameters)
-        return copula_steps(values, self._distribution(values), self.mixing, is_whole)
+        is_bounded = ~self._layout.real_latents().to(values["loc"].device)
+        return copula_steps(values, self._distribution(values), self.mixing, is_whole, is_bounded)
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():

@@ -24,6 +24,8 @@ class StepSize(NamedTuple):
     is_location: bool = False
     #: The entries whose steps may be lengthened.
     paced: Any = ...
+    #: Those among them that get no pace while they are rising.
+    rises_slowly: Tensor | None = None
 
 
 def copula_steps(
@@ -31,11 +33,13 @@ def copula_steps(
     copula: CopulaDistribution,
     mixing: Mixing,
     is_whole: bool,
+    bounded_unit: Tensor,
     stretch: Tensor | float = 1.0,
     slowing: Tensor | float = 1.0,
 ) -> dict[str, StepSize]:
     """:param is_whole: Whether all tensors are being trained, so that one's step may move another.
 
+    :param bounded_unit: Takes a bounded latent's scale to unconstrained space. It is 0 for others.
     :param stretch: How far a later map widens each latent.
     :param slowing: Shortens each latent's usual steps.
     """
@@ -51,7 +55,9 @@ def copula_steps(
     steps["loc"] = StepSize(units["loc"].times(slowing), longest, plain, is_location=True)
     by_row = loc.new_tensor([[UNITS.step], *[[UNITS.shape]] * (len(tensors["margin"]) - 1)])
     longest, margin = UNITS.longest_log_scale / UNITS.step, units["margin"].times(by_row * slowing)
-    steps["margin"] = StepSize(margin, longest / slowing, 1 / UNITS.step / slowing, paced=0)
+    is_wide = copula.scale * bounded_unit * stretch > UNITS.wide
+    limits = longest / slowing, 1 / UNITS.step / slowing
+    steps["margin"] = StepSize(margin, *limits, paced=0, rises_slowly=is_wide)
     if "factor" in tensors:  # a longer plain step would add up to jitter
         step = UNITS.step * min(1.0, UNITS.correlation_reach / math.sqrt(mixing.size))
         steps["factor"] = StepSize(units["factor"].times(step), longest, plain=1.0)
@@ -71,8 +77,9 @@ def structured_steps(
 
     is_slowed = (torch.arange(family.size, device=noise.device) < count) & bool(family.num_locals)
     slowing = torch.where(is_slowed, UNITS.global_pace, 1.0).to(noise)
-    own = of_copula(tensors), copula, family.mixing, is_whole, measured.stretch, slowing
-    steps = copula_steps(*own)
+    bounded_unit = frame.in_order(frame.unit * ~family.layout.real_latents().to(noise.device))
+    own = of_copula(tensors), copula, family.mixing
+    steps = copula_steps(*own, is_whole, bounded_unit, measured.stretch, slowing)
     plain = steps["loc"].plain / frame.in_order(frame.unit)
     steps["shift"] = steps["loc"]._replace(plain=plain)
     # A global that moves by its shift drags its dependants along, which is right only nearby. So
@@ -165,6 +172,10 @@ class Pace:
             self._own.clamp_(min=self._least_plain * size.plain)
         self._share(trend)
         self._factor = self._own.clamp(self._shared, math.inf if rate > PACE.idle_rate else 1.0)
+        if size.rises_slowly is not None and not self.is_cold:
+            is_rising = size.rises_slowly & (self._trend < 0)
+            self._own.masked_fill_(is_rising, 1.0)
+            self._factor.masked_fill_(is_rising, 1.0)
         self._count, self._limits = 0, None
         total.zero_()
         squares.zero_()

@@ -210,3 +210,21 @@ def test_a_cold_guide_that_widens_steps_no_further_than_pyros():
     optimizer = optim.Adam(guide.parameters(), lr=0.2)
     run(far_off, guide, optimizer, 40, after_step=lambda: path.append(guide.loc.item()))
     assert 0.1 < torch.tensor(path).diff().max() < 0.21
+
+
+def test_a_wide_positive_latent_widens_no_faster_than_the_rate_and_a_real_one_does(Guide):
+    def model(spread):
+        pyro.sample("real", dist.Normal(0.0, spread))
+        pyro.sample("positive", dist.LogNormal(0.0, spread))
+
+    def spreads():
+        return guide.get_posterior().stddev.detach()
+
+    guide = Guide(model, rank=0, transform="identity")
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.001}), Trace_ELBO())
+    svi.step(1.5)
+    before = spreads()
+    for _ in range(200):
+        svi.step(8.0)
+    real, positive = spreads() / before
+    assert 1 < positive < 1.1 and real > 1.5
