@@ -9,7 +9,6 @@ It needs an environment of its own::
 import argparse
 import functools
 import logging
-import statistics
 import time
 import warnings
 from typing import Any
@@ -63,10 +62,9 @@ def run(kind: str, seed: int, steps: int, rate: float) -> str:
     seconds, model, guide = time.process_time() - began, client.module.model, client.module.guide
     args = arguments_of(client)
     with torch.no_grad():
-        loss = statistics.fmean(Trace_ELBO().loss(model, guide, *args) for _ in range(LOSS_DRAWS))
-    return (
-        f"| {kind} | {seed} | {loss:.0f} | {seconds:.0f} | {getattr(guide, 'warm_started', '')} |"
-    )
+        losses = torch.tensor([Trace_ELBO().loss(model, guide, *args) for _ in range(LOSS_DRAWS)])
+    loss = f"{losses.mean():.0f} (median {losses.nanmedian():.0f}, {losses.isnan().sum()} NaN)"
+    return f"| {kind} | {seed} | {loss} | {seconds:.0f} | {getattr(guide, 'warm_started', '')} |"
 
 
 def run_fit(kind: str, seed: int, steps: int, rate: float) -> str:
