@@ -576,9 +576,12 @@ class PaceSettings:
     #: The share of an entry's trend that outlasts a window.
     memory: float = 0.8
     #: A window forgets at most this share of an entry's noise, which is remembered for this many
-    #: passes over the data. Between two rare rows, the gradient seems to keep to one side.
+    #: passes over the data. Between two rare rows, the gradient seems to keep to one side, and a
+    #: row that is drawn at random is now and then missed for six passes.
     forgetting: float = 0.5
-    passes: float = 4.0
+    passes: float = 12.0
+    #: Under minibatches, a guide's steps grow to their full length over this many passes.
+    gentle_passes: float = 4.0
     #: In standard errors. A pace doubles while its entry's trend is stronger.
     significance: float = 2.5
     #: If its mean makes up this share of a gradient's square, the optimum is many windows away.

@@ -212,7 +212,8 @@ class StandIn:
         # Until Adam has met an entry's rare rows, it takes full steps towards the prior. So a guide
         # that is already in place begins gently.
         other_batches = min(steps_per_pass, PACE.longest_window) - 1
-        self._gentle_steps, self._steps_taken = 0 if is_cold else PACE.passes * other_batches, 0
+        self._gentle_steps = 0 if is_cold else PACE.gentle_passes * other_batches
+        self._steps_taken = 0
         self._pace = None
         if size.longest is not None:
             self._pace = Pace(parameter[size.paced].detach(), size, steps_per_pass, is_cold)
