@@ -27,7 +27,6 @@ from .model.handlers import SetLatents
 from .model.minibatches import Rows, cover, first_rows
 from .model.sites import Site, Values, is_latent, validation
 from .numerics import agree
-from .settings import LIMITS
 
 
 def factors_at(inspected: InspectedModel, values: Values, rows: Rows) -> Factors:
@@ -60,6 +59,8 @@ class ExactSampleRing(SampleRing):
     _backend = __name__  # where opt_einsum looks for the three functions above
 
 
+#: A wrong sum may by chance be right at one choice of the discrete values.
+_CHOICES = 4
 #: The advice for discrete latents that meet in one term, which no plate can hold.
 JOINED = (
     "If a few such latents meet in one term, as indicators do in a regression, give each a site "
@@ -88,7 +89,7 @@ def check_sum(inspected: InspectedModel) -> None:
             factors = factors_at(inspected, values, rows)
         except (RuntimeError, ValueError, KeyError, IndexError) as error:
             raise refusal(inspected.enumerated, str(error).partition("\n")[0]) from error
-        for seed in range(LIMITS.test_points):
+        for seed in range(_CHOICES):
             indices: Values = {}
             choose = SetLatents(otherwise=partial(_any_value, indices))
             with seeded(seed), poutine.trace() as plain, choose:

@@ -18,6 +18,9 @@ except (ImportError, AttributeError):  # they rest on a private part of torch
 _PLAIN_CALLS = 1
 #: Which replays are compared with the function: some early ones, and then one in so many.
 _EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
+
+#: Relative. A replay runs the same kernels, so only their order of summation can differ.
+_TOLERANCE = 1e-4
 #: Calling a kernel takes about as long as handling this many numbers.
 _NUMBERS_PER_CALL = 5000
 #: Tensors by group, and then by name.
@@ -81,7 +84,7 @@ class Recorded:
         self.replays += 1
         if self.pure and (count in _EARLY_CHECKS or not count % _CHECK_EVERY):
             plain = self.fn(*inputs)
-            if not all(map(partial(agree, floor=0.0), outputs, plain)):
+            if not all(map(partial(agree, tolerance=_TOLERANCE, floor=0.0), outputs, plain)):
                 self._give_up("a replay differed from it")
             return plain
         return outputs
