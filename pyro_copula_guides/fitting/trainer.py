@@ -415,11 +415,8 @@ class Trainer:
         if outcome is Outcome.WORSE or has_fallen or is_wild:
             self._elbo = statistics.fmean(old)
             return Outcome.WORSE
-        self._good, self._elbo, self._reached = (
-            state,
-            statistics.fmean(new),
-            max(self._reached, low),
-        )
+        self._good, self._elbo = state, statistics.fmean(new)
+        self._reached = max(self._reached, low)
         return outcome
 
     def _state(self) -> Nested:

@@ -391,10 +391,8 @@ def find_missing(
     )
     known, parts = evidence.at_least if math.isfinite(evidence.at_least) else -math.inf, []
     for population in populations:
-        points, (log_mass, error) = (
-            some_of(population.points, LIMITS.many_points),
-            population.evidence,
-        )
+        points = some_of(population.points, LIMITS.many_points)
+        log_mass, error = population.evidence
         distance = torch.stack([remoteness_on(search.target, own, points) for own in sets]).amin(0)
         is_outside = distance > 1
         if search.explores_by_chains:  # resampled points can bunch up anywhere

@@ -273,10 +273,8 @@ def _run_rounds(run: Run) -> Round:
             warmup.deepen()
         elif not verdict.problems or last.obstacle.is_fatal or _is_stalled(verdict, r_hat_before):
             return last
-        growth, leaps = (
-            min(CHECKS.max_shortfall, max(1, verdict.shortfall)),
-            warmup.tuning.mean_leaps,
-        )
+        growth = min(CHECKS.max_shortfall, max(1, verdict.shortfall))
+        leaps = warmup.tuning.mean_leaps
         steps = math.ceil(done * growth) * leaps
         if steps > warmup.chains.budget.steps_left:
             return last
