@@ -13,6 +13,7 @@ from pyro_copula_guides import AutoStructuredCopula, InferResult
 from ..helpers import assert_same, train
 from .format_1 import write_in_training as in_training
 from .format_1 import write_results, write_structured
+from .format_1 import write_stages as stages
 from .format_1.write import CASES, FOLDER, model
 
 FILES = {stem: (FOLDER, model, *case) for stem, case in CASES.items()} | {
@@ -25,6 +26,11 @@ FILES |= {
 }
 FILES |= {
     stem: (in_training.FOLDER, in_training.model, *case) for stem, case in in_training.CASES.items()
+}
+FILES |= {
+    f"{name}_{stage}": (stages.FOLDER, stages.model, kind, {})
+    for name, kind in stages.GUIDES.items()
+    for stage in stages.STAGES
 }
 WAYS = ["state_dict", "store", "pickle"]
 
@@ -98,3 +104,32 @@ def test_a_results_own_file_opens():
     expected = torch.load(in_training.FOLDER / "expected.pt")
     assert_same({name: x.mean(0) for name, x in result.samples.items()}, expected["result"])
     assert_same(result.guide.median(), expected["result_guide"])
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", stages.GUIDES)
+def test_an_optimiser_saved_among_batches_goes_on(name, way):
+    guide, optimizer = opened(f"{name}_trained", way), Adam({"lr": 0.01})
+    optimizer.load(stages.FOLDER / f"{name}_trained.optimizer")
+    svi = SVI(stages.model, guide, optimizer, Trace_ELBO())
+    for batch in stages.BATCHES * 3:
+        svi.step(batch)
+    assert all(state["state"][0]["step"] > 40 for state in optimizer.get_state().values())
+    assert guide.median()["level"].item() == pytest.approx(stages.PAYS.mean().item(), abs=50)
+
+
+@pytest.mark.parametrize(
+    "file",
+    [f"{stem}.pickle" for stem in ("fit", "diagnose", "draw", "prior", "refine", "infer")]
+    + ["infer.result"],
+)
+def test_each_kind_of_result_keeps_its_fields(file):
+    path = stages.FOLDER / file
+    is_pickle = path.suffix == ".pickle"
+    result = (
+        torch.load(path, weights_only=False) if is_pickle else InferResult.load(path, stages.model)
+    )
+    for name, value in torch.load(stages.FOLDER / "expected.pt")[path.stem].items():
+        assert repr(getattr(result, name)) == repr(value), name
+    if hasattr(result, "samples"):
+        assert result.predict(stages.PAYS)["pay"].shape == (64, 24)
