@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .arguments import MAX_KEPT, is_integer
 from .distributions import (
@@ -21,6 +22,7 @@ from .distributions.structured import Frame, LeadingCorrelation, StructuredDistr
 from .model.layout import Layout
 from .model.minibatches import Rows
 from .numerics import limit_log_scale
+from .settings import LIMITS
 from .structure.structure import Arrangement, Structure
 from .transforms import TRANSFORMS
 
@@ -59,6 +61,8 @@ class Mixing:
 
     #: What ``factor`` is multiplied by before the correlation gets it.
     unit = 1.0
+    #: Up to this many latents, Newton's method and ``closest_to`` take less time than they save.
+    max_for_newton = 0
 
     def __init__(self, rank: Rank, size: int) -> None:
         self.rank, self.size = rank, size
@@ -73,13 +77,23 @@ class Mixing:
         """The ``d`` and ``W`` for which the covariance is ``d (I + W W') d``."""
         return scale, scale.new_zeros(self.size, 0) if factor is None else factor
 
+    def closest_to(self, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The scales and the ``factor`` that best fit a normal of covariance ``root root'``."""
+        raise NotImplementedError
+
     def suggestions(self) -> list[str]:
         """Changes to the rank that may bring a guide closer to the posterior."""
         dense = ", or rank='full'" if self.size <= MAX_FULL_DIM // 4 else ""
         return [f"Try more rank than {self.rank}{dense}, for more correlation."]
 
 
+#: Each round of factor analysis takes about half of the error that is left.
+_FACTOR_ROUNDS = 8
+
+
 class FactorMixing(Mixing):
+    max_for_newton = LIMITS.max_dense // 4
+
     def initial_factor(self, like: Tensor) -> dict[str, Tensor]:
         return {"factor": like.new_zeros(self.size, int(self.rank))}
 
@@ -87,8 +101,22 @@ class FactorMixing(Mixing):
         assert factor is not None
         return FactorCorrelation(factor)
 
+    def closest_to(self, root: Tensor) -> tuple[Tensor, Tensor]:
+        # Given the scales, the best factors are the widest directions in their units. Given the
+        # factors, the best scales match the diagonal of the precision.
+        white, rank = torch.linalg.inv_ex(root)[0], int(self.rank)
+        alone, unexplained = white.norm(dim=0).reciprocal(), root.new_ones(self.size)
+        for _ in range(_FACTOR_ROUNDS):
+            scale = alone * unexplained.sqrt()
+            _, lengths, axes = torch.linalg.svd((white * scale).nan_to_num(0.0, 0.0, 0.0))
+            axes, precisions = axes[-rank:].mT, lengths[-rank:].square().clamp(max=1)
+            unexplained = 1 - axes.square() @ (1 - precisions)
+        return scale, pad(axes * (1 / precisions - 1).sqrt(), [0, rank - len(precisions)])
+
 
 class DenseMixing(Mixing):
+    max_for_newton = LIMITS.max_dense
+
     def __init__(self, rank: Rank, size: int) -> None:
         super().__init__(rank, size)
         # Adam's jitter in a triangular matrix compounds row by row, which makes it singular.
@@ -108,6 +136,11 @@ class DenseMixing(Mixing):
         # The narrowest direction serves as every latent's own noise.
         excess = ((lengths / lengths[-1]).square() - 1).clamp(min=0).sqrt()
         return scale * correlation.row_norms * lengths[-1], vectors * excess
+
+    def closest_to(self, root: Tensor) -> tuple[Tensor, Tensor]:
+        lower = torch.linalg.qr(root.mT)[1].mT
+        lower = lower * lower.diagonal().sign()
+        return lower.diagonal(), (lower / lower.diagonal().unsqueeze(-1)).tril(-1) / self.unit
 
     def suggestions(self) -> list[str]:
         return []

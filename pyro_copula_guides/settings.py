@@ -328,8 +328,12 @@ STRUCTURE = StructureSettings()
 class EffortSettings:
     """How many draws and steps a fit takes."""
 
-    #: More pairs of draws than this gain a flat guide little.
+    #: The pairs of draws that a flat guide needs for its locations, scales and correlation.
     flat_pairs: int = 16
+    #: Its shapes and slant trade off along flat valleys, which take longer strides and so more
+    #: pairs: up to the first number, within one part in the second of those that a step can afford.
+    most_flat_pairs: int = 128
+    free_share: int = 4
     #: Funnels make noisy gradients, so a structured guide takes up to this many pairs while they
     #: are nearly free, which is while the pairs times the latents stay under the next number.
     structured_pairs: int = 64
@@ -358,7 +362,7 @@ class ApproachSettings:
     widest: float = 0.5
     #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
     nudge: float = 0.3
-    #: A small dense guide then takes this many steps of Newton's method. Each may widen a direction
+    #: A small flat guide then takes this many steps of Newton's method. Each may widen a direction
     #: by the last factor, which is about as far as float32 can see.
     newton_steps: int = 4
     max_widening: float = 100.0
@@ -397,6 +401,8 @@ class StepSettings:
 
     #: Shorter than torch's defaults: in whitened coordinates there is little to remember.
     momentum: float = 0.6
+    #: A longer stride forgets its momentum more slowly, by this power. At 1, stiff directions ring.
+    stride_power: float = 0.7
     memory: float = 0.98
     #: A gradient is clipped to this many times its usual size, or one wild draw would freeze it.
     outlier: float = 10.0
@@ -410,6 +416,8 @@ class StepSettings:
     recovery: float = 1.3
     #: Long enough to average over. A later stage gains slowly, and gets twice that.
     first_window: int = 40
+    #: A slant's direction is tried for this many steps, of which the first half let the rest adapt.
+    trial_window: int = 30
     #: The last estimate of the ELBO takes this many batches.
     final_batches: int = 16
     #: Paired estimates behind each judgement; fewer leave its noise unknown.
@@ -440,7 +448,7 @@ class MoveSettings:
     #: Such a unit grows by this share while its gradient keeps its sign, up to this share of the
     #: parameter's size. A drift of a fifth of that shrinks it where the gradient is pure noise.
     unit_growth: float = 0.1
-    #: Slants start where the ELBO is nearly flat in them, so they get a push.
+    #: The ELBO is nearly flat in a short slant, so its natural gradient is held to this multiple.
     slant_gain: float = 30.0
     #: Noise in a factor's entries adds up to a spurious correlation past this many latents.
     max_undamped_rows: float = 900
@@ -589,6 +597,8 @@ class PaceSettings:
     #: The most pace of one entry, which only keeps it finite, and the most that all share.
     max_own: float = 1e8
     max_shared: float = 16.0
+    #: At this rate, the jitter of a flat guide's 2.5% quantiles is about 0.03 standard deviations.
+    resting_rate: float = 0.003
     #: A pace may always reach the step that Pyro's guide takes, at a rate within this range.
     rates: tuple[float, float] = (0.01, 0.05)
     #: A cold guide's steps grow with the rate only this far, or its log scales would overflow.
@@ -619,6 +629,8 @@ class VerdictSettings:
     #: Weights see only part of an error, as they cannot see where the guide never goes. So a
     #: promise of 0.2 standard deviations needs a shift well under that.
     max_shift: float = 0.075
+    #: Of a 2.5% or 97.5% quantile. The weights give its error to within about 0.1.
+    max_tail_shift: float = 0.3
     #: In nats. A guide that is far too wide can look fine by all else.
     max_divergence: float = 2.0
     #: With this share of effective draws, no mean can move by much over 0.2, seen or not.

@@ -61,6 +61,10 @@ class Correlation(ABC):
         """Two matrices for which :meth:`root` is ``(I + left @ right) x / row_norms``."""
         raise NotImplementedError
 
+    def blocks(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """These rows and columns of ``R`` and of ``inv(R)``, in float64."""
+        raise NotImplementedError
+
     def score_draw(self, base: Scorable, x: Tensor, unmixed: Tensor) -> tuple[Tensor, Tensor]:
         """The base's log density and score at ``x = mix(unmixed)``, by the more accurate route."""
         return base.log_prob_and_score(x)
@@ -90,6 +94,10 @@ class IndependentCorrelation(Correlation):
 
     def precision_diagonal(self) -> Tensor:
         return self.row_norms
+
+    def blocks(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        eye = precise(self.row_norms[index]).diag()
+        return eye, eye
 
 
 class DenseCorrelation(Correlation):
@@ -142,6 +150,13 @@ class DenseCorrelation(Correlation):
     def precision_diagonal(self) -> Tensor:
         inverse = torch.linalg.solve_triangular(self._triangle, self.row_norms.diag(), upper=False)
         return inverse.square().sum(0)
+
+    def blocks(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        root = precise(self._triangle)
+        root = root / torch.linalg.vector_norm(root, dim=-1, keepdim=True)
+        eye = torch.eye(self.noise_dim, dtype=root.dtype, device=root.device)
+        columns = torch.linalg.solve_triangular(root, eye.index_select(-1, index), upper=False)
+        return root[index] @ root[index].mT, columns.mT @ columns
 
 
 _CHUNK_ROWS = 2**14
@@ -210,6 +225,14 @@ class FactorCorrelation(Correlation):
         )
         unexplained = (1 - white.square().sum(0)).to(self.factor.dtype)
         return (unexplained * self.row_norms.square()).clamp(min=1)
+
+    def blocks(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        rows = precise(self.factor[index])
+        eye = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+        covariance = eye + rows @ rows.mT
+        norms = covariance.diagonal().outer(covariance.diagonal()).sqrt()
+        white = torch.linalg.solve_triangular(self._cholesky(), rows.mT, upper=False)
+        return covariance / norms, (eye - white.mT @ white) * norms
 
     def root(self, x: Tensor) -> Tensor:
         return (x + x @ self.factor @ self._root_core().mT @ self.factor.mT) / self.row_norms

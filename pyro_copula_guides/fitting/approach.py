@@ -13,7 +13,7 @@ from ..density.target import curvature_along
 from ..devices import precise
 from ..numerics import two_loop_recursion
 from ..recording.recorded import Nested
-from ..settings import APPROACH, LIMITS, SIGNS
+from ..settings import APPROACH, SIGNS
 from .objective import Batch, Objective
 
 
@@ -156,13 +156,13 @@ def approach_by_signs(objective: Objective, max_steps: int, tolerance: float) ->
 
 
 def newton(objective: Objective) -> bool:
-    """Give a small dense guide the Gaussian that the curvature suggests, if it suggests one.
+    """Give a small guide the Gaussian that the curvature suggests, if it suggests one.
 
     Adam would need hundreds of steps to build up a correlation near 1.
     """
     part, *others = objective.parts.values()
     is_plain = objective.is_exact and not others
-    if not (is_plain and part.is_dense and part.latent_dim <= LIMITS.max_dense):
+    if not (is_plain and part.suits_newton):
         return False
     loc, root = part.placement().loc.clone(), part.spread().diag()
     for _ in range(APPROACH.newton_steps):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..devices import seeded
 from ..distributions.copula import CopulaDistribution
@@ -74,10 +73,6 @@ class Selection:
         return pace
 
 
-#: Keeps a shape that has saturated its ``tanh`` or sigmoid from taking unbounded steps.
-_MIN_RESPONSE = 1e-3
-
-
 class Whitened(NamedTuple):
     """Gradients in local coordinates, and the way back from them."""
 
@@ -108,6 +103,9 @@ class Preconditioner(ABC):
     floor = 1.0
     #: The highest rate worth trying.
     max_rate = math.inf
+    #: How many times the rate a steady gradient moves it, once momentum has built up. With as many
+    #: times the usual draws, that adds no noise.
+    stride = 1.0
 
     @abstractmethod
     def whiten(self, gradients: Named) -> Whitened:
@@ -207,17 +205,15 @@ class CopulaPreconditioner(Preconditioner):
     ) -> Whitened:
         """:param stretch: How far a later map widens each latent."""
         _, _, mixing, base_unit = self._parameters
-        units = copula_units(tensors, copula, mixing, lambda: gradients["factor"], freedom)
-        slants = [name for name in tensors if name not in units]
-        units |= {name: Units(freedom.new_full((), 1 / base_unit)) for name in slants}
+        by_factor = partial(gradients.get, "factor")
+        units = copula_units(tensors, copula, mixing, by_factor, freedom, base_unit)
+        # A new base's parameters have no known units.
+        units |= {n: Units(freedom.new_full((), 1 / base_unit)) for n in tensors if n not in units}
         if stretch is not None:
             units["loc"].times(stretch)
-        lengths, response = _margin_steps(tensors["margin"], copula)
-        units["margin"].times(lengths)
-        local = {name: each.whiten(gradients[name]) for name, each in units.items()}
-        local["margin"][1:].div_(response)
-        for name in slants:
-            local[name].mul_(MOVES.slant_gain)
+        # A log scale's Fisher information is 2.
+        units["margin"].times(freedom.new_tensor([[0.5], *[[1.0]] * (len(tensors["margin"]) - 1)]))
+        local = {name: each.natural(each.whiten(gradients[name])) for name, each in units.items()}
         return Whitened(local, partial(self._move, tensors, units))
 
     def _move(self, tensors: Named, units: dict[str, Units], steps: Named) -> None:
@@ -226,26 +222,6 @@ class CopulaPreconditioner(Preconditioner):
 
     def tensors(self) -> list[Tensor]:
         return [*super().tensors(), self.rates]
-
-
-def _margin_steps(margin: Tensor, copula: CopulaDistribution) -> tuple[Tensor, Tensor | float]:
-    """The step of each row of ``margin``, and how far one in a raw shape moves the shape itself."""
-    # A log scale's Fisher information is 2.
-    lengths = margin.new_tensor([0.5, *[1.0] * (len(margin) - 1)]).unsqueeze(-1)
-    if not copula.margin.parameters:
-        return lengths, 1.0
-    with torch.enable_grad():
-        raw = margin[1:].detach().requires_grad_()
-        transform = copula.margin.from_unconstrained(*raw)
-        total = torch.stack(transform.parameters).sum()
-        (response,) = torch.autograd.grad(total, raw, retain_graph=True)
-        if not copula.standardize:
-            # The paper's form is skewed about zero, which throws a far margin sideways.
-            median, log_slope, _ = transform.evaluate(copula.loc.detach())
-            (shift,) = torch.autograd.grad(median.sum(), raw)
-            sideways = shift.abs() / (log_slope.exp() * copula.scale).detach()
-            lengths = lengths / (1 + pad(sideways, [0, 0, 1, 0]))
-    return lengths, response.clamp(min=_MIN_RESPONSE)
 
 
 class DensePreconditioner(CopulaPreconditioner):

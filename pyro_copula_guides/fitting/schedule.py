@@ -61,6 +61,12 @@ class Schedule:
     def window(self) -> int:
         return min(self._length, self._steps_left)
 
+    def reserve(self, steps: int) -> bool:
+        """Set steps aside for something else, if that leaves a whole window."""
+        is_possible = self._steps_left - steps >= self._length
+        self._steps_left -= steps * is_possible
+        return is_possible
+
     def record(self, outcome: Outcome) -> None:
         is_whole = self.window >= self._length
         self._steps_left -= self.window

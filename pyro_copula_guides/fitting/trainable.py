@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..density.vectorized import Vectorized
 from ..devices import precise
+from ..distributions import SkewNormalBase
 from ..families import StructuredFamily
 from ..model.layout import Layout
 from ..model.minibatches import Plate, Rows, UseRows, first_rows
@@ -66,8 +67,10 @@ class Trainable(ABC):
     pairs: int
     #: The number of windows without a gain after which the fit counts as settled.
     patience = 3
-    #: Whether it can hold any Gaussian, and is still an uncorrelated one.
-    is_dense = False
+    #: Whether it is small, and can hold correlations but has none yet.
+    suits_newton = False
+    #: Whether it has a slant that has yet to find its direction.
+    has_short_slant = False
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
     warm_start_steps = 200
     _like: Tensor
@@ -102,7 +105,7 @@ class Trainable(ABC):
         self.placement().scales[0] = scale.log()
 
     def place_jointly(self, loc: Tensor, root: Tensor) -> None:
-        """Give a guide that ``is_dense`` this location, and the covariance ``root root'``."""
+        """Fit a guide that ``suits_newton`` to this location and the covariance ``root root'``."""
         raise NotImplementedError
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
@@ -125,13 +128,15 @@ class Trainable(ABC):
 class FlatTrainable(Trainable):
     def __init__(self, parameters: CopulaParameters, layout: Layout, pairs: int) -> None:
         self.parameters, self.layout, mixing = parameters, layout, parameters.mixing
-        is_full = mixing.rank == "full" and parameters.build().standardize
-        self.is_dense = is_full and not parameters.tensors["factor"].any()
-        self.latent_dim, self.pairs = mixing.size, min(pairs, EFFORT.flat_pairs)
-        self.preconditioner = self._correlated = PRECONDITIONERS[type(mixing)](
-            parameters, self.pairs
-        )
-        self._like, self.noise_dim = parameters.tensors["loc"], parameters.build().base.noise_dim
+        is_small = mixing.size <= mixing.max_for_newton and parameters.build().standardize
+        self.suits_newton = is_small and not parameters.tensors["factor"].any()
+        base, usual = parameters.build().base, min(pairs, EFFORT.flat_pairs)
+        self.has_short_slant = isinstance(base, SkewNormalBase) and bool(base.slant.norm() < 1)
+        free = min(pairs // EFFORT.free_share, EFFORT.latents_times_pairs // mixing.size)
+        self.latent_dim, self.pairs = mixing.size, max(usual, min(free, EFFORT.most_flat_pairs))
+        self.preconditioner = self._correlated = PRECONDITIONERS[type(mixing)](parameters, usual)
+        self.preconditioner.stride = self.pairs / usual
+        self._like, self.noise_dim = parameters.tensors["loc"], base.noise_dim
 
     def draw(self, noise: Tensor, gradient: str) -> ScoredDraws:
         posterior = self.parameters.build()
@@ -139,11 +144,9 @@ class FlatTrainable(Trainable):
         return ScoredDraws(*self.layout.score(posterior, posterior.draw(noise)))
 
     def place_jointly(self, loc: Tensor, root: Tensor) -> None:
-        lower = torch.linalg.qr(precise(root).mT)[1].mT
-        lower = lower * lower.diagonal().sign()
-        self.place(loc, lower.diagonal().to(loc))
-        triangle = (lower / lower.diagonal().unsqueeze(-1)).tril(-1)
-        self.parameters.tensors["factor"].copy_(triangle / self.parameters.mixing.unit)
+        scale, factor = self.parameters.mixing.closest_to(precise(root))
+        self.place(loc, scale.to(loc))
+        self.parameters.tensors["factor"].copy_(factor)
 
     def placement(self) -> Placement:
         return Placement(self.parameters.tensors["loc"], self.parameters.tensors["margin"])

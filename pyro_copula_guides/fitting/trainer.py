@@ -32,6 +32,7 @@ from .schedule import (
     judge_on_batches,
     typical_range,
 )
+from .slant import promising_starts
 from .whitening import Named
 
 
@@ -69,7 +70,8 @@ class LocalAdam:
         if name not in self._moments:
             row = gradient.new_empty(gradient.shape[-1:])
             self._moments[name] = Moments(*map(columns.zeros_for_all, (gradient, gradient, row)))
-        stored, floor = self._moments[name], self.preconditioner.floor
+        floor, stride = self.preconditioner.floor, self.preconditioner.stride
+        stored = self._moments[name]
         mean, square, weight = taken = Moments(*map(columns.take, stored))
         limit = torch.where(
             weight > 0, STEPS.outlier * (square.sqrt() + floor), LIMITS.max_gradient
@@ -77,11 +79,11 @@ class LocalAdam:
         limit = limit.clamp_(max=LIMITS.max_gradient)
         gradient = gradient.clamp(-limit, limit)
         weight.mul_(STEPS.memory).add_(1 - STEPS.memory)
-        mean.lerp_(gradient, 1 - STEPS.momentum)
+        mean.lerp_(gradient, (1 - STEPS.momentum) / stride**STEPS.stride_power)
         square.lerp_(gradient.square(), (1 - STEPS.memory) / weight)
         for full, part in zip(stored, taken, strict=True):
             columns.put(full, part)
-        return mean / square.sqrt().add_(floor)
+        return mean / square.sqrt().add_(floor).div_(stride)
 
 
 class Stepper:
@@ -294,6 +296,9 @@ class Trainer:
         self.history: list[float] = []
         self._steps, self._stepper = self._take_steps(), Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
+        # A stream is started on a part of its data, and all of its processes must agree.
+        parts = {} if objective.is_stream else objective.parts
+        self._unaimed = [name for name, part in parts.items() if part.has_short_slant]
 
     def _restore(self) -> None:
         self._load(self._good)
@@ -318,6 +323,7 @@ class Trainer:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep, effort = objective.batches_per_sweep, plan.effort
         budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
+        is_near = False  # whether the covariance is about right
         if budget and effort.first_stage:
             for elbo in effort.first_stage(objective, budget, plan.tolerance):
                 steps_left -= sweep
@@ -325,13 +331,15 @@ class Trainer:
             self._keep_if_no_worse(self._state())
             self._restore()
             if newton(objective):
-                self._keep_if_no_worse(self._state(), judge_a_leap)
+                is_near = self._keep_if_no_worse(self._state(), judge_a_leap) is Outcome.BETTER
                 self._restore()
         self.is_placed = True
         rate = min(effort.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values()) - effort.spared_windows
         schedule = Schedule(rate, plan.window, steps_left, patience)
         while not schedule.stop:
+            while is_near and self._unaimed:
+                yield from self._aim_slant(self._unaimed.pop(), schedule)
             average = yield from self._window(schedule.rate, schedule.window)
             latest = self._state()
             outcome = Outcome.WORSE if average is None else self._keep_if_no_worse(average)
@@ -348,6 +356,7 @@ class Trainer:
             self._load(latest)
             is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
             self.slow_windows += is_slow
+            is_near = is_slow
             if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
@@ -359,6 +368,22 @@ class Trainer:
             if not effort.last_stage(objective, plan.tolerance):
                 self.stop = StopReason.MAX_STEPS
             self._good = self._state()
+
+    def _aim_slant(self, name: str, schedule: Schedule) -> Iterator[float]:
+        """Go on from the direction that does best in a trial. The next window must confirm it."""
+        before, trials = self._state(), []
+        starts = promising_starts(self.objective, name)
+        states = [before | {name: start} for start in starts]
+        if len(states) > 1 and schedule.reserve(len(states) * STEPS.trial_window):
+            for state in states:
+                self._load(state)
+                self._stepper.reset()
+                yield from self._window(schedule.rate, STEPS.trial_window)
+                elbo = statistics.fmean(self.history[-STEPS.trial_window // 2 :])
+                trials += [(elbo, self._state())] if math.isfinite(elbo) else []
+        untried = (math.nan, next(iter(states), before))
+        self._load(max(trials, key=operator.itemgetter(0), default=untried)[1])
+        self._stepper.reset()
 
     def _begin_stage(self) -> None:
         """Release more parameters, and go on from the good state."""

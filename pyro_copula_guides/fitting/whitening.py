@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices import precise
+from ..distributions.base import SkewNormalBase
 from ..distributions.copula import CopulaDistribution
 from ..distributions.correlation import DenseCorrelation
 from ..distributions.regression import (
@@ -33,6 +34,7 @@ from ..distributions.regression import (
 from ..distributions.structured import LeadingCorrelation, StructuredDistribution
 from ..families import Mixing, StructuredFamily
 from ..settings import MOVES
+from .shapes import ShapeRoot, inverse_root, shape_root
 
 #: Tensors by the name of a parameter.
 Named = dict[str, Tensor]
@@ -61,6 +63,10 @@ class Units:
     def move(self, parameter: Tensor, step: Tensor) -> None:
         """It may overwrite the step."""
         parameter.addcmul_(step, self.unit)
+
+    def natural(self, whitened: Tensor) -> Tensor:
+        """Make up, in place, for units that are kept shorter than the natural gradient's."""
+        return whitened
 
 
 class RootUnits(Units):
@@ -97,7 +103,30 @@ class TriangleUnits(Units):
         super().move(parameter, self.triangle.mm(step.tril(-1)))
 
 
-class OwnNoiseUnits(Units):
+class MarginUnits(Units):
+    """The first row holds the log scales. The others hold the shapes, which move together."""
+
+    def __init__(self, unit: Tensor, shapes: ShapeRoot | None) -> None:
+        self.unit, self.shapes = unit, shapes
+
+    def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
+        whitened = super().whiten(gradient, times)
+        if self.shapes is not None:
+            whitened[1:] = self.shapes.times(whitened[1:], transposed=True)
+        return whitened
+
+    def move(self, parameter: Tensor, step: Tensor) -> None:
+        if self.shapes is not None:
+            step[1:] = self.shapes.times(step[1:])
+        super().move(parameter, step)
+
+    def natural(self, whitened: Tensor) -> Tensor:
+        if self.shapes is not None:
+            whitened[1:].mul_(self.shapes.gain)
+        return whitened
+
+
+class OwnNoiseUnits(MarginUnits):
     """A step in a log scale changes that latent's own noise, and not what it shares with others.
 
     The factor's rows are relative to those scales, so it moves too. In a dense guide, the later
@@ -105,9 +134,14 @@ class OwnNoiseUnits(Units):
     """
 
     def __init__(
-        self, unit: Tensor, factor: Tensor, by_factor: Callable[[], Tensor | None], is_dense: bool
+        self,
+        shapes: ShapeRoot | None,
+        factor: Tensor,
+        by_factor: Callable[[], Tensor | None],
+        is_dense: bool,
     ) -> None:
-        self.unit, self.factor, self.by_factor, self.is_dense = unit, factor, by_factor, is_dense
+        super().__init__(factor.new_ones(1, 1), shapes)
+        self.factor, self.by_factor, self.is_dense = factor, by_factor, is_dense
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
         if (by_factor := self.by_factor()) is not None:
@@ -118,10 +152,29 @@ class OwnNoiseUnits(Units):
         return super().whiten(gradient, times)
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
-        change = step * self.unit
-        parameter.add_(change)
-        factor, growth = self.factor.detach(), change[0, : len(self.factor)].exp()
+        factor = self.factor.detach()
+        growth = (step[0] * self.unit[0])[: len(factor)].exp()
         (factor.mul_(growth) if self.is_dense else factor).div_(growth.unsqueeze(-1))
+        super().move(parameter, step)
+
+
+class SlantUnits(RootUnits):
+    """The longer a skew-normal base's slant is, the less a change in its length matters.
+
+    :param slant: As the base has it.
+    :param unit: What the parameter is multiplied by to give that.
+    """
+
+    def __init__(self, slant: Tensor, unit: float) -> None:
+        square = slant.dot(slant)
+        left = slant / (1 + (1 + square).sqrt())
+        super().__init__(slant.new_full((), 1 / unit), left.unsqueeze(-1), slant.clone()[None])
+        # The Fisher information across the slant, closely enough.
+        across = (1 + 8 / math.pi**2 * square).rsqrt() - 1 / (1 + square)
+        self._gain = 1 / (2 / math.pi * across + 1 / MOVES.slant_gain)
+
+    def natural(self, whitened: Tensor) -> Tensor:
+        return whitened.mul_(self._gain)
 
 
 def copula_units(
@@ -130,26 +183,31 @@ def copula_units(
     mixing: Mixing,
     by_factor: Callable[[], Tensor | None] | None,
     freedom: Tensor,
+    slant_unit: float = 1.0,
 ) -> dict[str, Units]:
-    """For ``loc``, ``factor`` and ``margin``, in the order in which they must be moved.
+    """The units of each of a copula's tensors, in the order in which they must be moved.
 
     :param by_factor: Gives the factor's gradient. Without it, no step moves another parameter.
     :param freedom: As ``freedom_of`` gives it.
     """
-    correlation, loc = copula.base.correlation, tensors["loc"]
-    spread, shapes = copula.scale / correlation.row_norms, freedom.expand_as(tensors["margin"])
-    if "factor" not in tensors:
-        return {"loc": Units(spread), "margin": Units(shapes)}
+    correlation, loc, raw = copula.base.correlation, tensors["loc"], tensors["margin"][1:]
     inner = correlation.inner if isinstance(correlation, LeadingCorrelation) else correlation
-    (left, right), is_dense = inner.root_factors(), isinstance(inner, DenseCorrelation)
-    right = right.detach().clone()  # it is a view of the factor, which the steps change
-    unit = loc.new_full((), 1 / mixing.unit)
-    factor, margin = TriangleUnits(unit, left + right) if is_dense else Units(unit), Units(shapes)
-    if by_factor is not None:
-        factor = factor if is_dense else RootUnits(unit, left, right)
-        own = pad(shapes[1:], [0, 0, 1, 0], value=1.0)
-        margin = OwnNoiseUnits(own, tensors["factor"], by_factor, is_dense)
-    return {"loc": RootUnits(spread, left, right), "factor": factor, "margin": margin}
+    spread = copula.scale / correlation.row_norms
+    shapes = shape_root(raw, copula, inner, freedom) if len(raw) else None
+    margin = MarginUnits(pad(freedom.unsqueeze(0), [0, 0, 0, len(raw)], value=1.0), shapes)
+    units = {"loc": Units(spread)}
+    if "factor" in tensors:
+        (left, right), is_dense = inner.root_factors(), isinstance(inner, DenseCorrelation)
+        right = right.detach().clone()  # it is a view of the factor, which the steps change
+        unit = loc.new_full((), 1 / mixing.unit)
+        factor = TriangleUnits(unit, left + right) if is_dense else Units(unit)
+        if by_factor is not None:
+            factor = factor if is_dense else RootUnits(unit, left, right)
+            margin = OwnNoiseUnits(shapes, tensors["factor"], by_factor, is_dense)
+        units = {"loc": RootUnits(spread, left, right), "factor": factor}
+    if isinstance(copula.base, SkewNormalBase):
+        units["slant"] = SlantUnits(copula.base.slant, slant_unit)
+    return units | {"margin": margin}
 
 
 def of_copula(tensors: Named) -> Named:
@@ -160,13 +218,6 @@ def of_copula(tensors: Named) -> Named:
 def freedom_of(copula: CopulaDistribution) -> Tensor:
     """The share of each latent's spread that the others leave. Only that can change by itself."""
     return copula.base.correlation.precision_diagonal().rsqrt()
-
-
-def _inverse_root(moments: Tensor, ridge: Tensor) -> Tensor:
-    """The inverse Cholesky factors of a batch of matrices."""
-    root = torch.linalg.cholesky_ex(moments + ridge.diag_embed())[0]
-    eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root, eye, upper=False).nan_to_num(0.0, 0.0, 0.0)
 
 
 class RegressionUnits(Units):
@@ -205,14 +256,14 @@ class RegressionUnits(Units):
             MOVES.ridge * exact.var(0),
         )
         ridge[1 + probes.shape[-1] :] += idle
-        self.features.copy_(_inverse_root(products.mean(0), ridge))
+        self.features.copy_(inverse_root(products.mean(0), ridge))
         if self.shared:
             self.stretch.copy_((features.mean(0) @ stretch).exp())
             return
         log_precision = -2 * precise((features @ stretch).mT)
         self.stretch.copy_(((log_precision.logsumexp(-1) - math.log(len(probes))) / -2).exp())
         weights = log_precision.softmax(-1)
-        self.weighted.copy_(_inverse_root(torch.tensordot(weights, products, 1), ridge))
+        self.weighted.copy_(inverse_root(torch.tensordot(weights, products, 1), ridge))
 
     def measure_neighbours(self, regression: Regression, probes: Tensor) -> None:
         """:param probes: Draws of all the latents."""
@@ -224,7 +275,7 @@ class RegressionUnits(Units):
         moments = centred @ centred.mT / len(values)
         absent = 1 - regression.links.present.mT
         ridge = _NEIGHBOUR_RIDGE * moments.diagonal(dim1=1, dim2=2) + absent
-        self.neighbours.copy_(_inverse_root(moments, ridge).permute(1, 2, 0))
+        self.neighbours.copy_(inverse_root(moments, ridge).permute(1, 2, 0))
 
     def whiten(self, gradient: Tensor, times: float = 1.0) -> Tensor:
         gradient = super().whiten(gradient, times)
