@@ -21,7 +21,7 @@ from ..families import Mixing, Rank, mixing_for, resolve_rank
 from ..fitting.preconditioners import CopulaParameters
 from ..fitting.trainable import FlatTrainable, Trainable
 from ..fitting.whitening import Named
-from ..loops.steps import StepSize, copula_steps
+from ..loops.steps import StepSize, at_rest, copula_steps
 from ..model.layout import Layout
 from ..model.minibatches import RowLog
 from ..model.prototype import init_to_typical
@@ -159,7 +159,10 @@ class AutoCopula(CopulaGuide):
     def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
         values = dict(self._parameters)
         is_bounded = ~self._layout.real_latents().to(values["loc"].device)
-        return copula_steps(values, self._distribution(values), self.mixing, is_whole, is_bounded)
+        own = values, self._distribution(values), self.mixing
+        return at_rest(
+            copula_steps(*own, is_whole, is_bounded, slant_unit=self.base_parameter_unit)
+        )
 
     def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
         if has_hierarchy():

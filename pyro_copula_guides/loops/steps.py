@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections import deque
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,10 +22,12 @@ class StepSize(NamedTuple):
     plain: Tensor | float = math.inf
     #: Whether its steps may pass their limit while the optimum is still far off.
     is_location: bool = False
-    #: The entries whose steps may be lengthened.
-    paced: Any = ...
-    #: Those among them that get no pace while they are rising.
+    #: The most pace that each entry may have.
+    most_pace: Tensor | float = PACE.max_own
+    #: The entries that get no pace while they are rising.
     rises_slowly: Tensor | None = None
+    #: Without a trend, its steps shrink to those of this learning rate.
+    resting_rate: float = math.inf
 
 
 def copula_steps(
@@ -36,9 +38,11 @@ def copula_steps(
     bounded_unit: Tensor,
     stretch: Tensor | float = 1.0,
     slowing: Tensor | float = 1.0,
+    slant_unit: float = 1.0,
 ) -> dict[str, StepSize]:
-    """:param is_whole: Whether all tensors are being trained, so that one's step may move another.
+    """The step sizes of a copula's tensors.
 
+    :param is_whole: Whether all tensors are being trained, so that one's step may move another.
     :param bounded_unit: Takes a bounded latent's scale to unconstrained space. It is 0 for others.
     :param stretch: How far a later map widens each latent.
     :param slowing: Shortens each latent's usual steps.
@@ -47,21 +51,30 @@ def copula_steps(
     # Where no latent is tied closely, coupled steps would cost time and change little.
     is_coupled = is_whole and "factor" in tensors and freedom.min() < UNITS.tied
     by_factor = (lambda: tensors["factor"].grad) if is_coupled else None
-    units = copula_units(tensors, copula, mixing, by_factor, freedom)
+    units = copula_units(tensors, copula, mixing, by_factor, freedom, slant_unit)
     steps = {name: StepSize(Units(loc.new_ones(()))) for name in tensors}
 
     plain = 1 / units["loc"].times(UNITS.step * stretch).unit
     longest = UNITS.longest_location / UNITS.step
     steps["loc"] = StepSize(units["loc"].times(slowing), longest, plain, is_location=True)
-    by_row = loc.new_tensor([[UNITS.step], *[[UNITS.shape]] * (len(tensors["margin"]) - 1)])
+    is_scale = (torch.arange(len(tensors["margin"]), device=loc.device) == 0).unsqueeze(-1)
+    by_row = torch.where(is_scale, UNITS.step, UNITS.shape).to(loc)
     longest, margin = UNITS.longest_log_scale / UNITS.step, units["margin"].times(by_row * slowing)
     is_wide = copula.scale * bounded_unit * stretch > UNITS.wide
     limits = longest / slowing, 1 / UNITS.step / slowing
-    steps["margin"] = StepSize(margin, *limits, paced=0, rises_slowly=is_wide)
+    most = torch.where(is_scale, PACE.max_own, 1.0).to(loc)
+    steps["margin"] = StepSize(margin, *limits, most_pace=most, rises_slowly=is_wide & is_scale)
+    if "slant" in units:
+        steps["slant"] = StepSize(units["slant"].times(slant_unit), longest, 1.0, most_pace=1.0)
     if "factor" in tensors:  # a longer plain step would add up to jitter
         step = UNITS.step * min(1.0, UNITS.correlation_reach / math.sqrt(mixing.size))
         steps["factor"] = StepSize(units["factor"].times(step), longest, plain=1.0)
     return steps
+
+
+def at_rest(steps: dict[str, StepSize]) -> dict[str, StepSize]:
+    """The same steps for a guide whose warm start tends to reach the optimum, and must keep it."""
+    return {name: size._replace(resting_rate=PACE.resting_rate) for name, size in steps.items()}
 
 
 def structured_steps(
@@ -100,7 +113,7 @@ def structured_steps(
 
 
 class Pace:
-    """For each entry of a parameter, a factor of at least 1 on its steps.
+    """For each entry of a parameter, a factor on its steps.
 
     After each window of steps, it grows if the entry's gradient has kept to one side, and
     otherwise shrinks.
@@ -119,10 +132,13 @@ class Pace:
         self._sum, self._squares, self._trend, self._last_trend = like.new_zeros(4, *like.shape)
         self._count = 0
         self._noise: Tensor | None = None
-        self._own, self._shared = torch.ones_like(like), 1.0
+        #: No pace falls below that of the resting rate, at which a guide that is not cold begins.
+        self._own, self._shared = torch.full_like(like, float(is_cold)), float(is_cold)
         #: How far a location's steps may exceed their usual limit.
         self._stride: Tensor | float = 1.0
-        self._factor = self._own.mul_(size.plain if is_cold else 1).clamp_(min=1).clone()
+        if is_cold:
+            self._own.mul_(size.plain).clamp_(min=1).clamp_(max=size.most_pace)
+        self._factor: Tensor | None = None
         self._limits: tuple[Tensor, Tensor] | None = None
         self._size = size
 
@@ -133,12 +149,17 @@ class Pace:
 
     def lengthen(self, step: Tensor, size: StepSize, rate: float) -> None:
         """In place."""
+        if self._factor is None:
+            self._factor = self._own.clamp_(min=self._least(size, rate)).clone()
         if self._count >= self._window:
             self._end_window(step.abs(), size, rate)
         if self._limits is None or size is not self._size:
             limit = self._limit(step, size, rate)
             self._limits, self._size = (-limit, limit), size
         step.mul_(self._factor).clamp_(*self._limits)
+
+    def _least(self, size: StepSize, rate: float) -> float:
+        return 1.0 if self.is_cold or rate <= size.resting_rate else size.resting_rate / rate
 
     def _limit(self, like: Tensor, size: StepSize, rate: float) -> Tensor:
         plain = torch.as_tensor(size.plain, dtype=like.dtype, device=like.device)
@@ -147,7 +168,7 @@ class Pace:
         return (plain * min(rate, PACE.rates[1])).clamp(min=size.longest) * self._stride
 
     def _end_window(self, step: Tensor, size: StepSize, rate: float) -> None:
-        total, squares = self._sum, self._squares
+        total, squares, least = self._sum, self._squares, self._least(size, rate)
         if self._noise is None:  # an entry's rare rows may not have come up yet
             self._noise = squares.mean().expand_as(squares).clone()
         self._noise.lerp_(squares, self._forgetting)
@@ -159,32 +180,35 @@ class Pace:
         growth = torch.where(support > PACE.significance, 2.0 + 2 * is_steady, 0.5)
         growth = torch.where(support < 0, 0.25, growth)
         self._own.mul_(growth.where(squares > 0, 1.0))  # a row that was in no batch keeps its pace
-        if size.is_location:
+        # A trend that chance cannot explain ends the rest at once.
+        self._own.clamp_(min=(support > 2 * PACE.significance).to(step.dtype))
+        if size.is_location and self._factor is not None:
             is_held_back = self._factor * step > self._limit(step, size, rate) / 2
             self._stride = (self._stride * torch.where(is_steady, 1.0 + is_held_back, 0.25)).clamp(
                 min=1
             )
         # Once a step has reached its limit, more pace would only be slow to wear off.
-        useful = (self._limit(step, size, rate) / step).clamp_(max=PACE.max_own)
-        torch.minimum(self._own, useful, out=self._own).clamp_(min=1)
+        useful = (self._limit(step, size, rate) / step).clamp_(min=1)
+        torch.minimum(self._own, useful, out=self._own).clamp_(min=least)
         if self.is_cold:
             self._least_plain *= PACE.cooling
             self._own.clamp_(min=self._least_plain * size.plain)
-        self._share(trend)
-        self._factor = self._own.clamp(self._shared, math.inf if rate > PACE.idle_rate else 1.0)
+        self._share(trend, least)
+        most = size.most_pace if rate > PACE.idle_rate else 1.0
+        self._factor = self._own.clamp_(max=size.most_pace).clamp(min=self._shared).clamp_(max=most)
         if size.rises_slowly is not None and not self.is_cold:
             is_rising = size.rises_slowly & (self._trend < 0)
-            self._own.masked_fill_(is_rising, 1.0)
-            self._factor.masked_fill_(is_rising, 1.0)
+            self._own = self._own.where(~is_rising, self._own.clamp(max=1))
+            self._factor = self._factor.where(~is_rising, self._factor.clamp(max=1))
         self._count, self._limits = 0, None
         total.zero_()
         squares.zero_()
 
-    def _share(self, trend: Tensor) -> None:
+    def _share(self, trend: Tensor, least: float) -> None:
         """Trends that are too weak to show one by one still agree from window to window."""
         products = trend * self._last_trend
         agree = bool(products.sum() > PACE.significance * torch.linalg.vector_norm(products))
-        self._shared = min(max(self._shared * (2.0 if agree else 0.5), 1.0), PACE.max_shared)
+        self._shared = min(max(self._shared, least) * (2.0 if agree else 0.5), PACE.max_shared)
         self._last_trend = trend
 
 
@@ -216,7 +240,7 @@ class StandIn:
         self._steps_taken = 0
         self._pace = None
         if size.longest is not None:
-            self._pace = Pace(parameter[size.paced].detach(), size, steps_per_pass, is_cold)
+            self._pace = Pace(parameter.detach(), size, steps_per_pass, is_cold)
 
     @staticmethod
     def whiten_together(stand_ins: list["StandIn"], loss_scale: float) -> None:
@@ -261,13 +285,13 @@ class StandIn:
             gradient.mul_(largest / size)
         self._sizes.append(size * self._divisor())
         if self._pace is not None:
-            self._pace.observe(gradient[self.step_size.paced])
+            self._pace.observe(gradient)
         self.tensor.grad = gradient if loss_scale == 1 else gradient * loss_scale
         return True
 
     def take_step(self, rate: float) -> None:
         if self._pace is not None:
-            self._pace.lengthen(self._step[self.step_size.paced], self.step_size, rate)
+            self._pace.lengthen(self._step, self.step_size, rate)
         self._steps_taken += 1
         if self._steps_taken < self._gentle_steps:
             self._step.mul_((self._steps_taken / self._gentle_steps) ** 2)
