@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from pyro.infer import Trace_ELBO, TraceEnum_ELBO
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
+from .advice import suggestions
 from .arguments import (
     check_count,
     check_memory,
@@ -22,31 +23,30 @@ from .arguments import (
     model_keywords,
     shares_keywords,
 )
-from .density.inspection import InspectedModel
 from .density.log_joint import summed_log_density
 from .density.target import ModelTarget
 from .density.vectorized import Vectorized, concatenate, count_draws, pick
 from .devices import fresh_seed, precise, seeded
-from .distributions.base import VectorDistribution
 from .fitting.calls import Call
 from .fitting.guide import Sampler, prepare
+from .fitting.joining import Joined
 from .fitting.loader import NOT_ONCE, Loader
-from .guides import init_to_typical
 from .model.layout import cut_off_by_dtype
 from .model.minibatches import Rows
 from .model.sites import Values, is_latent, sample_sites, site_size, unwrap, validation
 from .modes.search import Findings, check_for_missing_mass
 from .numerics import chunk_sizes
-from .sampling.convergence import margin_distances, worst_margins
+from .sampling.convergence import margin_distances, tail_distances, worst_margins
 from .sampling.evidence import Evidence
 from .settings import LIMITS, SIZE, VERDICT
-from .structure.find import has_hierarchy
 
 __all__ = ["Diagnosis", "diagnose"]
 
 
 #: Weights that all lie within about this share of their mean have no tail to speak of.
 _CONSTANT = 0.05
+#: The standard error of a normal's 2.5% quantile, over that of its mean.
+_TAIL_NOISE = 2.7
 
 
 class Weighing(NamedTuple):
@@ -187,8 +187,9 @@ class Diagnosis:
     #: How many of the ``num_samples`` draws count once they are weighted.
     effective_sample_size: float
     num_samples: int
-    #: Whether no marginal seems to be more than 0.2 standard deviations off. ``None`` if minibatch
-    #: noise rules out a verdict; only the ELBO is then given.
+    #: Whether no marginal seems to be more than 0.2 standard deviations off, nor its 2.5% or 97.5%
+    #: quantile more than 0.3. ``None`` if minibatch noise rules out a verdict; only the ELBO is
+    #: then given.
     reliable: bool | None
     advice: tuple[str, ...]
     #: For each site, how far the weights move each of its marginals, in standard deviations. Empty
@@ -198,6 +199,8 @@ class Diagnosis:
     notes: tuple[str, ...] = ()
     #: How far that search went, and what it cannot rule out.
     search: str = ""
+    #: Like ``margin_shifts``, for the worse of each marginal's 2.5% and 97.5% quantiles.
+    tail_shifts: dict[str, Tensor] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         lines = [f"ELBO          {self.elbo:.2f} +/- {self.elbo_se:.2f}"]
@@ -210,6 +213,10 @@ class Diagnosis:
         if self.margin_shifts:
             lines.append(
                 f"Marginals that the weights move most, in sd: {worst_margins(self.margin_shifts)}"
+            )
+        if self.tail_shifts:
+            lines.append(
+                f"Their 2.5% and 97.5% quantiles, in sd: {worst_margins(self.tail_shifts)}"
             )
         lines += [self.search] if self.search else []
         verdicts = {True: "Reliable.", False: "Not reliable.", None: "No verdict."}
@@ -271,7 +278,7 @@ def _diagnose_loader(
         weighing = weigh_loader(loader, sampler, num_samples)
     if weighing.noise:
         return _no_verdict(weighing)
-    return _verdict(sampler, weighing, list, Findings(notes=(_NO_SEARCH,)))
+    return _verdict(sampler, weighing, lambda is_close: [], Findings(notes=(_NO_SEARCH,)))
 
 
 def _diagnose_call(
@@ -291,7 +298,7 @@ def _diagnose_call(
         modes = check_for_missing_mass(
             target, partial(_points, target, sampler, weighing), num_starts
         )
-        advise = partial(suggestions, sampler, target)
+        advise = partial(suggestions, sampler, target, Joined(model, call, 1.0))
         return _verdict(sampler, weighing, advise, modes)
 
 
@@ -328,7 +335,7 @@ def _points(target: ModelTarget, sampler: Sampler, weighing: Weighing) -> tuple[
 def _verdict(
     sampler: Sampler,
     weighing: Weighing,
-    advise: Callable[[], list[str]],
+    advise: Callable[[bool], list[str]],
     modes: Findings,
 ) -> Diagnosis:
     weights, kept, _, fault = weighing
@@ -338,9 +345,10 @@ def _verdict(
         pareto_k(weights),
         effective_size_of_weights(weights),
     )
-    shifts = {}
+    shifts, tails = {}, {}
     if ess >= VERDICT.min_effective_to_tell:
         shifts = {name: margin_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
+        tails = {name: tail_distances(x, x, weights.softmax(0)) for name, x in kept.items()}
     if fault or not math.isfinite(elbo):
         advice = [f"The log density is NaN, infinite or invalid at some draws. {fault}".rstrip()]
     elif cut_off := _cut_off(sampler):
@@ -348,13 +356,14 @@ def _verdict(
     else:
         is_whole = kept.keys() == sampler.example.keys()
         doubt = find_doubt(weights, ess, log_evidence - elbo, shifts, is_whole=is_whole)
-        advice = [doubt, *advise()] if doubt else []
+        doubt = doubt or doubt_of_tails(tails, ess, num_samples)
+        advice = [doubt, *advise(ess >= VERDICT.min_effective_to_pass)] if doubt else []
         advice = [*modes.problems, *advice]
     reliable = not advice
     if reliable and k > VERDICT.max_pareto_k:
         advice = ["k is high, but the weights hardly move the marginals: only far tails are off."]
     figures = (elbo, elbo_se, log_evidence, k, ess, num_samples)
-    return Diagnosis(*figures, reliable, tuple(advice), shifts, modes.notes, modes.search)
+    return Diagnosis(*figures, reliable, tuple(advice), shifts, modes.notes, modes.search, tails)
 
 
 def _cut_off(sampler: Sampler) -> str:
@@ -382,15 +391,6 @@ def _check_has_density(sampler: Sampler) -> None:
             )
 
 
-_AS_A_LIST = (
-    "Make sure that training has converged. fit can train a copula guide beside other guides if "
-    "they are in a list:\n"
-    "    guide = AutoGuideList(model)\n"
-    "    guide.append(AutoGaussianCopula(poutine.block(model, hide=['z'])))\n"
-    "    guide.append(encoder)  # a function or a module that draws z"
-)
-
-
 def find_doubt(
     log_weights: Tensor,
     effective_size: float,
@@ -411,35 +411,26 @@ def find_doubt(
             "cannot tell how far off its marginals are."
         )
     noise = math.sqrt(1 / effective_size - 1 / len(log_weights))
-    if not all((shift <= _limit(shift.numel(), noise)).all() for shift in shifts.values()):
+    if _exceeds(shifts, VERDICT.max_shift, noise):
         return "Some marginals seem to be off, and maybe by more than the weights show."
     is_enough = effective_size >= VERDICT.min_effective_to_pass
     return "" if is_enough else "Too few draws count to vouch for the marginals. Raise num_samples."
 
 
-def _limit(site_size: int, noise: float) -> float:
-    """The worst of a site's many marginals is partly noise. A lone one is allowed none of that.
+def doubt_of_tails(shifts: dict[str, Tensor], effective_size: float, count: int) -> str:
+    """Why the tails may be off, or an empty string. Even weights that hardly vary can show it."""
+    noise = _TAIL_NOISE * math.sqrt(max(0.0, 1 / effective_size - 1 / count))
+    is_off = _exceeds(shifts, VERDICT.max_tail_shift, noise)
+    return "The 2.5% or 97.5% quantiles of some marginals seem to be off." if is_off else ""
 
-    If it is a funnel's scale, its own error is what makes the noise.
+
+def _exceeds(shifts: dict[str, Tensor], limit: float, noise: float) -> bool:
+    """Whether any shift is over the limit.
+
+    The worst of a site's many marginals is partly noise. A lone one is allowed none of that: if it
+    is a funnel's scale, its own error is what makes the noise.
     """
-    return VERDICT.max_shift + noise * math.sqrt(math.log10(max(1, site_size)))
-
-
-def _is_ours(site: dict[str, Any]) -> bool:
-    return isinstance(site.get("fn"), VectorDistribution)
-
-
-def suggestions(sampler: Sampler, inspected: InspectedModel) -> list[str]:
-    """The next things to try, cheapest first."""
-    is_hierarchy = cache(partial(has_hierarchy, inspected, init_to_typical))
-    parts = sampler.parts
-    if not parts and any(map(_is_ours, sampler.first_trace.nodes.values())):
-        return [_AS_A_LIST]
-    if not parts:
-        better = "AutoStructuredCopula" if is_hierarchy() else "AutoGaussianCopula"
-        return ["Make sure that training has converged.", f"Try {better}, with fit and refine."]
-    advice = []
-    if not all(part.is_settled for part in parts):
-        advice.append("Make sure that training has converged: call fit.")
-    advice += dict.fromkeys(line for part in parts for line in part.suggestions(is_hierarchy))
-    return [*advice, "Call refine for exact draws, and for how far off each marginal is."]
+    return not all(
+        (shift <= limit + noise * math.sqrt(math.log10(max(1, shift.numel())))).all()
+        for shift in shifts.values()
+    )

@@ -14,8 +14,8 @@ from .helpers import conjugate
 
 LAYERS = ["settings", "devices", "numerics", "transforms", "distributions", "recording", "model"]
 LAYERS += ["arguments", "density", "discrete", "sampling", "modes", "structure", "families"]
-LAYERS += ["fitting", "loops", "guides", "diagnostics", "draws", "refining", "inferring", "export"]
-LAYERS += ["plots"]
+LAYERS += ["fitting", "loops", "guides", "advice", "diagnostics", "draws", "refining", "inferring"]
+LAYERS += ["export", "plots"]
 
 
 def layers_imported(source, package):

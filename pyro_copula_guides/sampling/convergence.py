@@ -241,6 +241,23 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
 
     :param weights: For the draws of ``exact``; they add up to 1.
     """
+    levels = (precise(torch.arange(_NUM_QUANTILES, device=draws.device)) + 0.5) / _NUM_QUANTILES
+    return _quantile_gaps(draws, exact, weights, levels, torch.mean)
+
+
+def tail_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Like :func:`margin_distances`, for the worse of each marginal's 2.5% and 97.5% quantiles."""
+    levels = precise(torch.tensor([0.025, 0.975], device=draws.device))
+    return _quantile_gaps(draws, exact, weights, levels, torch.amax)
+
+
+def _quantile_gaps(
+    draws: Tensor,
+    exact: Tensor,
+    weights: Tensor | None,
+    levels: Tensor,
+    reduce: Callable[..., Tensor],
+) -> Tensor:
     shape = draws.shape[1:]
     if not shape.numel():
         return draws.new_zeros(shape)
@@ -251,13 +268,13 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
         theirs = precise(theirs.mT)
         share = torch.full_like(theirs[0], 1 / len(exact)) if weights is None else weights
         spread = ((theirs - (theirs @ share).unsqueeze(-1)).square() @ share).sqrt()
-        gap = (_quantiles(ours.mT, None) - _quantiles(theirs, weights)).abs().mean(-1)
+        gaps = _quantiles(ours.mT, None, levels) - _quantiles(theirs, weights, levels)
+        gap = reduce(gaps.abs(), -1)
         pieces.append(torch.where(gap == 0, 0.0, gap / spread).to(draws.dtype))
     return torch.cat(pieces).reshape(shape)
 
 
-def _quantiles(rows: Tensor, weights: Tensor | None) -> Tensor:
-    levels = (precise(torch.arange(_NUM_QUANTILES, device=rows.device)) + 0.5) / _NUM_QUANTILES
+def _quantiles(rows: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
     if weights is None:
         return sort_rows(rows)[:, (levels * rows.shape[-1]).long()]
     ordered, order = rows.contiguous().sort(-1)

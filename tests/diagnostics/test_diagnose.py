@@ -8,7 +8,8 @@ from pyro import poutine
 from pyro.infer import autoguide
 from scipy import stats
 
-from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, numerics
+from examples.skewed import SKEWED
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, diagnose, fit, numerics
 from pyro_copula_guides.diagnostics import find_doubt, pareto_k
 
 from ..helpers import Y, conjugate, particles, scrambled, train
@@ -187,3 +188,42 @@ def test_a_posterior_beyond_the_dtype_is_not_reliable():
     guide = AutoGaussianCopula(model)
     fit(model, guide, progress_bar=False)
     assert "'rate' often reaches the end" in str(diagnose(model, guide))
+
+
+def test_a_tail_that_is_off_fails_although_the_bulk_is_right():
+    """The guide is a standard normal, and 2% of the posterior lies in a bump near 2.6."""
+
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        bump = dist.Normal(2.6, 0.3).log_prob(z) - dist.Normal(0.0, 1.0).log_prob(z)
+        pyro.factor("bump", (0.98 + 0.02 * bump.exp()).log())
+
+    guide = AutoGaussianCopula(model, autoguide.init_to_mean, 1.0, transform="identity")
+    report = diagnose(model, guide, num_samples=40_000, num_starts=1)
+    grid = torch.linspace(1.5, 3, 1000).numpy()
+    upper = grid[
+        (0.98 * stats.norm.cdf(grid) + 0.02 * stats.norm.cdf(grid, 2.6, 0.3) < 0.975).sum()
+    ]
+    assert report.tail_shifts["z"].item() == pytest.approx((upper - 1.96) / 1.056, abs=0.04)
+    assert report.margin_shifts["z"] < 0.075
+    assert not report.reliable and "97.5% quantiles of some" in str(report)
+
+
+def test_a_better_family_is_named_where_the_gaussian_copula_is_the_limit():
+    model, load = SKEWED["counts"]
+    fit(model, guide := AutoGaussianCopula(model), *load(), progress_bar=False)
+    names = set(pyro.get_param_store())
+    report = diagnose(model, guide, *load(), num_starts=1)
+    assert not report.reliable and "AutoSkewNormalCopula does better" in str(report)
+    assert set(pyro.get_param_store()) == names
+    fit(model, better := AutoSkewNormalCopula(model), *load(), progress_bar=False)
+    assert diagnose(model, better, *load(), num_starts=1).reliable
+
+
+@pytest.mark.slow
+def test_heavy_tails_are_not_blamed_on_the_base():
+    def model():
+        pyro.sample("z", dist.StudentT(3.0).expand([2]).to_event(1))
+
+    fit(model, guide := AutoGaussianCopula(model), progress_bar=False)
+    assert "'g_and_h' does better" in str(diagnose(model, guide, num_starts=1))
