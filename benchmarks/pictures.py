@@ -12,13 +12,12 @@ from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from pyro.optim import Adam
 from torch import Tensor
 
-from examples import challenger
+from examples import challenger, quickstart
 from pyro_copula_guides import (
     AutoGaussianCopula,
     AutoStructuredCopula,
     infer,
     init_to_typical,
-    plot_margins,
 )
 
 from .common import FIGURES, header, problem_for, row, start, timed_fit
@@ -88,13 +87,23 @@ PICTURED = ["exact", f"{PYROS[0]}, SVI", "AutoStructuredCopula, SVI", "infer"]
 
 def one_line() -> None:
     """The README's picture."""
-    start()
     model, data = challenger.unscaled_model, (challenger.FAHRENHEIT, challenger.DAMAGE)
-    kinds = [AutoGaussianCopula, autoguide.AutoLowRankMultivariateNormal]
-    guides = {kind.__name__: plain_loop(model, kind(model), *data) for kind in kinds}
-    exact = infer(model, *data, num_samples=20_000, progress_bar=False)
-    figure = plot_margins(guides, exact, reference_label="exact")
-    figure.set_size_inches(9, 3.2)
+    figure, (wide, close) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    exact = challenger.exact_posterior(4 * 10**6, unscaled=True).draws["slope"]
+    for axis in (wide, close):
+        axis.hist(exact, 100, (-0.8, 0.15), density=True, color="0.82", label="exact")
+        axis.set(xlabel="slope", ylabel="density")
+    levels = torch.special.ndtr(torch.linspace(-3.5, 3.5, 200, dtype=torch.float64))
+    for colour, (label, kind) in enumerate(quickstart.GUIDES.items()):
+        start()
+        slopes = plain_loop(model, kind(model), *data).quantiles(levels.tolist())["slope"].detach()
+        curve = slopes[:-1] + slopes.diff() / 2, levels.diff() / slopes.diff()
+        for axis in [[wide], [wide, close], [close], [close]][colour]:
+            axis.plot(*curve, color=f"C{colour}", label=label)
+    wide.set(title="What the warm start gives", ylim=(0, 8))
+    close.set(title="What the copula adds", xlim=(-0.8, 0.15), ylim=(0, 5))
+    for axis in (wide, close):
+        axis.legend(frameon=False, fontsize=8, loc="upper left")
     figure.savefig(FIGURES / "one_line.png", dpi=100)
 
 

@@ -27,11 +27,10 @@ PAGES = [
 @pytest.mark.slow
 def test_quickstart_shows_the_copula_closer_to_the_exact_answer(capsys):
     quickstart.main()
-    lines = capsys.readouterr().out.splitlines()[-4:]
-    gaussian, copula, inferred, exact = torch.tensor(
-        [[float(x) for x in line.split()[-4:]] for line in lines]
-    )
-    assert ((copula - exact).abs() < (gaussian - exact).abs() / 2)[[0, 2, 3]].all()
+    lines = capsys.readouterr().out.splitlines()[-6:]
+    *guides, inferred, exact = torch.tensor([[float(x) for x in y.split()[-4:]] for y in lines])
+    pyros, normal, copula, skew = ((guide - exact)[:3].abs().max() for guide in guides)
+    assert pyros > 2 * normal and normal > 2 * max(copula, skew)
     assert_same(inferred, exact, atol=0.01, rtol=0.05)
 
 
