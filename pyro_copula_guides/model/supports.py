@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from pyro.distributions import constraints
-from pyro.distributions.transforms import CholeskyTransform, ComposeTransform
+from pyro.distributions.transforms import CholeskyTransform, ComposeTransform, OrderedTransform
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import CorrCholeskyTransform, StickBreakingTransform
@@ -138,6 +138,21 @@ class Simplex(Saturating, StickBreakingTransform):
         return self._log_shares(x) < _log_range(x.dtype)[0]
 
 
+class Ordered(Saturating, OrderedTransform):
+    """Its gaps stop as a positive site does. A gap of infinity can leave a likelihood finite."""
+
+    _gaps = HalfLine(0.0, 1)
+
+    def _call(self, x: Tensor) -> Tensor:
+        return torch.cat([x[..., :1], self._gaps(x[..., 1:])], dim=-1).cumsum(-1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._gaps.log_abs_det_jacobian(x[..., 1:], y).sum(-1)
+
+    def is_stopped(self, x: Tensor) -> Tensor:
+        return self._gaps.is_stopped(x).index_fill(-1, x.new_zeros(1, dtype=torch.long), False)
+
+
 class CorrelationCholesky(Saturating, CorrCholeskyTransform):
     """Partial correlations ``tanh(x)``, with what is left of each row kept on the log scale."""
 
@@ -253,6 +268,7 @@ _BIJECTIONS: dict[type, Callable[[Constraint], Transform]] = {
     constraints.interval: lambda support: Interval(support.lower_bound, support.upper_bound),
     constraints.half_open_interval: lambda s: Interval(s.lower_bound, s.upper_bound),
     type(constraints.simplex): lambda support: Simplex(),
+    type(constraints.ordered_vector): lambda support: Ordered(),
     type(constraints.corr_cholesky): lambda support: CorrelationCholesky(),
     # Pyro's biject_to has no entry for these three.
     type(constraints.lower_cholesky): lambda support: FillCholesky(),
