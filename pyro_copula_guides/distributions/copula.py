@@ -49,6 +49,27 @@ class NoiseDistribution(VectorDistribution):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.from_noise(self.noise((*sample_shape, *self.batch_shape)))
 
+    def _with_exact_curvature(self, value: Tensor, path: Callable[[Tensor], Tensor]) -> Tensor:
+        """``path(value)``, whose gradient is the score, but need be no smooth function of anything.
+
+        Where that gradient is to be differentiated in turn, the density's own takes its place.
+        """
+        alias, weights = value.view_as(value), list[Tensor]()
+        log_prob = path(alias)
+
+        @without_autocast()
+        def smooth(gradient: Tensor) -> Tensor | None:
+            if not torch.is_grad_enabled():
+                weights.clear()
+                return None
+            (score,) = torch.autograd.grad(self.log_prob(value).sum(), value, create_graph=True)
+            return weights.pop().unsqueeze(-1) * score
+
+        if log_prob.requires_grad and not value.is_leaf:
+            log_prob.register_hook(weights.append)
+            alias.register_hook(smooth)
+        return log_prob
+
     @without_autocast()
     def score_parts(self, value: Tensor) -> ScoreParts:
         """The exact log density, carrying the chosen gradient if ``value`` is the last draw."""
@@ -185,7 +206,9 @@ class CopulaDistribution(NoiseDistribution):
         with torch.no_grad():
             exact, score = self.log_prob_and_score(draw)
         # A traced graph forgets no_grad, but not detach.
-        return exact.detach() + ((draw.value - draw.value.detach()) * score.detach()).sum(-1)
+        return self._with_exact_curvature(
+            draw.value, lambda x: exact.detach() + ((x - x.detach()) * score.detach()).sum(-1)
+        )
 
 
 class CopulaTransport(Transform):

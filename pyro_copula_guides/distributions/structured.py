@@ -178,13 +178,18 @@ class StructuredDistribution(NoiseDistribution):
                 log_prob = log_prob + margins @ (self.weight - 1)
         if not is_path:
             return log_prob
-        # Go back to the copula with the parameters held, so only the value has a gradient.
-        unit = self.frame.in_order(self.frame.unit.detach())
-        change = self.frame.in_order(self.frame.axes.inverse(value - value.detach())) / unit
-        limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
-        e, log_stretch = self.unregress(draw.regressed.detach() + change, frozen=True)
-        path = self._weighted(e * score.detach().clamp(-limit, limit)) - self._weighted(log_stretch)
-        return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
+
+        def with_path(value: Tensor) -> Tensor:
+            # Go back to the copula with the parameters held, so only the value has a gradient.
+            unit = self.frame.in_order(self.frame.unit.detach())
+            change = self.frame.in_order(self.frame.axes.inverse(value - value.detach())) / unit
+            limit = unit.clamp(max=1) * torch.finfo(unit.dtype).max ** 0.5  # for the chain rule
+            e, log_stretch = self.unregress(draw.regressed.detach() + change, frozen=True)
+            path = self._weighted(e * score.detach().clamp(-limit, limit))
+            path = path - self._weighted(log_stretch)
+            return log_prob.detach() + (path - path.detach()).nan_to_num(0.0)
+
+        return self._with_exact_curvature(value, with_path)
 
     @torch.no_grad()
     def _value_at(self, noise: Tensor) -> Tensor:
@@ -205,13 +210,11 @@ class StructuredDistribution(NoiseDistribution):
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
         if not (self.regression.weights.any() or any(self.frame.axes) or self.following):
             return exact
-        is_mirrored = (probability == 0.5) & (len(self.frame.loc) > _MAX_SIZE_FOR_MANY_DRAWS)
-        found = exact
-        if not is_mirrored.all():
+        # All levels of one call come from the same draws, which keeps them in order.
+        if len(self.frame.loc) > _MAX_SIZE_FOR_MANY_DRAWS and (probability == 0.5).all():
+            found = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
+        else:
             found = interpolated_quantiles(self._draws(), probability)
-        if is_mirrored.any():
-            medians = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
-            found = medians.where(is_mirrored, found)
         return self._with_exact_globals(exact, found)
 
     @property
