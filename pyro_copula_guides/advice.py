@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, singledispatch
 from typing import Any
 
 import pyro
@@ -15,7 +15,13 @@ from .distributions.base import VectorDistribution
 from .fitting.guide import Sampler, draw_in_chunks
 from .fitting.joining import Joined
 from .fitting.start import NoWarmStartError, apart_from_the_loop, fit_briefly
-from .guides import AutoGaussianCopula, AutoSkewNormalCopula, init_to_typical
+from .guides import (
+    AutoCopula,
+    AutoGaussianCopula,
+    AutoSkewNormalCopula,
+    AutoStructuredCopula,
+    init_to_typical,
+)
 from .settings import LIMITS
 from .structure.find import has_hierarchy
 
@@ -56,8 +62,27 @@ def suggestions(sampler: Sampler, target: ModelTarget, data: Joined, is_close: b
     if is_tried and not is_hierarchy() and (rival := _better_family(sampler.guide, target, data)):
         advice.append(rival)
     else:
-        advice += dict.fromkeys(line for part in parts for line in part.suggestions(is_hierarchy))
+        advice += dict.fromkeys(line for part in parts for line in changes_to(part, is_hierarchy))
     return [*advice, "Call refine for exact draws, and for how far off each marginal is."]
+
+
+@singledispatch
+def changes_to(guide: Any, is_hierarchy: Callable[[], bool]) -> list[str]:
+    """Changes to one of our guides that may bring it closer to the posterior."""
+    return [] if guide.transform == "g_and_h" else ["Try transform='g_and_h', for heavier tails."]
+
+
+@changes_to.register
+def _(guide: AutoCopula, is_hierarchy: Callable[[], bool]) -> list[str]:
+    if is_hierarchy():
+        return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
+    return guide.mixing.suggestions() + changes_to.dispatch(object)(guide, is_hierarchy)
+
+
+@changes_to.register
+def _(guide: AutoStructuredCopula, is_hierarchy: Callable[[], bool]) -> list[str]:
+    own = [] if guide.structure.complete else guide.family.mixing.suggestions()
+    return own + changes_to.dispatch(object)(guide, is_hierarchy)
 
 
 def _is_ours(site: dict[str, Any]) -> bool:

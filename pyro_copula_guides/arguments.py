@@ -10,6 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from functools import partial, reduce, wraps
 from itertools import takewhile
 from types import ModuleType
@@ -31,6 +32,7 @@ from .model.sites import model_signature, without_handlers
 
 #: Pyro's handlers and switches are global, so threads take turns.
 _LOCK = threading.RLock()
+_IS_IN_A_TOOL = ContextVar("is_in_a_tool", default=False)
 _CONVERT = (
     "Pyro's distributions take torch tensors only. Convert NumPy and pandas data first, as with "
     "torch.tensor(column.to_numpy(), dtype=torch.float32)."
@@ -66,12 +68,20 @@ def with_autograd(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
 def tool_call(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
     """Gives the arguments to use."""
     with _LOCK, without_autocast(), with_autograd(args, kwargs) as arguments:
+        token = _IS_IN_A_TOOL.set(True)
         try:
             yield arguments
         except (TypeError, AttributeError, ValueError) as error:
             if _may_come_from_an_array(error):
                 error.args = (f"{error}\n{_CONVERT}",)
             raise
+        finally:
+            _IS_IN_A_TOOL.reset(token)
+
+
+def is_in_a_tool() -> bool:
+    """Whether the user has called one of our tools, which take the time that they need."""
+    return _IS_IN_A_TOOL.get()
 
 
 def _is_about_types(error: Exception) -> bool:

@@ -40,13 +40,22 @@ def _accelerator_kinds() -> list[str]:
     return [] if device is None else [device.type]
 
 
+@cache
+def _autocast_kinds() -> list[str]:
+    return [
+        kind for kind in ["cpu", *_accelerator_kinds()] if torch.amp.is_autocast_available(kind)
+    ]
+
+
 @contextmanager
 def without_autocast() -> Iterator[None]:
     """Our own arithmetic keeps its dtype, as half precision would spoil a density."""
-    with ExitStack() as stack:
-        for kind in ["cpu", *_accelerator_kinds()]:
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+    if kinds := list(filter(torch.is_autocast_enabled, _autocast_kinds())):
+        with ExitStack() as stack:
+            for kind in kinds:
                 stack.enter_context(torch.autocast(kind, enabled=False))
+            yield
+    else:
         yield
 
 

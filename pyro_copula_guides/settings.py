@@ -354,6 +354,8 @@ class ApproachSettings:
 
     #: Enough for unscaled regressions; what is left after that, Adam does as quickly.
     max_steps: int = 1000
+    #: Under a budget, it stops once this share has been spent.
+    budget_share: float = 0.65
     #: It stops once this many gains add up to less than twice as many tolerances.
     patience: int = 10
     #: A collapsing scale costs little, so without this limit any large gain would carry it along.
@@ -418,6 +420,8 @@ class StepSettings:
     first_window: int = 40
     #: A slant's direction is tried for this many steps, of which the first half let the rest adapt.
     trial_window: int = 30
+    #: Under a budget, the steps end at this share, which leaves enough to judge them.
+    budget_share: float = 0.9
     #: The last estimate of the ELBO takes this many batches.
     final_batches: int = 16
     #: Paired estimates behind each judgement; fewer leave its noise unknown.
@@ -488,9 +492,6 @@ class UnitSettings:
     longest_log_scale: float = 0.05
     #: Jitter in a shape now and then throws a tail to where the model overflows.
     shape: float = 0.2
-    #: In unconstrained space. Nearly all draws widen a bounded latent that is this wide, and only
-    #: rare ones in its long tail narrow it. A pace would take that for a trend, and overshoot.
-    wide: float = 1.0
     #: A latent is tied closely if the others leave it less than this share of its spread.
     tied: float = 0.7
     #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).
@@ -515,16 +516,36 @@ UNITS = UnitSettings()
 class WarmStartSettings:
     """The share of ``fit`` that a guide's first training call takes."""
 
-    #: What a step of ``fit`` spends on each parameter, over what Adam does.
-    parameter_cost: float = 2.5
-    #: The most numbers in a step of the search for modes, which holds it to a third of the cost.
+    #: Its budget is the counted cost of this many of the user's steps, or of this many passes over
+    #: the batches if that is more. With the finding of structure, it stays within these counted
+    #: seconds, which leave out about a fifth of the work.
+    steps: int = 300
+    passes: int = 3
+    max_seconds: float = 8.0
+    #: The finding of structure may take this share of those, and the search for modes this share
+    #: of the budget. A search evaluates the model about this many times.
+    structure_share: float = 0.4
+    search_share: float = 0.5
+    search_steps: int = 400
+    #: The most numbers in a step of the search for modes.
     search_size: int = 2**16
-    #: With fewer steps for each sweep over the latents, the first stage is all that would run.
-    min_steps: int = 40
-    #: It is given up if the mean of this many estimates of the ELBO lies this many nats below their
-    #: median, beyond their usual spread. After a sound start it is a few hundredths. A few
-    #: estimates often miss the wildest draws, so a doubtful case gets the larger number.
-    checks: tuple[int, int] = (32, 128)
+    #: Work that cannot be broken off, such as an inspection of the model, ends at this share.
+    overrun: float = 1.3
+    #: Inspecting a model and recording it cost about this many runs, before any step is taken.
+    fewest_runs: int = 40
+    #: With fewer steps, judging the result would cost more than getting it.
+    fewest_steps: int = 25
+    #: The data are cut down to a good part if this many steps of this many draws would not fit.
+    wanted_steps: int = 60
+    fewest_draws: int = 4
+    #: It must not end more than this many nats below the loop's own values, on this many estimates.
+    tie: float = 0.1
+    comparisons: int = 4
+    #: It is narrowed, up to this many times, while the mean of this many estimates of the ELBO lies
+    #: this many nats below their median, beyond their usual spread. After a sound start that is a
+    #: few hundredths.
+    narrowings: int = 3
+    checks: int = 32
     wild_shortfall: float = 2.0
 
 
@@ -557,6 +578,8 @@ class JoiningSettings:
     max_numbers: int = 2**24
     #: After this many batches of a long pass, those that have come will do if they are a good part.
     max_batches: int = 500
+    #: If the pass has no more than this many, the warm start is taken again once it is whole.
+    max_awaited: int = 4000
     #: A part is good with this many observations for each latent, or with this share of all.
     data_per_latent: int = 10
     nearly_all: float = 0.8
@@ -583,13 +606,8 @@ class PaceSettings:
     cooling: float = 0.93
     #: The share of an entry's trend that outlasts a window.
     memory: float = 0.8
-    #: A window forgets at most this share of an entry's noise, which is remembered for this many
-    #: passes over the data. Between two rare rows, the gradient seems to keep to one side, and a
-    #: row that is drawn at random is now and then missed for six passes.
+    #: A window forgets this share of an entry's noise.
     forgetting: float = 0.5
-    passes: float = 12.0
-    #: Under minibatches, a guide's steps grow to their full length over this many passes.
-    gentle_passes: float = 4.0
     #: In standard errors. A pace doubles while its entry's trend is stronger.
     significance: float = 2.5
     #: If its mean makes up this share of a gradient's square, the optimum is many windows away.
@@ -598,7 +616,8 @@ class PaceSettings:
     max_own: float = 1e8
     max_shared: float = 16.0
     #: At this rate, the jitter of a flat guide's 2.5% quantiles is about 0.03 standard deviations.
-    resting_rate: float = 0.003
+    #: A structured guide is still improving after its warm start, so it rests at the second.
+    resting_rates: tuple[float, float] = (0.003, 0.01)
     #: A pace may always reach the step that Pyro's guide takes, at a rate within this range.
     rates: tuple[float, float] = (0.01, 0.05)
     #: A cold guide's steps grow with the rate only this far, or its log scales would overflow.

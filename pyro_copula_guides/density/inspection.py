@@ -52,7 +52,7 @@ class InspectedModel:
     :param guide_plates: Plates that the guide subsamples, whether or not the model would.
     :param takes_subsets: Whether the rows that the caller picks are all that matters.
     :param values_are_cut: Whether all values hold just those rows already, in the caller's order.
-    :param holds_parameters: Whether the model's own are to stay as they are.
+    :param parameters: The leaves to fit, in place of the model's own.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class InspectedModel:
         *,
         takes_subsets: bool = False,
         values_are_cut: bool = False,
-        holds_parameters: bool = False,
+        parameters: Values | None = None,
     ) -> None:
         self.run_model, self.prototypes = run_model, prototypes or {}
         #: Plates whose minibatches we choose in Pyro's place.
@@ -108,7 +108,7 @@ class InspectedModel:
         self.latent_plates = sorted({plate for plate, _ in self.row_axes.values()})
         #: The partial plates that show the same rows on every run.
         self.fixed_subsets = self.partial_plates if self._repeats_its_rows() else []
-        self.parameters = {} if holds_parameters else model_parameters(run_model, trace)
+        self.parameters = model_parameters(run_model, trace) if parameters is None else parameters
         #: Observed sites that hold a function of the latents, not data.
         self.derived = [site["name"] for site in self.sites if _is_derived(site)]
         if is_validation_enabled():

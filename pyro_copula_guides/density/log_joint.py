@@ -35,6 +35,7 @@ from ..numerics import agree, chunk_sizes
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
 from ..settings import LIMITS
+from ..work import Cost
 from .enumeration import marginal_log_density
 from .inspection import InspectedModel
 from .validity import violations
@@ -157,6 +158,15 @@ class LogJoint(InspectedModel):
     def loop_reason(self) -> str:
         """Why the model runs draw by draw, if it does. Each draw then has its own cost."""
         return self._vectorized.loop_reason
+
+    @property
+    def cost(self) -> Cost:
+        """Of one run. It is counted only under a budget."""
+        return self._vectorized.cost
+
+    def cost_of_gradients(self, draws: int) -> float:
+        """The counted seconds that they take once they have been recorded."""
+        return self.cost.plain(draws) if self.loop_reason else self.cost.replayed(draws)
 
     @property
     def has_slow_operator(self) -> bool:

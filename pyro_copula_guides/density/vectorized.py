@@ -25,6 +25,7 @@ from ..model.minibatches import Rows
 from ..model.sites import Site, Values, nested, validation
 from ..numerics import agree
 from ..settings import LIMITS
+from ..work import Cost, Counter, active_budget, spend
 
 _BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 
@@ -251,6 +252,8 @@ class Vectorized:
         self.repeatability = Repeatability()
         #: The last error that ``if_failed`` stood in for.
         self.error: Exception | None = None
+        #: Of one run. It is counted only under a budget.
+        self.cost = Cost()
         self._spelling: Spelling | None = None
         self._can_share_rows = True
 
@@ -280,10 +283,14 @@ class Vectorized:
 
     def _choose_path(self, values: Values, rows: Rows) -> None:
         """Take the first spelling under which ``vmap`` gives what plain runs give."""
-        plain = {}
+        plain: dict[int, Values] = {}
         for i in range(min(LIMITS.test_points, count_draws(values))):
-            with seeded(SEED), suppress(Exception):  # the loop will meet the error again
+            counter = Counter()
+            counting = counter if active_budget() and not plain else nullcontext()
+            with seeded(SEED), suppress(Exception), counting:  # the loop meets an error again
                 plain[i] = self.fn(pick(values, i), pick(rows, i))
+            self.cost = max(self.cost, counter.cost)
+            spend(self.cost.plain())
         if not plain:
             return
         telling = max(plain, key=lambda i: all(x.isfinite().all() for x in plain[i].values()))
@@ -333,6 +340,7 @@ class Vectorized:
         # Random numbers that are the same on every run must be the same at every draw.
         randomness = "different" if self.repeatability.varies else "same"
         is_trial = self._spelling is None
+        spend(self.cost.at_once(count_draws(values)) * _share_of_a_gradient())
         with warnings.catch_warnings(record=is_trial) as seen:
             warnings.filterwarnings("always" if is_trial else "ignore", _SLOW_OPERATOR)
             found = torch.func.vmap(respelled, randomness=randomness)(values, rows)
@@ -340,6 +348,7 @@ class Vectorized:
         return found
 
     def _one(self, values: Values, rows: Rows) -> Values:
+        spend(self.cost.plain() * _share_of_a_gradient())
         try:
             return self.fn(values, rows)
         except Exception as error:
@@ -347,6 +356,11 @@ class Vectorized:
                 raise
             self.error = error
             return self.if_failed
+
+
+def _share_of_a_gradient() -> float:
+    """The backward pass takes about half of the time."""
+    return 1.0 if torch.is_grad_enabled() else 0.5
 
 
 def _first_line(error: Exception) -> str:

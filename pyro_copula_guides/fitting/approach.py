@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from itertools import islice, zip_longest
 
 import torch
@@ -13,7 +13,7 @@ from ..density.target import curvature_along
 from ..devices import precise
 from ..numerics import two_loop_recursion
 from ..recording.recorded import Nested
-from ..settings import APPROACH, SIGNS
+from ..settings import APPROACH, LIMITS, SIGNS
 from .objective import Batch, Objective
 
 
@@ -91,7 +91,9 @@ class _FixedElbo:
         return total / len(self.batches), gradient / len(self.batches)
 
 
-def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
+def approach(
+    objective: Objective, max_steps: int, tolerance: float
+) -> Generator[float, None, None]:
     """L-BFGS on fixed draws, for the few parameters that cannot overfit them much.
 
     Unlike the mode, this optimum exists in a centred hierarchy too. Yields the best ELBO so far at
@@ -110,18 +112,22 @@ def approach(objective: Objective, max_steps: int, tolerance: float) -> Iterator
     max_move = torch.full_like(best, math.inf)
     max_move[scales] = APPROACH.max_log_scale_step
     values = []
-    for point, value in islice(maximize(elbo, best, units, max_move), max_steps):
-        best = point
-        values.append(value)
-        yield value
-        recent = sorted(set(values))[-APPROACH.patience - 1 :]
-        is_slow = recent[-1] - recent[0] < 2 * APPROACH.patience * tolerance
-        if is_slow and len(recent) > APPROACH.patience:
-            break
-    elbo.place(best)
+    try:
+        for point, value in islice(maximize(elbo, best, units, max_move), max_steps):
+            best = point
+            values.append(value)
+            yield value
+            recent = sorted(set(values))[-APPROACH.patience - 1 :]
+            is_slow = recent[-1] - recent[0] < 2 * APPROACH.patience * tolerance
+            if is_slow and len(recent) > APPROACH.patience:
+                break
+    finally:
+        elbo.place(best)
 
 
-def approach_by_signs(objective: Objective, max_steps: int, tolerance: float) -> Iterator[float]:
+def approach_by_signs(
+    objective: Objective, max_steps: int, tolerance: float
+) -> Generator[float, None, None]:
     """The same, for a sweep that sees only some of each latent's data, which L-BFGS would overfit.
 
     This is Rprop, on fresh batches at each sweep: a step grows while its gradient keeps its sign.
@@ -178,7 +184,8 @@ def newton(objective: Objective) -> bool:
     return True
 
 
-_LBFGS_MEMORY = 20
+#: Pairs of past moves. With very many latents they are fewer, as they would fill the memory.
+_LBFGS_MEMORY, _LEAST_MEMORY = 20, 3
 _MAX_TRIALS = 25
 
 
@@ -197,7 +204,8 @@ def maximize(
     """
     value, gradient = fn(x)
     yield x, value
-    memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=_LBFGS_MEMORY)
+    length = min(_LBFGS_MEMORY, max(_LEAST_MEMORY, LIMITS.numbers_held // (8 * len(x))))
+    memory: deque[tuple[Tensor, Tensor]] = deque(maxlen=length)
     while not math.isnan(value):
         direction = _direction(precise(gradient), memory, precise(units(gradient)))
         low, high, step = 0.0, math.inf, 1.0

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, MutableMapping
 from functools import cached_property, partial
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -52,6 +53,9 @@ def map_arrays(fn: Callable[[list[Any]], Any], nests: list[Any]) -> Any:
         for key in last:
             twin[key] = map_arrays(fn, [nest[key] for nest in nests])
         return twin
+    if isinstance(last, list | tuple) and last and all(isinstance(x, str) for x in last):
+        is_same = all(nest == last for nest in nests)  # or they are the rows' names
+        return last if is_same else type(last)(chain.from_iterable(nests))
     if isinstance(last, list | tuple):
         items = [map_arrays(fn, list(each)) for each in zip(*nests, strict=True)]
         return type(last)(*items) if hasattr(last, "_fields") else type(last)(items)
@@ -84,6 +88,11 @@ def are_equal(first: Any, second: Any) -> bool:
     first, second = torch.as_tensor(first), torch.as_tensor(second)
     if first.shape != second.shape:
         return False
+    if first.layout != torch.strided or second.layout != torch.strided:
+        first, second = (x.to_sparse_coo().coalesce() for x in (first, second))
+        return are_equal(first.indices(), second.indices()) and are_equal(
+            first.values(), second.values()
+        )
     return bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
@@ -198,20 +207,24 @@ class Reader:
             rows=log.indices.get(row_plates[0].name) if row_plates else None,
         )
 
+    def trace(self) -> poutine.Trace:
+        """One run on the first call."""
+        return self._trace(self.first.of(self.model))[0]
+
+    @staticmethod
+    def has_data(trace: poutine.Trace) -> bool:
+        return any(map(_is_data, sample_sites(trace)))
+
     @torch.enable_grad()
-    def leaves_and_steps_per_pass(self) -> tuple[list[Tensor], float]:
+    def leaves(self) -> list[Tensor]:
         """The tensors that the model would have trained, whether or not Pyro knows of them."""
-        sites = self._run(self.first.of(self.model))[0]
-        waiting, seen = [_log_density(site).sum().grad_fn for site in sites], set()
-        while waiting:
-            if (node := waiting.pop()) is not None and node not in seen:
-                seen.add(node)
-                waiting += [earlier for earlier, _ in node.next_functions]
-        unannealed = _own_scales(sites)[1]
-        steps = max(unannealed[site["name"]] * minibatch_scale(site) for site in sites)
-        return [node.variable for node in seen if hasattr(node, "variable")], steps
+        return leaves_behind(log_densities(sample_sites(self.trace())))
 
     def _run(self, run_model: Callable[[], Any]) -> tuple[list[Site], RowLog]:
+        trace, log = self._trace(run_model)
+        return sample_sites(trace), log
+
+    def _trace(self, run_model: Callable[[], Any]) -> tuple[poutine.Trace, RowLog]:
         place = SetLatents(self.values, otherwise=self._arbitrary_value)
         try:
             with probing(), poutine.trace() as tracer, place, RowLog() as log:
@@ -221,9 +234,9 @@ class Reader:
                 raise
             # A float32 prior cannot be multiplied into float64 data.
             self._dtype, self._may_widen = torch.float64, False
-            return self._run(run_model)
+            return self._trace(run_model)
         self._may_widen = False
-        return sample_sites(tracer.trace), log
+        return tracer.trace, log
 
     def _arbitrary_value(self, site: Site) -> Tensor | None:
         """It differs between entries, or a wrong index would not show, but not between rows."""
@@ -240,6 +253,26 @@ class Reader:
                 self._noise[site["name"]] = _SPREAD * torch.randn(sizes, device=like.device)
         noise = self._noise[site["name"]].to(self._dtype or like.dtype)
         return mark_as_default(transform(noise.expand(shape)))
+
+
+def log_densities(sites: list[Site]) -> list[Tensor]:
+    return [_log_density(site) for site in sites]
+
+
+def leaves_behind(tensors: list[Tensor]) -> list[Tensor]:
+    """Those of their autograd graph, in the same order on every run."""
+    waiting, seen = [tensor.sum().grad_fn for tensor in tensors], dict[Any, None]()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen[node] = None
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
+
+
+def steps_per_pass(sites: list[Site]) -> float:
+    """How many calls like this one it takes to see all of the data."""
+    unannealed = _own_scales(sites)[1]
+    return max(unannealed[site["name"]] * minibatch_scale(site) for site in sites)
 
 
 def _is_continuous_latent(site: Site) -> bool:

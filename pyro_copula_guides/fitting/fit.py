@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from ..arguments import (
     shares_keywords,
 )
 from ..density.validity import MovingSupportError
+from ..guides import CopulaGuide, TrainingState
 from ..modes.search import search_bar
 from ..settings import STEPS
 from .calls import Call
@@ -95,7 +97,7 @@ def fit(
     if callback is not None:
         check_callable(callback=callback)
     options = Options(max_steps, progress_bar, num_starts, record, callback)
-    with torch.no_grad(), inside_handlers(model, guide) as model:
+    with torch.no_grad(), inside_handlers(model, guide) as model, _noting_the_fit(guide):
         if batches is None:
             result, detail = _fit_to_call(model, guide, Call(args, model_keywords(kwargs)), options)
         else:
@@ -108,6 +110,22 @@ def fit(
         message = f"fit stopped after {len(result.history)} steps: {stop.value}. {detail}"
         warnings.warn(message.rstrip(), ConvergenceWarning, stacklevel=3)
     return result
+
+
+@contextmanager
+def _noting_the_fit(guide: Any) -> Iterator[None]:
+    """Keep the state of each of our guides true, however the fit ends."""
+    parts = [part for part in members(guide) if isinstance(part, CopulaGuide)]
+    fresh = [part for part in parts if part.training_state.is_fresh]
+    for part in (part for part in fresh if part.training_state is TrainingState.WAITING):
+        part.note_training(TrainingState.UNTRAINED)  # which lasts only until its values change
+    try:
+        yield
+    finally:
+        for part in (part for part in fresh if not part.training_state.is_fresh):
+            part.note_training(TrainingState.TRAINED, "it was already trained by fit")
+        for part in parts:
+            part.note_new_values()
 
 
 class Options(NamedTuple):
@@ -152,7 +170,7 @@ def _fit_to_loader(guide: Any, loader: Loader, options: Options) -> tuple[FitRes
 def _has_network(guide: Any, loader: Loader) -> bool:
     """A matrix among the model's parameters, or a part of the guide that the user wrote."""
     is_own = (isinstance(p, AutoCallable) or not isinstance(p, AutoGuide) for p in members(guide))
-    leaves, _ = loader.batches.reader.leaves_and_steps_per_pass()
+    leaves = loader.batches.reader.leaves()
     return any(is_own) or any(leaf.dim() > 1 for leaf in leaves)
 
 

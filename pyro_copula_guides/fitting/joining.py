@@ -1,16 +1,20 @@
-"""Gather one pass of batches, and join them into one call of the model."""
+"""Join batches into one call of the model."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pyro
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from ..devices import precise
 from ..model.minibatches import AllRows
-from ..model.sites import Site, Values
+from ..model.sites import Site, Values, is_latent, rows_of, scaled_log_prob
 from ..settings import JOINING, LIMITS
 from .calls import Call, Reader, Reading, are_equal, arrays_in, like, map_arrays
 
@@ -61,6 +65,13 @@ class Batches:
 
         self.calls.append(map_arrays(copy_of, [call]))
 
+    def spread_out(self, count: int) -> "Batches":
+        """This many of them at even distances, as the rows may be in order."""
+        some, places = Batches(self.reader), [i * len(self) // count for i in range(count)]
+        some.calls = [self.calls[place] for place in places]
+        some.readings = [self.readings[place] for place in places]
+        return some
+
     def read_again(self, values: Values) -> None:
         """At these values of the latents."""
         self.reader.values = values
@@ -84,9 +95,10 @@ class Batches:
             return keys
         generator = torch.Generator().manual_seed(0)
         for array in by_row:
-            table = array.cpu().reshape(len(array), -1).double().nan_to_num()
+            table = array.cpu().double().nan_to_num()
+            table = table if table.is_sparse else table.reshape(len(array), -1)
             mix = torch.rand(table.shape[1], dtype=table.dtype, device="cpu", generator=generator)
-            keys = keys + (table * mix).sum(-1)
+            keys = keys + (table @ mix if table.is_sparse else (table * mix).sum(-1))
         return keys
 
     def joined(self, count: int | None = None, *, each_row_once: bool = False) -> Joined:
@@ -107,6 +119,52 @@ class Batches:
             raise NotJoinableError(
                 f"the model fails on them all at once, with {error!r}"
             ) from error
+
+    def differ_in_single_values(self) -> bool:
+        """Whether something other than arrays tells them apart, as a batch's number does."""
+        first = _single_values(self.calls[0])
+        return any(_single_values(call) != first for call in self.calls)
+
+    def stacked(self, count: int) -> Joined:
+        """The first batches as one call, if each is one row that the model takes as scalars.
+
+        :raises NotJoinableError: Unless the model broadcasts them, and their densities add up.
+        """
+
+        def stack(*values: Any) -> Any:
+            is_single = _is_single(values[0]) and not isinstance(values[0], str)
+            is_varying = is_single and any(value != values[0] for value in values)
+            return torch.stack(list(map(torch.as_tensor, values))) if is_varying else values[-1]
+
+        readings = self.readings[:count]
+        try:
+            call = tree_map(stack, *self.calls[:count])
+            model = _AsEvents()(AllRows()(self.reader.model))
+            reading = self.reader.read(call, model)
+        except _FAILURES as error:
+            raise NotJoinableError(
+                f"the model fails on a vector of them, with {error!r}"
+            ) from error
+        weights, _ = _joined_weights(readings, reading)
+        return Joined(_reweighed(model, weights, reading), call, sum(x.share for x in readings))
+
+    def in_turn(self, count: int) -> Joined:
+        """A model that runs on each of the first batches in turn, with the same latents."""
+        calls, readings = self.calls[:count], self.readings[:count]
+        if readings[0].has_row_latents:
+            raise NotJoinableError("latents lie in their rows, and no array holds those")
+        share = sum(reading.share for reading in readings)
+
+        def on_each_batch(*args: Any, **kwargs: Any) -> None:
+            latents: Values = {}
+            total: Any = 0.0
+            for call, reading in zip(calls, readings, strict=True):
+                with _OneOfSeveral(latents, reading) as batch:
+                    call.of(self.reader.model)()
+                total = total + batch.total * (reading.share / share)
+            pyro.factor("_all_batches", total)
+
+        return Joined(on_each_batch, calls[0], share)
 
     def _joined(self, count: int, each_row_once: bool) -> Joined:
         readings, call = self.readings[:count], self._concatenated(count)[0]
@@ -145,12 +203,18 @@ class Batches:
             tensors = [torch.as_tensor(array) for array in arrays[:count]]
             for axis in range(tensors[0].dim() if _varies(arrays) else 0):
                 if [tensor.shape[axis] for tensor in tensors] == sizes:
-                    whole = torch.cat(tensors, axis)
+                    layout = tensors[0].layout
+                    is_sparse = layout != torch.strided
+                    whole = torch.cat(
+                        [x.to_sparse_coo() if is_sparse else x for x in tensors], axis
+                    )
                     whole = (
                         whole if kept is None else whole.index_select(axis, kept.to(whole.device))
                     )
-                    by_row.append(whole.movedim(axis, 0))
-                    return like(arrays[0], whole)
+                    by_row.append(whole.transpose(axis, 0))
+                    return like(
+                        arrays[0], whole.coalesce().to_sparse(layout=layout) if is_sparse else whole
+                    )
             return arrays[count - 1]
 
         return map_arrays(join, self.calls), by_row
@@ -206,6 +270,41 @@ class _Rescale(Messenger):
             msg["scale"] = msg["scale"] * self.factors[msg["name"]]
 
 
+class _OneOfSeveral(Messenger):
+    """Adds up a batch's observed sites, and hides them. Only the first batch shows its latents.
+
+    :param latents: Their values, which the first batch fills in.
+    """
+
+    def __init__(self, latents: Values, reading: Reading) -> None:
+        super().__init__()
+        self.latents, self.reading = latents, reading
+        self.total: Any = 0.0
+
+    def _pyro_sample(self, msg: Site) -> None:
+        # An outer handler marks a latent as observed when it gives it a value.
+        msg["is_data"] = msg["is_observed"]
+        msg["stop"] = not is_latent(msg) or msg["name"] in self.latents
+        if is_latent(msg) and msg["name"] in self.latents:
+            msg["value"] = self.latents[msg["name"]]
+
+    def _pyro_post_sample(self, msg: Site) -> None:
+        name = msg["name"]
+        if msg["is_data"]:
+            unannealed = self.reading.weights[name] / self.reading.scales[name]
+            self.total = self.total + scaled_log_prob(msg).sum() * unannealed
+        elif not site_is_subsample(msg):
+            self.latents[name] = msg["value"]
+
+
+class _AsEvents(Messenger):
+    """Makes the rows of an observation that lies in no plate one event, as Pyro's checks want."""
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if msg["is_observed"] and not msg["cond_indep_stack"] and msg["mask"] is None:
+            msg["fn"] = msg["fn"].expand(rows_of(msg)).to_event()
+
+
 class _MaskRows(Messenger):
     """Hides the observations in the rows of a plate that no batch has shown."""
 
@@ -231,64 +330,9 @@ def _varies(arrays: Any) -> bool:
     return any(array is not arrays[0] for array in arrays)
 
 
-class Pass:
-    """It goes by how much the model scales each batch up, and by whether rows come again.
-
-    A pass may drop its last rows, and rows that are drawn at random make up no pass at all.
-    """
-
-    def __init__(self, reader: Reader) -> None:
-        self.batches = Batches(reader)
-        #: How many batches it took to count the data once, and their distinct rows.
-        self._length, self._distinct = 0, 0
-        self._is_resampled, self._repeats = False, 0
-
-    def add(self, call: Call) -> bool:
-        """Whether there is no need to wait for more."""
-        batches = self.batches
-        if batches and _has_same_data(call, batches.calls[-1]):
-            self._repeats += 1
-            # Without a plate, a scale on data that stay the same is a true weight.
-            if len(batches) == 1 and batches.readings[0].plate is None:
-                batches.readings[0] = batches.readings[0]._replace(share=1.0)
-                return True
-            return self._repeats > JOINING.repeats
-        batches.add(call)
-        self._repeats = 0
-        if not self._length and batches.share > 1 - LIMITS.rounding:
-            is_past_the_end = len(batches) > 1 and batches.share > 1 + LIMITS.rounding
-            self._length = len(batches) - is_past_the_end
-        return batches.numbers > JOINING.max_numbers or self._is_enough()
-
-    def joined(self) -> Joined:
-        """Each distinct row once, if the rows were drawn at random and nearly all differ."""
-        batches, each_row_once = self.batches, False
-        if self._is_resampled:
-            keys = batches.row_keys()
-            expected = -math.expm1(-batches.share) * len(keys) / batches.share
-            each_row_once = len(keys.unique()) > JOINING.min_distinct * expected
-        return batches.joined(self._length, each_row_once=each_row_once)
-
-    def _is_enough(self) -> bool:
-        batches, count, first = self.batches, len(self.batches), self.batches.readings[0]
-        if not self._length:
-            return count >= JOINING.max_batches and batches.is_a_good_part(batches.share)
-        if first.share >= 1:
-            return True
-        if first.rows is not None:
-            is_whole = len(batches.row_keys().unique()) == first.plate.full_size
-            return is_whole or count >= JOINING.passes * self._length
-        if not self._is_resampled:
-            keys = batches.row_keys()
-            before, self._distinct = self._distinct, len(keys.unique())
-            # Rows that repeat may be the data's own. If the next batch has new ones, they are not.
-            self._is_resampled = 0 < before < self._distinct
-            if not self._is_resampled:
-                return bool(before) or self._distinct == len(keys)
-        return count >= min(JOINING.max_resampled, JOINING.passes * self._length)
+def _is_single(value: Any) -> bool:
+    return isinstance(value, numbers.Number | str) or getattr(value, "ndim", None) == 0
 
 
-def _has_same_data(first: Call, second: Call) -> bool:
-    """Single numbers do not count, as they are steps, scales and the like."""
-    ours, theirs = ([x for x in arrays_in(c) if torch.as_tensor(x).dim()] for c in (first, second))
-    return len(ours) == len(theirs) and all(map(are_equal, ours, theirs))
+def _single_values(call: Call) -> list[Any]:
+    return [x.item() if hasattr(x, "item") else x for x in tree_leaves(call) if _is_single(x)]

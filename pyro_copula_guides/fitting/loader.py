@@ -26,7 +26,7 @@ from .calls import Call, Feed, Reader, arrays_in
 from .guide import copula_parts, drawn_values, members
 from .joining import Batches, Joined, NotJoinableError
 from .objective import Batch, Objective, check_parameters, makers_for
-from .start import NoWarmStartError, apart_from_the_loop, fit_briefly, is_at_start
+from .start import NoWarmStartError, apart_from_the_loop, fit_briefly
 
 NOT_ONCE = "one pass over the batches does not count each row just once"
 
@@ -365,8 +365,8 @@ def _start_on_a_part(guide: Any, loader: Loader, num_starts: int | None) -> bool
     """Its location is only rough, but its spread, which sets the units of later steps, is right."""
     parts, batches = copula_parts(guide), loader.batches
     if (
-        not (parts and all(map(is_at_start, parts)))
-        or batches.reader.leaves_and_steps_per_pass()[0]
+        not (parts and all(part.training_state.is_fresh for part in parts))
+        or batches.reader.leaves()
     ):
         return False
     try:

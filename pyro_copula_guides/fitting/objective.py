@@ -17,15 +17,18 @@ from ..density.log_joint import gradients_of
 from ..density.target import ModelTarget
 from ..density.vectorized import pick, stack
 from ..devices import seeded
+from ..discrete import MarkDiscrete
+from ..model.idle import without_idle_latents
 from ..model.minibatches import Plate, Rows, Sweep, cover
 from ..model.sites import Values
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from ..settings import EFFORT, LIMITS, MOVES, STEPS
+from ..work import Cost, active_budget, spend
 from .calls import Call, Feed
 from .guide import VectorGuide, drawn_values, is_plain_copula, join, members, prepare
 from .preconditioners import AdaptivePreconditioner
-from .trainable import Cut, TracedTrainable, Trainable
+from .trainable import Cut, TracedTrainable, Trainable, trainable_for
 from .whitening import Named
 
 
@@ -47,6 +50,15 @@ class Batch(NamedTuple):
 Estimator = Callable[[Batch], tuple[Tensor, Nested]]
 
 
+#: What the guides' share of an estimate takes when it is not replayed.
+_CALLS, _USES_PER_LATENT, _USES_PER_PARAMETER = 80, 30, 10
+
+
+def cost_of_draws(latent_dim: int, count: int) -> float:
+    """The counted seconds for a guide's draws and their gradient."""
+    return Cost(_CALLS, _USES_PER_LATENT * latent_dim).at_once(count)
+
+
 class Objective:
     """Estimates the ELBO from pairs of mirrored draws.
 
@@ -62,7 +74,7 @@ class Objective:
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(2, LIMITS.numbers_per_step // (2 * self.target.size))
         if self.target.loop_reason:  # each draw then costs as much as the first
-            affordable = min(affordable, EFFORT.flat_pairs)
+            affordable = min(affordable, EFFORT.flat_pairs if active_budget() is None else 2)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}
         self.pairs = max(part.pairs for part in self.parts.values())
         self.latent_dim = sum(part.latent_dim for part in self.parts.values())
@@ -73,6 +85,9 @@ class Objective:
         self.latent_plates = with_latents
         #: Whether every batch has the same density.
         self.is_exact = not (plates or self.target.is_random)
+        # More draws do not lessen the noise of a batch that they all share.
+        for group in self.groups.values() if self.is_stream or with_latents else []:
+            group.stride = 1.0
         self._shared = Sweep({name: plates[name] for name in with_latents})
         self._own = Sweep({name: p for name, p in plates.items() if name not in with_latents})
         counts = [plates[name].num_batches for name in with_latents]
@@ -82,6 +97,11 @@ class Objective:
         self.batches_per_epoch = grid * math.ceil(batches / (self.pairs * grid))
         #: The power of the importance weights on the globals' gradient; the trainer sets it.
         self.weighting = torch.zeros((), device="cpu")
+        leaves = (x for part in self.parts.values() for x in part.preconditioner.leaves.values())
+        of_parameters = Cost(0, _USES_PER_PARAMETER * sum(x.numel() for x in leaves)).plain()
+        self._cost_of_guides = cost_of_draws(self.latent_dim, 2 * self.pairs) + of_parameters
+        noise_dim = max(part.noise_dim for part in self.parts.values())
+        self._is_large = self.pairs * noise_dim > LIMITS.numbers_per_step
         self._failed: Batch | None = None
         self._recordings: list[RecordedByName] = []
         self._value = self.recorded(lambda batch: (self.log_weights(batch).mean(), {}))
@@ -94,7 +114,8 @@ class Objective:
 
     @property
     def may_record(self) -> bool:
-        return self.target.may_record
+        # A recording of a large guide saves little time, and holds every intermediate tensor.
+        return self.target.may_record and not self._is_large
 
     def why_unrecorded(self) -> str:
         return self.target.why_unrecorded()
@@ -145,6 +166,8 @@ class Objective:
         self.select(inputs["rows"])
 
     def _evaluate(self, recording: RecordedByName, batch: Batch) -> tuple[float, Nested]:
+        if not recording.recorded.is_replaying:
+            spend(self._cost_of_guides)
         with seeded(batch.seed) if self.target.is_random else nullcontext():
             results = recording(self._inputs(batch))
         if math.isfinite(value := float(results.pop("estimate")["elbo"])):
@@ -239,11 +262,15 @@ def checked_objective(
     record: bool = True,
     *,
     allows_subsets: bool = False,
-    holds_parameters: bool = False,
+    marks_discrete: bool = False,
+    others: list[Tensor] | None = None,
 ) -> Objective:
-    """:param allows_subsets: Whether a call that shows only some of a plate's rows will do.
+    """The objective of a guide that can be trained, on a model that suits it.
 
-    :param holds_parameters: Whether the model's own stay as they are.
+    :param allows_subsets: Whether a call that shows only some of a plate's rows will do.
+    :param marks_discrete: Whether to sum out discrete latents that the model has not marked.
+    :param others: The only parameters to fit, of the model and of guides that are not ours. By
+        default all are fitted.
     """
     check_trainable(guide)
     parts = members(guide)
@@ -255,24 +282,38 @@ def checked_objective(
     # Left to itself, one of our guides follows the model, whatever minibatch it first saw.
     follows = len(ours) == len(parts) and guide.create_plates is None
     plates = {} if follows else _subsampled_plates(tracer.trace)
-    options = {"record": record, "guide_plates": plates, "holds_parameters": holds_parameters}
-    target = prepare(model, args, kwargs, guide, start, **options)
+    feed = Feed(model, Call(args, kwargs))
+    if others is not None:
+        calls = (partial(_call_part, guide, part, feed) for part in parts if part not in ours)
+        of_guides = {id(leaf) for call in calls for leaf in _parameters(call).values()}
+        of_model = {str(i): leaf for i, leaf in enumerate(others) if id(leaf) not in of_guides}
+    model = without_idle_latents(model, args, kwargs, start)
+    model = MarkDiscrete(given=start)(model) if marks_discrete else model
+    options = {"guide_plates": plates, "parameters": None if others is None else of_model}
+    target = prepare(model, args, kwargs, guide, start, record=record, **options)
     target.check_usable(allows_subsets=allows_subsets)
     plates = {name: target.minibatched[name] for name in target.latent_plates}
-    return Objective(target, makers_for(guide, Feed(model, Call(args, kwargs)), plates))
+    return Objective(target, makers_for(guide, feed, plates, others))
 
 
 def makers_for(
-    guide: Any, feed: Feed, plates: dict[str, Plate]
+    guide: Any, feed: Feed, plates: dict[str, Plate], fitted: list[Tensor] | None = None
 ) -> list[Callable[[int], Trainable]]:
-    """:param plates: Those that hold latents, of which a step shows only some rows."""
+    """For each part of the guide, what makes it trainable.
+
+    :param plates: Those that hold latents, of which a step shows only some rows.
+    :param fitted: The only parameters to fit of guides that are not ours; by default all.
+    """
 
     def maker(part: Any) -> Callable[[int], Trainable]:
         if is_plain_copula(part):
             sizes = {name: plate.batch_size for name, plate in plates.items()}
-            return partial(part.coordinates, batch_sizes=sizes)
+            return partial(trainable_for, part, batch_sizes=sizes)
         call = partial(_call_part, guide, part, feed)
-        return partial(TracedTrainable, call, _parameters(part, call), plates)
+        leaves = _parameters(call)
+        if fitted is not None:
+            leaves = {name: x for name, x in leaves.items() if any(x is leaf for leaf in fitted)}
+        return partial(TracedTrainable, call, leaves, plates)
 
     return [maker(part) for part in members(guide)]
 
@@ -290,9 +331,10 @@ def _call_part(guide: Any, part: Any, feed: Feed) -> None:
     feed.call.of(part)()
 
 
-def _parameters(part: Any, call: Callable[[], None]) -> Values:
+def _parameters(call: partial[None]) -> Values:
     """The leaves of a module, and those that a plain function keeps in the param store."""
     with poutine.block(), poutine.trace(param_only=True) as tracer:
         call()
+    _, part, _ = call.args
     found = dict(part.named_parameters()) | stored_parameters(tracer.trace)
     return dict({id(leaf): (name, leaf) for name, leaf in found.items()}.values())

@@ -47,6 +47,8 @@ class ShapeRoot(NamedTuple):
 
     def times(self, steps: Tensor, *, transposed: bool = False) -> Tensor:
         blocks = self.blocks if transposed else self.blocks.mT
+        if len(self.coupled) == steps.shape[-1]:  # as in most guides, whose steps this speeds up
+            return (steps.unsqueeze(-2) @ blocks).squeeze(-2)
         together = (steps.index_select(-1, self.coupled).unsqueeze(-2) @ blocks).squeeze(-2)
         return (steps * self.diagonal).index_copy_(-1, self.coupled, together)
 

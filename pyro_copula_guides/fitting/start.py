@@ -4,21 +4,22 @@ import math
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from pyro import poutine
+from torch import Tensor
 
-from ..devices import own_random_state, seeded
-from ..discrete import MarkDiscrete, check_sum
-from ..model.prototype import is_default_start
+from ..devices import own_random_state
+from ..discrete import check_sum
 from ..modes.mean_field import Normals
 from ..modes.search import find_modes, plan_search
-from ..settings import APPROACH, LIMITS, SEARCH, WARM_START
+from ..settings import APPROACH, SEARCH, WARM_START
+from ..work import Budget, OutOfWork, active_budget, spend
 from .calls import Reader
-from .guide import VectorGuide, copula_parts
-from .joining import Joined, NotJoinableError, Pass
+from .guide import copula_parts
+from .joining import Joined
 from .objective import Objective, checked_objective
 from .schedule import StopReason
 from .trainer import Trainer
@@ -28,15 +29,8 @@ def is_fresh(guide: Any) -> bool:
     """Whether the guide still stands at a start that the user did not choose."""
     parts = copula_parts(guide)
     return bool(parts) and all(
-        is_default_start(part.init_loc_fn) and is_at_start(part) for part in parts
+        part.has_default_start and part.training_state.is_fresh for part in parts
     )
-
-
-def is_at_start(guide: VectorGuide) -> bool:
-    with seeded(0):
-        centre = guide.get_posterior().from_noise(0 * guide.noise(1))[0]
-    start = guide.layout.start().to(centre)
-    return bool((centre - start).abs().max() <= LIMITS.rounding * start.abs().max())
 
 
 def start_in_best_mode(
@@ -66,6 +60,7 @@ def place(objective: Objective, guide: Any, fit: Normals) -> None:
         trainable.place(*(torch.cat([x[name].flatten() for name in names]) for x in (locs, scales)))
 
 
+_RUNS_TO_INSPECT = 10
 _VARIES = (
     "the model gives another result on each run. Pass it its batch as an argument, or call fit"
 )
@@ -83,85 +78,68 @@ def apart_from_the_loop() -> Iterator[None]:
         yield
 
 
-def check_may_start(reader: Reader, is_trained_on: Callable[[Callable[[], Any]], bool]) -> None:
-    """:param is_trained_on: Whether the user's loss runs this model, as far as can be seen."""
+def check_repeats(reader: Reader) -> None:
     if not reader.repeats_itself():
         raise NoWarmStartError(_VARIES)
-    if not (reader.read(reader.first).observations or is_trained_on(reader.first.of(reader.model))):
-        raise NoWarmStartError(
-            "the guide's model observes nothing. Build the guide on the model that has the data"
-        )
-
-
-def warm_start(guide: Any, gathered: Pass) -> None:
-    fit_briefly(guide, _start_data(gathered))
 
 
 def fit_briefly(guide: Any, data: Joined, num_starts: int | None = None) -> None:
-    """Of a guide, or a list of guides. The model's own parameters stay as they are."""
-    model = MarkDiscrete()(data.model)
-    objective = checked_objective(
-        model, guide, *data.call, allows_subsets=True, holds_parameters=True
-    )
-    with objective.target:
-        if objective.target.is_random:
-            raise NoWarmStartError(_VARIES)
-        if objective.target.enumerated:
-            check_sum(objective.target)
-        _train_briefly(objective, guide, num_starts)
+    """Give a guide a short fit, in which the model's own parameters stay as they are."""
+    with Budget(WARM_START.max_seconds):
+        objective = brief_objective(guide, data, [])
+        with objective.target:
+            train_briefly(objective, guide, num_starts)
 
 
-def _start_data(gathered: Pass) -> Joined:
-    obstacle = "they are too many to hold, or the loss shows only one"
-    try:
-        joined = gathered.joined()
-    except NotJoinableError as error:
-        joined, obstacle = gathered.batches.joined(1), str(error)
-    if not gathered.batches.is_a_good_part(joined.share):
-        raise NoWarmStartError(
-            f"the batches cannot be joined, as {obstacle}. Call fit on all of the data first"
-        )
-    return joined
+def brief_objective(guide: Any, data: Joined, others: list[Tensor]) -> Objective:
+    """The ELBO of a guide, or of a list of guides.
+
+    :param others: The parameters of the model and of other guides that are to be fitted too.
+    """
+    options: dict[str, Any] = {"allows_subsets": True, "marks_discrete": True, "others": others}
+    objective = checked_objective(data.model, guide, *data.call, **options)
+    spend(objective.target.cost.plain(_RUNS_TO_INSPECT))
+    if objective.target.is_random:
+        raise NoWarmStartError(_VARIES)
+    if objective.target.enumerated:
+        check_sum(objective.target)
+    return objective
 
 
-def _train_briefly(objective: Objective, guide: Any, num_starts: int | None) -> None:
-    steps = _affordable_steps(objective)
-    if steps < WARM_START.min_steps * objective.batches_per_epoch:
-        raise NoWarmStartError("the model is too large for one. Call fit first")
-    start_in_best_mode(objective, guide, num_starts, lambda: None, WARM_START.search_size)
-    trainer = Trainer(objective, steps, is_brief=True)
-    trainer.run(until=lambda: trainer.is_nearly_done)
-    if trainer.stop is StopReason.ERRATIC or _has_wild_draws(objective):
-        raise NoWarmStartError(
-            "the model's log density was NaN, infinite or erratic. Check its constraints and "
-            "priors, or try float64"
-        )
+def train_briefly(objective: Objective, guide: Any, num_starts: int | None = None) -> None:
+    """Search and fit, as far as the active budget allows."""
+    budget, target = active_budget(), objective.target
+    assert budget is not None
+    search = WARM_START.search_steps * target.cost_of_gradients(SEARCH.starts // 4)
+    if num_starts:
+        with Budget(math.inf):  # the user has asked for this search
+            start_in_best_mode(objective, guide, num_starts, lambda: None)
+    elif budget.affords(search, WARM_START.search_share):
+        with suppress(OutOfWork), budget.stopping_at(WARM_START.search_share):
+            start_in_best_mode(objective, guide, None, lambda: None, WARM_START.search_size)
+    steps = max(part.warm_start_steps for part in objective.parts.values())
+    trainer = Trainer(objective, steps, is_brief=True, budget=budget)
+    with budget.stopping_at(math.inf):  # the trainer breaks off by itself, and loses nothing
+        trainer.run(until=lambda: trainer.is_nearly_done)
+        if trainer.stop is StopReason.ERRATIC:
+            raise NoWarmStartError(
+                "the model's log density was NaN, infinite or erratic. Check its constraints and "
+                "priors, or try float64"
+            )
+        for _ in range(WARM_START.narrowings):
+            if not _has_wild_draws(objective, budget):
+                break
+            for part in objective.parts.values():
+                part.placement().scales[0] -= math.log(2)
 
 
-def _has_wild_draws(objective: Objective) -> bool:
+def _has_wild_draws(objective: Objective, budget: Budget) -> bool:
     """A short fit can end too wide beside a steep wall. SVI does better to grow towards that."""
     estimates: list[float] = []
-    for count in WARM_START.checks:
-        estimates += [objective(objective.batch()) for _ in range(count - len(estimates))]
-        middle = statistics.median(estimates)
-        shortfall = middle - statistics.fmean(estimates)
-        noise = statistics.median(abs(x - middle) for x in estimates)
-        allowance = noise * math.sqrt(WARM_START.checks[0] / count)
-        if not shortfall < WARM_START.wild_shortfall + allowance:
-            return True
-        if shortfall < WARM_START.wild_shortfall / 2:
-            break
-    return False
-
-
-def _affordable_steps(objective: Objective) -> int:
-    """Set by size, never by timing, so that a seed fixes the result."""
-    budget = max(part.warm_start_steps for part in objective.parts.values())
-    draws, size = 2 * objective.pairs, objective.target.size
-    parameters = sum(
-        x.numel() for group in objective.groups.values() for x in group.leaves.values()
-    )
-    if objective.target.loop_reason:  # each draw then pays for its own run in Python
-        size += LIMITS.numbers_per_step // 3
-    ours = draws * size + WARM_START.parameter_cost * parameters
-    return int(budget * min(1.0, (LIMITS.numbers_per_step + size + parameters) / ours))
+    while len(estimates) < WARM_START.checks and budget.used < 1:
+        estimates.append(objective(objective.batch()))
+    if not estimates:
+        return False
+    middle = statistics.median(estimates)
+    noise = statistics.median(abs(x - middle) for x in estimates)
+    return not middle - statistics.fmean(estimates) < WARM_START.wild_shortfall + noise

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..density.vectorized import Vectorized
 from ..devices import precise
 from ..distributions import SkewNormalBase
 from ..families import StructuredFamily
+from ..guides import AutoCopula, AutoStructuredCopula
 from ..model.layout import Layout
 from ..model.minibatches import Plate, Rows, UseRows, first_rows
 from ..model.sites import Values, is_latent, sample_sites, scaled_log_prob
@@ -204,6 +206,28 @@ class StructuredTrainable(Trainable):
         tensors = self.selection.all_rows
         _, arrangement = self.family.arranged({}, tensors["loc"].device)
         return (tensors["log_unit"][0] + tensors["margin"][0][arrangement.inverse_order]).exp()
+
+
+@singledispatch
+def trainable_for(guide: Any, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+    """One of our guides, as ``fit`` moves it.
+
+    :param pairs: How many pairs of draws a step can afford.
+    :param batch_sizes: Of the subsampled plates that hold latents.
+    """
+    raise NotImplementedError
+
+
+@trainable_for.register
+def _(guide: AutoCopula, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+    units = guide.mixing, guide.base_parameter_unit
+    parameters = CopulaParameters(guide.tensors(), guide.get_posterior, *units)
+    return FlatTrainable(parameters, guide.layout, pairs)
+
+
+@trainable_for.register
+def _(guide: AutoStructuredCopula, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
+    return StructuredTrainable(guide.family, guide.tensors(), pairs, batch_sizes)
 
 
 class _GivenNoise(TorchFunctionMode):

@@ -5,6 +5,7 @@ import operator
 import statistics
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from ..model.minibatches import Rows
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
 from ..settings import APPROACH, EFFORT, LIMITS, LOADER, STEPS
+from ..work import Budget
 from .approach import approach, approach_by_signs, newton
 from .objective import Batch, Objective
 from .preconditioners import Preconditioner
@@ -181,7 +183,7 @@ def _natural_step(
 
 @dataclass(frozen=True)
 class Effort:
-    first_stage: Callable[[Objective, int, float], Iterator[float]] | None = approach
+    first_stage: Callable[[Objective, int, float], Generator[float, None, None]] | None = approach
     #: It runs once the ELBO has settled, and says whether that is true.
     last_stage: Callable[[Any, float], bool] | None = None
     first_rate: float = STEPS.first_rate
@@ -266,6 +268,7 @@ class Trainer:
     :param is_brief: Begin each stage once the gains are small, as the fit may soon be cut short.
     :param callback: Gets the steps so far and the good state's ELBO after each window, while the
         guide holds that state. A true result stops the fit.
+    :param budget: The fit ends in time for it, and each stage leaves some of it to the next.
     """
 
     def __init__(
@@ -274,7 +277,9 @@ class Trainer:
         max_steps: int | None,
         is_brief: bool = False,
         callback: Callable[[int, float], Any] | None = None,
+        budget: Budget | None = None,
     ) -> None:
+        self._budget = budget or Budget(math.inf)
         self.objective, self.is_brief, self.callback = objective, is_brief, callback
         self.groups, self.plan = objective.groups, plan_for(objective)
         self.max_steps = max_steps or self.plan.max_steps
@@ -300,6 +305,10 @@ class Trainer:
         parts = {} if objective.is_stream else objective.parts
         self._unaimed = [name for name, part in parts.items() if part.has_short_slant]
 
+    @property
+    def _is_out_of_work(self) -> bool:
+        return self._budget.used > STEPS.budget_share
+
     def _restore(self) -> None:
         self._load(self._good)
 
@@ -322,22 +331,27 @@ class Trainer:
     def _take_steps(self) -> Iterator[float]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep, effort = objective.batches_per_sweep, plan.effort
-        budget = min(APPROACH.max_steps, steps_left // 2 // sweep)
+        count = min(APPROACH.max_steps, steps_left // 2 // sweep)
         is_near = False  # whether the covariance is about right
-        if budget and effort.first_stage:
-            for elbo in effort.first_stage(objective, budget, plan.tolerance):
-                steps_left -= sweep
-                yield from [elbo] * sweep
+        if count and effort.first_stage:
+            with closing(effort.first_stage(objective, count, plan.tolerance)) as stage:
+                for elbo in stage:
+                    steps_left -= sweep
+                    yield from [elbo] * sweep
+                    if self._budget.used > APPROACH.budget_share:
+                        break
             self._keep_if_no_worse(self._state())
             self._restore()
-            if newton(objective):
+            draws = 2 * APPROACH.newton_steps * objective.latent_dim
+            is_affordable = self._budget.affords(objective.target.cost_of_gradients(draws), 1.0)
+            if is_affordable and newton(objective):
                 is_near = self._keep_if_no_worse(self._state(), judge_a_leap) is Outcome.BETTER
                 self._restore()
         self.is_placed = True
         rate = min(effort.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values()) - effort.spared_windows
         schedule = Schedule(rate, plan.window, steps_left, patience)
-        while not schedule.stop:
+        while not (schedule.stop or self._is_out_of_work):
             while is_near and self._unaimed:
                 yield from self._aim_slant(self._unaimed.pop(), schedule)
             average = yield from self._window(schedule.rate, schedule.window)
@@ -362,7 +376,7 @@ class Trainer:
                 outcome = Outcome.NEW_STAGE
             self.is_nearly_done = outcome is Outcome.FLAT
             schedule.record(outcome)
-        self.stop = schedule.stop
+        self.stop = schedule.stop or StopReason.MAX_STEPS
         if self.stop is StopReason.CONVERGED and effort.last_stage:
             self._restore()
             if not effort.last_stage(objective, plan.tolerance):
@@ -419,14 +433,19 @@ class Trainer:
             self._stepper.step(batch, gradients, rate)
             taken += 1
             # Copying all of the state is worth it only once every latent has moved.
-            if step % objective.batches_per_sweep == 0 or step == count:
+            is_last = step == count or self._is_out_of_work
+            if step % objective.batches_per_sweep == 0 or is_last:
                 average.add(self._state())
+            if is_last:
+                break
         return average.state
 
     def _keep_if_no_worse(self, state: Nested, rule: Judge | None = None) -> Outcome:
         old: list[float] = []
         new: list[float] = []
         for _ in range(self.plan.effort.comparisons):
+            if len(new) > 1 and self._budget.used > 1:
+                break
             batches = [self.objective.batch() for _ in range(self.plan.compared_batches)]
             for candidate, estimates in [(self._good, old), (state, new)]:
                 self._load(candidate)

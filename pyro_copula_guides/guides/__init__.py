@@ -4,6 +4,7 @@ from ..model.prototype import init_to_typical
 from ..structure.structure import Structure
 from .base import CopulaGuide
 from .flat import AutoCopula, AutoGaussianCopula, AutoSkewNormalCopula
+from .state import TrainingState
 from .structured import AutoStructuredCopula
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "AutoStructuredCopula",
     "CopulaGuide",
     "Structure",
+    "TrainingState",
     "init_to_typical",
 ]

@@ -4,34 +4,32 @@ import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 import pyro
 import torch
 from pyro import poutine
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..arguments import check_callable, check_count, uncompiled, with_autograd
-from ..devices import enclosing_parallel, without_autocast, working_dtype
+from ..devices import without_autocast, working_dtype
 from ..distributions import CopulaBase, CopulaDistribution
 from ..distributions.copula import check_gradient
-from ..families import Rank, check_rank
-from ..fitting.calls import Call
-from ..fitting.whitening import Named
-from ..loops.starter import NOT_YET, WAITING, Setting
-from ..loops.steps import StepSize
-from ..loops.training import Training, loss_is_plain_elbo
+from ..families import Rank, Tensors, check_rank
 from ..model.checks import check_same_ranges
 from ..model.layout import Layout
 from ..model.minibatches import RowLog
 from ..model.prototype import init_or_typical, is_default_start, trace_prototype
-from ..model.sites import Site, Values, model_signature, without_handlers
+from ..model.sites import Site, model_signature, uncached, without_handlers
 from ..numerics import chunk_sizes
 from ..settings import LIMITS
 from ..transforms import TRANSFORMS
+from ..work import Cost
+from .losses import loss_is_plain_elbo
 from .plates import plates_by_name
 from .replayed_draw import DrawRecordings, ReplayedPosterior
 from .saving import StatefulGuide, restore_ranges
+from .state import TrainingState
 
 #: A run of the model costs about a quarter of a step, so this adds under 2% to those it concerns.
 _CALLS_PER_RANGE_CHECK = 16
@@ -39,6 +37,22 @@ _CALLS_PER_RANGE_CHECK = 16
 _INIT_SCALE = 0.1
 #: The most parameters of a guide whose draws under SVI are replayed.
 _MAX_REPLAYED = 2**16
+#: In a step of SVI, with the optimiser's share.
+_CALLS_PER_SITE, _USES_PER_PARAMETER = 10, 12
+
+
+class Observer(Protocol):
+    """Whatever follows a guide's training. The guide knows nothing else of loops and optimisers."""
+
+    @property
+    def is_widening(self) -> bool:
+        """Whether the guide is still growing from its start. The path gradient is noisier then."""
+
+    def on_draw(self, latent: Tensor, args: Any, kwargs: Any) -> None:
+        """The guide has made a draw through which a gradient may come back."""
+
+    def on_new_values(self) -> None:
+        """The parameters have been made or given values, but not by an optimiser."""
 
 
 class CopulaGuide(StatefulGuide):
@@ -63,10 +77,16 @@ class CopulaGuide(StatefulGuide):
         ``warm_started`` says whether it did, and ``cold_start_reason`` why not.
     """
 
-    _training_calls, _insists, _has_own_start = 0, False, False
-    _training: Training | None = None
-    #: With the addresses of the parameters for which they were made.
-    _recordings: tuple[list[int], DrawRecordings] | None = None
+    #: Makes each guide's observer. The package sets it when it is imported.
+    make_observer: ClassVar[Callable[["CopulaGuide"], Observer] | None] = None
+    observer: Observer | None = None
+    #: Counted seconds, as ``work.py`` has them, that the guide spent on finding its structure.
+    set_up_cost = 0.0
+    #: How many calls of torch's functions a step of SVI spends on the guide, besides its sites.
+    _calls_per_step = 110
+    _training_calls = 0
+    #: With the ids and addresses of the parameters for which they were made.
+    _recordings: tuple[list[tuple[int, int]], DrawRecordings] | None = None
 
     def __init__(
         self,
@@ -79,7 +99,6 @@ class CopulaGuide(StatefulGuide):
         warm_start: bool | None = None,
         create_plates: Callable[..., Any] | None = None,
     ) -> None:
-        has_own_start = init_scale is not None or not is_default_start(init_loc_fn)
         init_scale = _INIT_SCALE if init_scale is None else init_scale
         check_callable(model=model, init_loc_fn=init_loc_fn)
         is_number = isinstance(init_scale, numbers.Real) and not isinstance(init_scale, bool)
@@ -93,8 +112,9 @@ class CopulaGuide(StatefulGuide):
         if not (warm_start is None or isinstance(warm_start, bool)):
             raise ValueError(f"warm_start must be None, True or False, but got {warm_start!r}.")
         super().__init__(model, init_loc_fn)
-        self.cold_start_reason = "warm_start=False was given" if warm_start is False else NOT_YET
-        self._insists, self._has_own_start = bool(warm_start), has_own_start
+        self.warm_start = warm_start
+        #: Whether the user has left the start to us, so that a search may move it.
+        self.has_default_start = is_default_start(init_loc_fn)
         self._init_scale = float(init_scale)
         self.rank = check_rank(rank)
         self.transform = transform
@@ -105,37 +125,75 @@ class CopulaGuide(StatefulGuide):
         """Create the parameters for these sites."""
         raise NotImplementedError
 
-    def _distribution(self, tensors: Named) -> Any:
+    def distribution(self, tensors: Tensors) -> Any:
         """The distribution at these values of the parameters."""
         raise NotImplementedError
 
-    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
-        """For each parameter, in the units of the present posterior."""
+    def initial_tensors(self) -> Tensors:
+        """The values at which the parameters start."""
         raise NotImplementedError
 
-    def _tensors(self) -> Named:
+    def tensors(self) -> Tensors:
+        """The parameters by name. Unlike ``guide.loc``, it makes no param statement."""
+        return dict(self._parameters)
+
+    def _tensors(self) -> Tensors:
         """Inside a call, each is announced by a param statement, by which ``SVI`` finds it."""
         return {name: getattr(self, name) for name in self._parameters}
+
+    def _has_own_parameters(self) -> bool:
+        """Under ``torch.func``, other tensors stand in their places."""
+        return all(isinstance(tensor, nn.Parameter) for tensor in self._parameters.values())
+
+    @property
+    def training_state(self) -> TrainingState:
+        """Whether the guide is "untrained", "waiting", "warm" or "trained". It is saved with it."""
+        return self._state_and_reason()[0]
 
     @property
     def warm_started(self) -> bool:
         """Whether the guide has had a warm start. If not, ``cold_start_reason`` says why."""
-        return not self.cold_start_reason
+        return self.training_state is TrainingState.WARM
 
-    def _owner(self) -> Any:
+    @property
+    def cold_start_reason(self) -> str:
+        """Why the guide has had no warm start, or an empty string if it has had one."""
+        state, reason = self._state_and_reason()
+        if state is not TrainingState.WARM and self.warm_start is False:
+            return "warm_start=False was given"
+        if state is TrainingState.UNTRAINED:
+            return "it has had no training call that an optimiser's step followed"
+        return reason
+
+    def note_training(self, state: TrainingState, reason: str = "") -> None:
+        """Record what a trainer has done, and why that was no warm start if it was none."""
+        self._set_state(state, reason)
+
+    def note_new_values(self) -> None:
+        """Tell the observer that something other than an optimiser has moved the parameters."""
+        self._on_new_values()
+
+    def _on_new_values(self) -> None:
+        if self.observer is None and CopulaGuide.make_observer is not None:
+            self.observer = CopulaGuide.make_observer(self)
+        if self.observer is not None:
+            self.observer.on_new_values()
+
+    @property
+    def step_cost(self) -> Cost:
+        """Roughly what the guide adds to a step of SVI."""
+        numbers = sum(parameter.numel() for parameter in self._parameters.values())
+        calls = self._calls_per_step + _CALLS_PER_SITE * len(self._layout.sites)
+        return Cost(calls, _USES_PER_PARAMETER * numbers)
+
+    @property
+    def owner(self) -> Any:
         """The list of guides that this one is part of, or else this one."""
         return self if self.master is None else self.master()
 
-    def _on_new_values(self, reason: str) -> None:
-        if self.cold_start_reason in WAITING:
-            self.cold_start_reason = reason
-        if self._training is not None:
-            self._training.restart()
-
-    def _leaves(self) -> Named:
-        """The parameters, for ``fit`` to train."""
-        self._on_new_values("it was already trained by fit")
-        return dict(self._parameters)
+    def model_on(self, model: Callable[..., Any], args: Any, kwargs: Any) -> Callable[[], Any]:
+        """The model with its arguments bound, for runs of it within a call of this guide."""
+        return partial(uncached(model, self._pyro_context), *args, **kwargs)
 
     @uncompiled
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
@@ -145,7 +203,7 @@ class CopulaGuide(StatefulGuide):
             self._meet_model(*arguments)
 
     def _meet_model(self, args: Any, kwargs: Any) -> None:
-        run_model = partial(self.model, *args, **kwargs)
+        run_model = self.model_on(self.model, args, kwargs)
         inputs = [*args, *kwargs.values()]
         saved = {} if self._resumes_another_guide() else self._saved_signature() or {}
         names = [name for name, *_ in saved.get("sites", [])]
@@ -185,7 +243,7 @@ class CopulaGuide(StatefulGuide):
         is_training = torch.is_grad_enabled() and not torch.jit.is_tracing()
         if self._layout.may_follow_data and is_training and self.model is not None:
             if not self._training_calls % _CALLS_PER_RANGE_CHECK:
-                check_same_ranges(partial(self.model, *args, **kwargs), self.prototype_trace)
+                check_same_ranges(self.model_on(self.model, args, kwargs), self.prototype_trace)
             self._training_calls += 1
 
     def _created_plates(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -198,8 +256,7 @@ class CopulaGuide(StatefulGuide):
         self, build: Callable[[], Any], args: Any, kwargs: Any, *, is_whole: bool = True
     ) -> Tensor:
         """:param is_whole: Whether ``build`` gives the distribution of all rows."""
-        # While a guide is far too narrow, the path gradient is the noisier one.
-        is_widening = self._training is not None and self._training.is_widening
+        is_widening = self.observer is not None and self.observer.is_widening
         is_path = self.gradient == "path" and not is_widening and loss_is_plain_elbo()
         if is_path and is_whole and self._may_replay():
             posterior = self._replayed_posterior()
@@ -207,34 +264,17 @@ class CopulaGuide(StatefulGuide):
             posterior = build()
             posterior.gradient = "path" if is_path else "total"
         latent = pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
-        if latent.requires_grad or torch.jit.is_tracing():
-            self._join_training(latent, Call(args, kwargs))
+        is_training = latent.requires_grad or torch.jit.is_tracing()
+        if is_training and self.observer is not None and self._has_own_parameters():
+            self.observer.on_draw(latent, args, kwargs)
         return latent
-
-    def _join_training(self, latent: Tensor, call: Call) -> None:
-        """A call counts once a gradient comes back through it, unlike one that is only logged."""
-        if self._training is None:
-            self._training = Training.of(self._owner())
-        self._training.add(self, self._step_sizes, self._parameters.values())
-        if (starter := self._training.starter).is_waiting:
-            setting = Setting(enclosing_parallel(), self._insists, torch.jit.is_tracing())
-            if setting.is_compiled:
-                starter.note(call, setting)
-            else:
-                latent.register_hook(lambda gradient: starter.note(call, setting))
-
-    @uncompiled
-    def _watch(self, values: Values) -> None:
-        """Without data, a warm start has little to add to a start that the user has chosen."""
-        is_wanted = self._insists or not self._has_own_start
-        if is_wanted and self._training is not None and not torch.jit.is_tracing():
-            self._training.starter.watch(values)
 
     def _may_replay(self) -> bool:
         """On a large guide, Python takes little of the time, and a recording much memory."""
         return (
             torch.is_grad_enabled()
             and not torch.jit.is_tracing()
+            and self._has_own_parameters()
             and type(self).get_posterior is CopulaGuide.get_posterior
             and sum(map(Tensor.numel, self._parameters.values())) <= _MAX_REPLAYED
         )
@@ -242,23 +282,19 @@ class CopulaGuide(StatefulGuide):
     def _replayed_posterior(self) -> ReplayedPosterior:
         self._sync_store(write=True)
         leaves = self._tensors()
-        key = [leaf.data_ptr() for leaf in leaves.values()]
+        key = [(id(leaf), leaf.data_ptr()) for leaf in leaves.values()]
         if self._recordings is None or self._recordings[0] != key:
-            self._recordings = key, DrawRecordings(self._distribution, leaves)
+            self._recordings = key, DrawRecordings(self.distribution, leaves)
         return ReplayedPosterior(self._recordings[1])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_recordings": None, "_training": None}
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_recordings": None, "observer": None}
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> Any:
         """The distribution of the vector of unconstrained latents."""
         self._ensure_setup(*args, **kwargs)
         self._sync_store(write=bool(self._pyro_context.active))
-        return self._distribution(self._tensors())
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        is_heavy = self.transform == "g_and_h"
-        return [] if is_heavy else ["Try transform='g_and_h', for heavier tails."]
+        return self.distribution(self._tensors())
 
     def get_base_dist(self) -> CopulaBase:
         """The uncorrelated distribution that :meth:`get_transform` maps to the posterior."""

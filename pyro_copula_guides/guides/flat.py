@@ -17,11 +17,7 @@ from ..distributions import (
     SkewNormalBase,
 )
 from ..distributions.copula import CopulaTransport
-from ..families import Mixing, Rank, mixing_for, resolve_rank
-from ..fitting.preconditioners import CopulaParameters
-from ..fitting.trainable import FlatTrainable, Trainable
-from ..fitting.whitening import Named
-from ..loops.steps import StepSize, at_rest, copula_steps
+from ..families import Mixing, Rank, Tensors, mixing_for, resolve_rank
 from ..model.layout import Layout
 from ..model.minibatches import RowLog
 from ..model.prototype import init_to_typical
@@ -66,7 +62,7 @@ class AutoCopula(CopulaGuide):
         """The base's own parameters at the start."""
         return {}
 
-    def _base(self, correlation: Correlation, tensors: Named) -> CopulaBase:
+    def _base(self, correlation: Correlation, tensors: Tensors) -> CopulaBase:
         """:param tensors: The values of all parameters, the base's own among them."""
         raise NotImplementedError
 
@@ -97,7 +93,7 @@ class AutoCopula(CopulaGuide):
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
         with seeded(0), poutine.block():
-            created = plates_by_name(self._owner().create_plates, *args, **kwargs)
+            created = plates_by_name(self.owner.create_plates, *args, **kwargs)
         for name, site in prototype.nodes.items():
             for frame in site["cond_indep_stack"]:
                 is_reordered = frame.name in rows.chosen_by_caller
@@ -118,6 +114,10 @@ class AutoCopula(CopulaGuide):
         self.rank = signature["rank"]
         return layout
 
+    def initial_tensors(self) -> Tensors:
+        assert self.rank is not None
+        return self._initial_parameters(self._layout.start(), self.rank)
+
     def _initial_parameters(self, start: Tensor, rank: Rank) -> dict[str, Tensor]:
         kind = TRANSFORMS[self.transform]
         # One tensor holds the log scale and the shapes, as Pyro runs an optimiser for each tensor.
@@ -137,7 +137,7 @@ class AutoCopula(CopulaGuide):
         orders = whole_orders(self._created_plates(*args, **kwargs), self._layout)
         return self._layout.sample_sites(self.sample_latent(*args, **kwargs), orders=orders)
 
-    def _distribution(self, tensors: Named) -> CopulaDistribution:
+    def distribution(self, tensors: Tensors) -> CopulaDistribution:
         loc = tensors["loc"]
         correlation = self.mixing.correlation(loc, tensors.get("factor"))
         log_scale, *shape = tensors["margin"].unbind()
@@ -150,24 +150,6 @@ class AutoCopula(CopulaGuide):
             gradient=self.gradient,
             validate_args=False,
         )
-
-    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-        units = self.mixing, self.base_parameter_unit
-        parameters = CopulaParameters(self._leaves(), self.get_posterior, *units)
-        return FlatTrainable(parameters, self._layout, pairs)
-
-    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
-        values = dict(self._parameters)
-        is_bounded = ~self._layout.real_latents().to(values["loc"].device)
-        own = values, self._distribution(values), self.mixing
-        return at_rest(
-            copula_steps(*own, is_whole, is_bounded, slant_unit=self.base_parameter_unit)
-        )
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        if has_hierarchy():
-            return ["Try AutoStructuredCopula: the model has a hierarchy or a chain."]
-        return self.mixing.suggestions() + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> CopulaTransport:
         """The bijection through which ``NeuTraReparam`` samples."""

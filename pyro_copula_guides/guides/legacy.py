@@ -5,6 +5,7 @@ each parameter as an offset from an anchor. Its pickles and param stores have th
 the maps that turn them into values.
 """
 
+import math
 import sys
 from typing import Any
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
-from ..loops.starter import NOT_YET
+from .state import TrainingState
 
 #: For each of today's modules, the old ones whose classes and functions it has.
 _MOVED = {
@@ -35,8 +36,15 @@ _MOVED = {
 _OLD_ATTRIBUTES = (
     *("_units", "_anchors", "_lent", "_compiled_units", "_constraints", "_guard", "_trial"),
     *("_is_decided", "_is_too_narrow", "_was_loaded", "_next_review", "_reviewed"),
+    *("cold_start_reason", "_insists", "_has_own_start", "_training"),
 )
 _MAX_LOG_GROWTH = 30.0
+#: What version 0.5 gave as ``cold_start_reason`` while a warm start was still to come.
+_WAITING_REASONS = (
+    "the learning rate has been too low for anything to move",
+    "it is waiting for one pass over the batches",
+)
+_STARTING_AT_ZERO = ("factor", "slant", "shift", "weights")
 
 
 def answer_for_old_modules() -> None:
@@ -97,8 +105,38 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     for name, units in state.get("_units", {}).items():
         parameter = state["_parameters"][name]
         parameter.data = units(parameter.detach())
-    reason = state.get("cold_start_reason", "it was loaded")  # version 0.3 had no warm start
-    if state.get("_is_decided") is False and "warm_start=False" not in reason:
-        reason = "it was loaded" if state.get("_was_loaded") else NOT_YET
     kept = {key: value for key, value in state.items() if key not in _OLD_ATTRIBUTES}
-    return kept | {"cold_start_reason": reason}
+    if "warm_start" not in state:
+        is_declined = "warm_start=False" in state.get("cold_start_reason", "")
+        kept["warm_start"] = False if is_declined else state.get("_insists") or None
+        # A guide that had been called has lost its init_loc_fn.
+        is_default = getattr(state["init_loc_fn"], "is_default", not state.get("_has_own_start"))
+        kept["has_default_start"] = is_default
+    return kept
+
+
+def reason_in(state: dict[str, Any]) -> str | None:
+    """Why a pickled guide had had no warm start, if it had been decided."""
+    return None if state.get("_is_decided") is False else state.get("cold_start_reason")
+
+
+def state_of(
+    parameters: dict[str, Tensor], init_scale: float, reason: str | None
+) -> tuple[TrainingState, str]:
+    """The state of a guide that was saved without one, and the reason to go with it.
+
+    Only pickles kept a reason. Otherwise the values tell, as any step moves one that starts at 0.
+    """
+    if reason == "":
+        return TrainingState.WARM, ""
+    if reason in _WAITING_REASONS:
+        return TrainingState.WAITING, reason
+    zeros = [parameters[name] for name in _STARTING_AT_ZERO if name in parameters]
+    scale, *shapes = parameters["margin"].detach()
+    if zeros + shapes:
+        is_untouched = not any(x.any() for x in zeros + shapes)
+    else:
+        is_untouched = bool((scale.float() == math.log(init_scale)).all())
+    if is_untouched:
+        return TrainingState.UNTRAINED, ""
+    return TrainingState.TRAINED, "it was loaded, already trained"

@@ -13,7 +13,7 @@ from ..devices import seeded
 from ..model.handlers import SetLatents, if_it_fits
 from ..model.layout import Layout
 from ..model.minibatches import RowLog, Rows, row_numbers
-from ..model.sites import Site, calling_methods
+from ..model.sites import Site, calling_objects
 
 
 def plates_by_name(
@@ -117,5 +117,5 @@ def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.T
 
 def predicted_model() -> Any:
     """That of the ``Predictive`` that runs a guide, which may have lost its own in a pickle."""
-    callers = calling_methods([Predictive.__module__])
-    return next((each.model for each, _ in callers if isinstance(each, Predictive)), None)
+    callers = calling_objects([Predictive.__module__])
+    return next((each.model for each in callers if isinstance(each, Predictive)), None)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..devices import without_autocast
 from ..distributions.base import VectorDistribution
-from ..fitting.whitening import Named
+from ..families import Tensors
 from ..recording.recorded import RecordedInHalves
 
 
@@ -19,7 +19,7 @@ class DrawRecordings:
     :param build: Gives the guide's distribution, from tensors in the place of ``leaves``.
     """
 
-    def __init__(self, build: Callable[[Named], Any], leaves: Named) -> None:
+    def __init__(self, build: Callable[[Tensors], Any], leaves: Tensors) -> None:
         self.build, self.leaves = build, leaves
         with torch.no_grad():
             self.outline = build(leaves)

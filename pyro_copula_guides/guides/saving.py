@@ -4,6 +4,7 @@ Each carries a signature that says what the tensors mean, so that a misfit is re
 """
 
 import copy
+import inspect
 import json
 import uuid
 from collections.abc import Callable
@@ -19,11 +20,12 @@ from torch.distributions.transforms import identity_transform
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..arguments import pickled_if_possible, unpickled_if_possible
-from ..fitting.guide import VectorGuide
 from ..model.layout import Layout
 from ..model.sites import Site
 from ..model.supports import bijection, core_support
 from . import legacy
+from .state import TrainingState, read_entry, training_entry
+from .vector import VectorGuide
 
 FORMAT = 1
 
@@ -209,6 +211,8 @@ class StatefulGuide(VectorGuide):
 
     #: The family's name in saved states.
     base_name: ClassVar[str]
+    _init_scale: float
+    _is_being_pickled = False
 
     def __init__(self, model: Callable[..., Any], init_loc_fn: Callable[..., Any]) -> None:
         super().__init__(model, init_loc_fn)
@@ -251,7 +255,9 @@ class StatefulGuide(VectorGuide):
         stored = read_store(self._by_store_name(parameters), signature, fresh=True)
         self._parameters.update(parameters)
         self._signature = signature
+        self._set_state(TrainingState.UNTRAINED)
         self._load_stored(stored)
+        self._on_new_values()
 
     def _sync_store(self, *, read: bool = True, write: bool = False) -> None:
         if self._signature is None:
@@ -266,23 +272,46 @@ class StatefulGuide(VectorGuide):
         """Copying, not swapping, keeps optimisers attached and leaves an earlier guide alone."""
         for name, value in values.items():
             self._parameters[name].data.copy_(value)
+        if "loc" in values:
+            self._take_state(stored_signature(f"{self._pyro_name}.loc") or {})
         if values:
             self._write_store(self._by_store_name(self._parameters))
-            self._on_new_values("it was loaded, or resumed from the param store")
+            self._on_new_values()
+
+    def _state_and_reason(self) -> tuple[TrainingState, str]:
+        if self._signature is None:
+            return TrainingState.UNTRAINED, ""
+        self._sync_store()
+        return read_entry(self._signature["training"], self._parameters["loc"])
+
+    def _set_state(self, state: TrainingState, reason: str = "") -> None:
+        """The param store holds this very signature, so it learns of the change too."""
+        assert self._signature is not None
+        self._signature["training"] = training_entry(state, reason, self._parameters["loc"])
+
+    def _take_state(self, saved: Signature, old_reason: str | None = None) -> None:
+        """Go on in the state of a saved guide, whose values this one now has."""
+        assert self._signature is not None
+        if "training" in saved:
+            self._signature["training"] = dict(saved["training"])
+        else:
+            self._set_state(*legacy.state_of(self._parameters, self._init_scale, old_reason))
 
     def _write_store(self, named: dict[str, nn.Parameter]) -> None:
         assert self._signature is not None
         for name, parameter in named.items():
             write_store(name, parameter, self._signature)
 
-    def _on_new_values(self, reason: str) -> None:
-        """Told when the parameters are given values by something other than an optimiser."""
+    def _on_new_values(self) -> None:
+        """Told when the parameters are made or given values, unless by an optimiser."""
         raise NotImplementedError
 
     def _by_store_name(self, parameters: dict[str, nn.Parameter]) -> dict[str, nn.Parameter]:
         if pyro.settings.get("module_local_params"):
             return {}
-        return {f"{self._pyro_name}.{name}": parameter for name, parameter in parameters.items()}
+        # Under torch.func, other tensors stand in the parameters' places for one call.
+        own = {name: x for name, x in parameters.items() if isinstance(x, nn.Parameter)}
+        return {f"{self._pyro_name}.{name}": parameter for name, parameter in own.items()}
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         self._sync_store()
@@ -306,9 +335,10 @@ class StatefulGuide(VectorGuide):
             self._adopt(saved, {name: state[prefix + name] for name in saved["parameters"]})
         legacy.drop_anchors(state, [prefix + name for name in self._parameters])
         super()._load_from_state_dict(state, prefix, *args)
-        if self._signature is not None:
-            self._on_new_values("it was loaded")
+        if self._signature is not None and prefix + "loc" in state:
+            self._take_state(saved or {})
         self._sync_store(read=False, write=True)
+        self._on_new_values()
 
     def _adopt(self, signature: Signature, tensors: dict[str, Tensor]) -> None:
         """Take on a saved guide's shapes and ranges. Optimisers stay attached where they can."""
@@ -336,21 +366,35 @@ class StatefulGuide(VectorGuide):
                 self._layout = self._restore_layout()
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        # AutoGuide's version clears the model on the original, not on the copy.
+    def _attributes(self) -> dict[str, Any]:
+        """Those that a copy takes."""
         self._sync_store()
         for parameter in self._parameters.values():
             vars(parameter).pop("unconstrained", None)  # a weak reference set by pyro.param
-        state: dict[str, Any] = vars(self) | {"master": None}
+        return vars(self) | {"master": None, "_is_being_pickled": False}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # AutoGuide's version clears the model on the original, not on the copy.
+        state = self._attributes()
         if self.prototype_trace is not None:
             # Models are often closures, or absent where a pickle is opened. So the model goes
             # along only where the guide still runs it, and in a form that may fail to load.
             runs_model = self._layout.num_rows or self._layout.may_follow_data
-            state["_pickled_model"] = pickled_if_possible(self.model) if runs_model else None
+            state["_pickled_model"] = self._pickled(self.model) if runs_model else None
             state |= {"_model": (None,), "init_loc_fn": None, "_layout": None}
-            if not pickled_if_possible(self.create_plates):
+            if not self._pickled(self.create_plates):
                 state["create_plates"] = _LostPlates()
         return state
+
+    def _pickled(self, function: Any) -> bytes | None:
+        """The function may be a method of something that holds this guide in turn."""
+        if self._is_being_pickled:
+            return None
+        self._is_being_pickled = True
+        try:
+            return pickled_if_possible(function)
+        finally:
+            del self._is_being_pickled
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if (model := unpickled_if_possible(state.pop("_pickled_model", None))) is not None:
@@ -358,14 +402,23 @@ class StatefulGuide(VectorGuide):
         super().__setstate__(legacy.upgraded(state))
         if self.prototype_trace is not None:
             self._layout = self._restore_layout()
+        if self._signature is not None:
+            self._take_state(self._signature, legacy.reason_in(state))
+            self._on_new_values()
 
     def _restore_layout(self) -> Layout:
         return Layout(self.prototype_trace)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StatefulGuide":
         twin = memo[id(self)] = type(self).__new__(type(self))
-        shared = {key: vars(self)[key] for key in ("_model", "init_loc_fn", "create_plates")}
-        own = {key: value for key, value in self.__getstate__().items() if key not in shared}
-        own.pop("_pickled_model", None)
-        twin.__setstate__(copy.deepcopy(own, memo) | shared)
+
+        def shared(function: Any) -> Any:
+            """A method follows its object if that is being copied too."""
+            follows = inspect.ismethod(function) and id(function.__self__) in memo
+            return copy.deepcopy(function, memo) if follows else function
+
+        functions = {name: shared(vars(self)[name]) for name in ("init_loc_fn", "create_plates")}
+        functions["_model"] = (shared(self.model),)
+        own = self._attributes() | dict.fromkeys([*functions, "_layout"])
+        twin.__setstate__(copy.deepcopy(own, memo) | functions)
         return twin

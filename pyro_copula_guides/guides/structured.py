@@ -1,7 +1,7 @@
 """The guide for hierarchies and time series."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Literal
 
 import pyro
@@ -9,20 +9,19 @@ import torch
 from pyro import poutine
 from torch.distributions import ComposeTransform, Transform
 
+from ..arguments import is_in_a_tool
 from ..devices import seeded
 from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
-from ..families import Rank, StructuredFamily, resolve_rank
-from ..fitting.trainable import StructuredTrainable, Trainable
-from ..fitting.whitening import Named
-from ..loops.steps import StepSize, structured_steps
+from ..families import Rank, StructuredFamily, Tensors, resolve_rank
 from ..model.layout import Layout
 from ..model.minibatches import RowLog, Rows
 from ..model.prototype import init_to_typical
 from ..model.sites import Values, unblocked
-from ..settings import LIMITS
+from ..settings import LIMITS, WARM_START
 from ..structure.find import find_structure
 from ..structure.structure import Structure
+from ..work import Budget
 from .base import CopulaGuide
 from .plates import batch_size_of, find_row_plates, plates_by_name, predicted_model
 from .saving import Signature
@@ -51,6 +50,7 @@ class AutoStructuredCopula(CopulaGuide):
     """
 
     base_name = "structured"
+    _calls_per_step = 330
 
     def __init__(
         self,
@@ -105,16 +105,24 @@ class AutoStructuredCopula(CopulaGuide):
         }
 
     def _set_up(self, prototype: poutine.Trace, rows: RowLog, args: Any, kwargs: Any) -> Layout:
-        owner = self._owner()
+        owner = self.owner
         with seeded(0), poutine.block():
             created = plates_by_name(owner.create_plates, *args, **kwargs)
         plates = find_row_plates(prototype, rows, created)
         layout, saved = Layout(prototype, plates), self._saved_signature() or {}
         indices = rows.indices | {name: each.indices for name, each in created.items()}
-        run_model = partial(unblocked(owner.model), *args, **kwargs)
-        find = partial(
-            find_structure, run_model, layout, indices, init_to_typical, self.global_sites
-        )
+        run_model = self.model_on(unblocked(owner.model), args, kwargs)
+
+        def find() -> Structure:
+            seconds = WARM_START.structure_share * WARM_START.max_seconds
+            with Budget(math.inf if is_in_a_tool() else seconds, "find structure") as budget:
+                with budget.stopping_at(1.0):
+                    found = find_structure(
+                        run_model, layout, indices, init_to_typical, self.global_sites
+                    )
+                self.set_up_cost = min(budget.spent, seconds)
+            return found
+
         if saved.get("sites") != layout.outline() or saved.get("base") != self.base_name:
             saved = {"structure": find().as_lists(), "weight_reach": _WEIGHT_REACH}
         elif self._resumes_another_guide() and not Structure.from_lists(saved["structure"]).covers(
@@ -137,8 +145,11 @@ class AutoStructuredCopula(CopulaGuide):
         self.family, self.rank = family, signature["rank"]
         return family.layout
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "family"}
+    def initial_tensors(self) -> Tensors:
+        return self.family.initial_tensors(self._layout.start(), self._init_scale)
+
+    def _attributes(self) -> dict[str, Any]:
+        return {key: value for key, value in super()._attributes().items() if key != "family"}
 
     def _restore_layout(self) -> Layout:
         assert self._signature is not None
@@ -146,7 +157,7 @@ class AutoStructuredCopula(CopulaGuide):
         self.rank = self._signature["rank"]
         return self.family.layout
 
-    def _distribution(self, tensors: Named, rows: Rows | None = None) -> StructuredDistribution:
+    def distribution(self, tensors: Tensors, rows: Rows | None = None) -> StructuredDistribution:
         tensors = self.family.completed(tensors)
         batch = self.family.minibatch(tensors["loc"], rows or {})
         return self.family.distribution(self.family.select(tensors, batch), batch, self.gradient)
@@ -168,7 +179,7 @@ class AutoStructuredCopula(CopulaGuide):
                 )
         self._sync_store(write=True)
         latent = self._sample_vector(
-            lambda: self._distribution(self._tensors(), rows), args, kwargs, is_whole=False
+            lambda: self.distribution(self._tensors(), rows), args, kwargs, is_whole=False
         )
         return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
@@ -181,19 +192,9 @@ class AutoStructuredCopula(CopulaGuide):
             not is_known
             and (model := predicted_model() if self.model is None else self.model) is not None
         ):
-            run_model = partial(model, *args, **kwargs)
+            run_model = self.model_on(model, args, kwargs)
             batch_size = batch_size_of(name, run_model, self.prototype_trace)
         return pyro.plate(name, frame.full_size, batch_size, dim=frame.dim)
-
-    def coordinates(self, pairs: int, batch_sizes: dict[str, int]) -> Trainable:
-        return StructuredTrainable(self.family, self._leaves(), pairs, batch_sizes)
-
-    def _step_sizes(self, is_whole: bool) -> dict[str, StepSize]:
-        return structured_steps(dict(self._parameters), self.family, is_whole)
-
-    def suggestions(self, has_hierarchy: Callable[[], bool]) -> list[str]:
-        own = [] if self.structure.complete else self.family.mixing.suggestions()
-        return own + super().suggestions(has_hierarchy)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
         """The bijection through which ``NeuTraReparam`` samples."""

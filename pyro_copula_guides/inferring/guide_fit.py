@@ -18,6 +18,7 @@ from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
 from ..fitting.start import place
+from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
 from ..modes.mean_field import Normals, outline
 from ..refining.rounds import Plan, Run, quickest
@@ -96,7 +97,7 @@ class GuideFit:
         self._is_fitted = start is not None and self.is_resumed and start.is_fitted
         target = prepared.target
         sizes = {name: target.minibatched[name].batch_size for name in target.latent_plates}
-        make = partial(self.guide.coordinates, batch_sizes=sizes)
+        make = partial(trainable_for, self.guide, batch_sizes=sizes)
         self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
 
     @cached_property

@@ -1,175 +1,128 @@
 """Decide whether a guide takes a warm start, when, and on which data."""
 
-import math
 import warnings
-from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-import pyro
 import torch
-from pyro import poutine
 from torch import Tensor
 
-from ..devices import ManyProcesses, OneProcess, has_other_processes
+from ..devices import ManyProcesses, OneProcess, enclosing_parallel, has_other_processes
 from ..fitting.calls import Call, Reader
-from ..fitting.guide import VectorGuide, members
-from ..fitting.joining import Pass
-from ..fitting.start import (
-    NoWarmStartError,
-    apart_from_the_loop,
-    check_may_start,
-    is_at_start,
-    warm_start,
-)
-from ..model.sites import Values, unblocked
+from ..fitting.guide import members
+from ..fitting.start import NoWarmStartError, apart_from_the_loop, check_repeats
+from ..guides import CopulaGuide, TrainingState
+from ..guides.losses import LossCall, running_loss
+from ..model.sites import unblocked, without_handlers
+from .passes import Pass
+from .survey import Survey, survey
+from .warm_start import warm_start
 
-#: Relative. Both gradients come from the same operations.
-_GRADIENT_TOLERANCE = 1e-4
-
-
-class Drawn:
-    """One draw of a guide's sites. A guide may be built on a model's priors alone."""
-
-    def __init__(self, values: Values) -> None:
-        self.values = {name: value.detach() for name, value in values.items()}
-        self._gradients: Values = {}
-        for name, value in values.items():
-            if value.requires_grad:
-                value.register_hook(partial(self._gradients.__setitem__, name))
-
-    @property
-    def has_gradient(self) -> bool:
-        return bool(self._gradients)
-
-    @torch.enable_grad()
-    def was_scored_by(self, run_model: Callable[[], Any]) -> bool:
-        """Whether the loss's gradient was that of this model, shared among some particles."""
-        values = {name: value.clone().requires_grad_() for name, value in self.values.items()}
-        total = poutine.trace(poutine.condition(run_model, values)).get_trace().log_prob_sum()
-        own = _joined(torch.autograd.grad(-total, list(values.values()), materialize_grads=True))
-        seen = _joined([self._gradients.get(name, 0 * x) for name, x in self.values.items()])
-        particles = float(own.norm() / seen.norm())
-        return math.isfinite(particles) and bool(
-            (own - max(1, round(particles)) * seen).norm() <= _GRADIENT_TOLERANCE * own.norm()
-        )
-
-
-def _joined(gradients: Any) -> Tensor:
-    return torch.cat([gradient.detach().flatten() for gradient in gradients])
-
-
-#: The values of ``cold_start_reason`` with which a warm start is still to come.
-NOT_YET = "it has had no training call that an optimiser's step followed"
 _LOW_RATE = "the learning rate has been too low for anything to move"
 _GATHERING = "it is waiting for one pass over the batches"
-WAITING = (NOT_YET, _LOW_RATE, _GATHERING)
 _UNSHARED = (
     "several processes are running without DistributedDataParallel, and would not share it. "
     "Pass warm_start=True if each trains a guide of its own"
 )
 #: A loop that never steps an optimiser must not fill the memory with its calls.
-_MAX_CALLS_IN_A_STEP, _MAX_DRAWS_WATCHED = 64, 2
+_MAX_CALLS_IN_A_STEP = 64
 
 
-class Setting(NamedTuple):
-    """What a guide knows of the loop that calls it."""
+def our_parts(guide: Any) -> list[CopulaGuide]:
+    return [part for part in members(guide) if isinstance(part, CopulaGuide)]
 
+
+class Sighting(NamedTuple):
+    """One call of a guide, and what surrounded it."""
+
+    call: Call
+    loss: LossCall | None
     #: The ``DistributedDataParallel`` around it, if there is one.
     parallel: Any
-    #: Whether the user gave ``warm_start=True``.
-    insists: bool
     #: Whether the loss is being compiled, so that no more calls will come.
     is_compiled: bool
+    #: Lightning sets it for the length of a forward pass alone.
+    default_dtype: torch.dtype
 
 
 class Starter:
     """Under ``DistributedDataParallel``, the first process decides and fits for all."""
-
-    #: The id of the one whose guide had a gradient last.
-    _latest = 0
 
     def __init__(self, guide: Any) -> None:
         self.guide = guide
         #: Whether a warm start may still come.
         self.is_waiting = True
         #: By id, the leaves of the model, and of any guides in a list that are not ours.
-        self.other_parameters: dict[int, Tensor] = {}
+        self.others: dict[int, Tensor] = {}
         self.steps_per_pass = 1.0
-        self._calls: list[Call] = []
-        self._setting, self._processes = Setting(None, False, False), OneProcess()
-        self._first_values: list[Tensor] = []
-        self._drawn: deque[Drawn] = deque(maxlen=_MAX_DRAWS_WATCHED)
+        self._survey = Survey()
+        self._surveyed: Sighting | None = None
+        self._sightings: list[Sighting] = []
+        self._processes = OneProcess()
         self._pass: Pass | None = None
-        self._is_ready = False
+        self._has_met = self._is_ready = self._follows_loss = False
+        self._has_started_on_a_part = False
+        self._default_dtype = torch.get_default_dtype()
+        #: The ids of the others that an optimiser moves, that are to miss their next step, and
+        #: whose optimiser remembers gradients from before the warm start.
+        self._trained: set[int] = set()
         self._stale: set[int] = set()
+        self._outdated: set[int] = set()
 
-    def note(self, call: Call, setting: Setting) -> None:
-        """Tell it of a call that the guide is being trained on."""
-        if self.is_waiting:
-            earlier = self._calls[-_MAX_CALLS_IN_A_STEP:]
-            self._calls = [call, *(each for each in earlier if not each.is_same(call))]
-            self._setting, Starter._latest = setting, id(self)
+    def for_new_values(self) -> "Starter":
+        """An untrained guide is due a warm start again, however its values came back."""
+        is_due = self._has_met and all(part.training_state.is_fresh for part in self._parts)
+        return Starter(self.guide) if is_due else self
 
-    def watch(self, values: Values) -> None:
-        """Tell it of a draw of the sites."""
-        if self.is_waiting and self._pass is None and torch.is_grad_enabled():
-            self._drawn.append(Drawn(values))
+    def on_draw(self, latent: Tensor, call: Call) -> None:
+        """A call counts once a gradient comes back through it, unlike one that is only logged."""
+        if not self.is_waiting:
+            return
+        is_compiled, dtype = torch.jit.is_tracing(), torch.get_default_dtype()
+        sighting = Sighting(call, running_loss(), enclosing_parallel(), is_compiled, dtype)
+        if is_compiled:
+            self._note(sighting)
+            return
+        # The model's optimiser may step first, so its parameters must be known by then.
+        if self._surveyed is None or (sighting.loss and not self._surveyed.loss):
+            self._take_survey(sighting)
+        latent.register_hook(lambda gradient: self._note(sighting))
 
-    def meet_model(self, *, is_stepped: bool) -> None:
-        """At the first step after a gradient has reached the guide.
+    def before_step(self, moving: set[int], *, is_own: bool) -> None:
+        """Take in the calls of this step.
 
-        :param is_stepped: Whether the step is of its own parameters. If not, it may be of its
-            model's, but not if another guide has had a gradient since.
+        :param moving: The ids of the parameters that it moves.
+        :param is_own: Whether it is a step of the guide's own parameters.
         """
-        if self._first_values or not (self._calls and (is_stepped or Starter._latest == id(self))):
-            return
-        if self._setting.parallel is not None:
-            self._processes = ManyProcesses(self._setting.parallel.process_group)
-        leaves = list(self.guide.parameters())
-        self._first_values = [leaf.detach().clone() for leaf in leaves]
-        # A pickled guide may have lost its model, and the user's loss meets any fault of it.
-        store = pyro.get_param_store()
-        with apart_from_the_loop(), store.scope(store.get_state()), suppress(Exception):
-            found, self.steps_per_pass = self._reader().leaves_and_steps_per_pass()
-            leaves += found
-        own = {id(leaf) for part in self._parts for leaf in part.parameters()}
-        self.other_parameters = {id(leaf): leaf for leaf in leaves if id(leaf) not in own}
-        if not all(map(is_at_start, self._parts)):
-            self._give_reason("it was already trained")
-        news = self.steps_per_pass, self._ruled_out()
-        self.steps_per_pass, reason = self._processes.from_first(news)
-        if reason:
-            self._conclude(reason)
+        self._trained |= moving
+        if self._sightings and not self._has_met:
+            self._meet(self._sightings[0])
+        if self.is_waiting and moving and self._sightings and not self._is_ready:
+            self._gather()
+        if self.is_waiting and is_own and self._has_met:
+            self._set_state(TrainingState.WAITING, _GATHERING)
 
-    def gather(self) -> None:
-        """Take in the calls of this step."""
-        if self._is_ready or not self._calls:
-            return
-        obstacle = self._in_first_process(self._add_calls)
-        self._calls = []
-        news = self._is_ready, obstacle or self._ruled_out()
-        self._is_ready, reason = self._processes.from_first(news)
-        if reason:
-            self._conclude(reason, is_failure=bool(obstacle))
-        elif self._is_ready:
-            self._stale = set(self.other_parameters)
-        else:
-            self._give_reason(_GATHERING)
+    def awaited(self) -> set[int]:
+        """The others that ``SVI`` will step."""
+        return {key for key in self._survey.announced if self.others[key].grad is not None}
 
-    def stale_among(self, ids: set[int]) -> set[int]:
-        """The other parameters whose gradient comes from just before the warm start, each once.
+    def take_stale(self, ids: set[int]) -> set[int]:
+        """The others whose gradient comes from just before the warm start, each once.
 
-        It can be thousands of times larger than all later ones, and Adam would remember it.
+        It can be thousands of times larger than all later ones.
         """
         found, self._stale = self._stale & ids, self._stale - ids
         return found
 
+    def take_outdated(self, ids: set[int]) -> set[int]:
+        """The others whose optimiser still remembers such gradients, each once."""
+        found, self._outdated = self._outdated & ids, self._outdated - ids
+        return found
+
     def wait_for_rate(self) -> None:
-        self._give_reason(_LOW_RATE)
-        self._calls = self._calls[:1]
+        self._set_state(TrainingState.WAITING, _LOW_RATE)
+        self._sightings = self._sightings[:1]
 
     def give_way(self, reason: str) -> None:
         """The user's way of training rules a warm start out."""
@@ -180,46 +133,108 @@ class Starter:
         """Whether the guide has now had its warm start."""
         if not self._is_ready:
             return False
-        obstacle = self._in_first_process(self._start)
-        return not self._conclude(obstacle or self._ruled_out(), is_failure=bool(obstacle))
+        ruled_out, fitted = self._ruled_out(), self._survey.fitted_among(self._trained)
+
+        def start() -> None:
+            assert self._pass is not None
+            warm_start(self.guide, self._pass, fitted, self._survey.cost)
+
+        obstacle = self._in_first_process(start)
+        if self._processes.count > 1:
+            shared = self._processes.from_first([leaf.detach().cpu() for leaf in fitted])
+            for leaf, value in zip(fitted, shared, strict=True):
+                leaf.detach().copy_(value)
+        gathered, was_warm = self._pass, self._has_started_on_a_part
+        if self._conclude(obstacle or ruled_out, is_failure=bool(obstacle) and not was_warm):
+            return False
+        self._outdated = set(self.others)
+        if self._processes.from_first(gathered is not None and gathered.has_more_to_come):
+            self.is_waiting, self._has_started_on_a_part, self._pass = True, True, gathered
+        return True
 
     @property
-    def _parts(self) -> list[VectorGuide]:
-        return [part for part in members(self.guide) if isinstance(part, VectorGuide)]
+    def _parts(self) -> list[CopulaGuide]:
+        return our_parts(self.guide)
 
-    def _reader(self) -> Reader:
-        return Reader(unblocked(self.guide.model), self._calls[0], looks_past_annealing=True)
+    def _note(self, sighting: Sighting) -> None:
+        if self.is_waiting:
+            earlier = self._sightings[-_MAX_CALLS_IN_A_STEP:]
+            self._sightings = [sighting, *(x for x in earlier if not x.call.is_same(sighting.call))]
+
+    def _call_of(self, sighting: Sighting) -> Call:
+        loss = sighting.loss
+        return Call(loss.args, loss.kwargs) if loss and self._follows_loss else sighting.call
+
+    def _reader(self, sighting: Sighting) -> Reader:
+        loss = sighting.loss
+        model = loss.model if loss and self._follows_loss else unblocked(self.guide.model)
+        return Reader(model, self._call_of(sighting), looks_past_annealing=True)
+
+    def _take_survey(self, sighting: Sighting) -> None:
+        """Of the loss's model, unless the loss runs another guide and ours has data of its own."""
+        loss, self._surveyed = sighting.loss, sighting
+        is_ours = loss is not None and without_handlers(loss.guide) is self.guide
+        for self._follows_loss in [True] if is_ours else [False, True][: 1 + bool(loss)]:
+            # The user's loss meets any fault of the model, and a pickled guide may have none.
+            with self._as_in_the_loop(sighting.default_dtype), suppress(Exception):
+                self._survey = survey(self.guide, self._reader(sighting), sighting.call)
+            if self._survey.has_data:
+                break
+        self.others = {id(leaf): leaf for leaf in self._survey.leaves}
+
+    def _meet(self, sighting: Sighting) -> None:
+        """At the first step after a gradient has reached the guide."""
+        self._has_met, self._default_dtype = True, sighting.default_dtype
+        if sighting.parallel is not None:
+            self._processes = ManyProcesses(sighting.parallel.process_group)
+        if self._surveyed is None or not self._surveyed.call.is_same(sighting.call):
+            self._take_survey(sighting)
+        news = self._survey.steps_per_pass, self._ruled_out()
+        self.steps_per_pass, reason = self._processes.from_first(news)
+        if reason:
+            self._conclude(reason)
+
+    def _gather(self) -> None:
+        obstacle = self._in_first_process(self._add_calls)
+        self._sightings = []
+        news = self._is_ready, obstacle or self._ruled_out()
+        self._is_ready, reason = self._processes.from_first(news)
+        if reason:
+            self._conclude(reason, is_failure=bool(obstacle))
+        elif self._is_ready:
+            self._stale = set(self.others)
 
     def _add_calls(self) -> None:
+        latest = self._sightings[0]
         if self._pass is None:
-            is_shared = self._setting.parallel is not None
-            if has_other_processes() and not (is_shared or self._setting.insists):
+            insists = any(part.warm_start for part in self._parts)
+            if has_other_processes() and not (latest.parallel is not None or insists):
                 raise NoWarmStartError(_UNSHARED)
-            self._pass = Pass(self._reader())
-            check_may_start(self._pass.batches.reader, self._is_trained_on)
-        self._is_ready = any(map(self._pass.add, self._calls)) or self._setting.is_compiled
+            self._pass = Pass(self._reader(latest))
+            check_repeats(self._pass.batches.reader)
+            if not (self._survey.has_data or self._follows_loss):
+                raise NoWarmStartError(
+                    "the guide's model observes nothing, and the loss is not one of Pyro's. Build "
+                    "the guide on the model that has the data"
+                )
+        calls = map(self._call_of, self._sightings)
+        self._is_ready = any(map(self._pass.add, calls)) or latest.is_compiled
 
-    def _is_trained_on(self, run_model: Callable[[], Any]) -> bool:
-        scored = [drawn for drawn in self._drawn if drawn.has_gradient]
-        return len(self._parts) == 1 and any(x.was_scored_by(run_model) for x in scored[-1:])
-
-    def _start(self) -> None:
-        """From the user's start, which the steps of a first pass may have left."""
-        assert self._pass is not None
-        leaves = list(self.guide.parameters())
-        present = [leaf.detach().clone() for leaf in leaves]
+    @contextmanager
+    def _as_in_the_loop(self, dtype: torch.dtype) -> Iterator[None]:
+        present = torch.get_default_dtype()
+        torch.set_default_dtype(dtype)
         try:
-            _copy(self._first_values, leaves)
-            self._keeping_reasons(partial(warm_start, self.guide, self._pass))
-        except BaseException:
-            _copy(present, leaves)
-            raise
+            with apart_from_the_loop():
+                yield
+        finally:
+            torch.set_default_dtype(present)
 
     def _in_first_process(self, action: Callable[[], None]) -> str:
         """Why the action failed, if it was still wanted and did."""
         try:
             if self._processes.rank == 0 and not self._ruled_out():
-                with apart_from_the_loop():
+                with self._as_in_the_loop(self._default_dtype):
                     action()
         except NoWarmStartError as reason:
             return str(reason)
@@ -227,33 +242,29 @@ class Starter:
             return f"it failed with {error!r}. Call fit to see the whole error"
         return ""
 
-    def _keeping_reasons(self, action: Callable[..., Any]) -> None:
-        """A guide takes being fitted or loaded for a reason to do without a warm start."""
-        reasons = [part.cold_start_reason for part in self._parts]
-        try:
-            action()
-        finally:
-            for part, reason in zip(self._parts, reasons, strict=True):
-                part.cold_start_reason = reason
-
     def _ruled_out(self) -> str:
-        reasons = (part.cold_start_reason or "it has had one" for part in self._parts)
-        return next((reason for reason in reasons if reason not in WAITING), "")
-
-    def _give_reason(self, reason: str) -> None:
         for part in self._parts:
-            if part.cold_start_reason in WAITING:
-                part.cold_start_reason = reason
+            if self._has_started_on_a_part and part.warm_started:
+                continue
+            if part.warm_start is False or not part.training_state.is_fresh:
+                return part.cold_start_reason or "it has had one"
+        return ""
+
+    def _set_state(self, state: TrainingState, reason: str) -> None:
+        for part in self._parts:
+            if part.training_state.is_fresh:
+                part.note_training(state, reason)
 
     def _conclude(self, reason: str, *, is_failure: bool = False) -> str:
-        """:param reason: Why there has been no warm start, if there has been none."""
+        """Stop waiting, and give the first process's reason why there has been no warm start."""
+        self.is_waiting = False
+        if reason:
+            self._set_state(TrainingState.TRAINED, reason)
         if self._processes.count > 1:
             reason, state = self._processes.from_first((reason, self.guide.state_dict()))
-            self._keeping_reasons(lambda: self.guide.load_state_dict(state))
-        self._give_reason(reason)
-        self.is_waiting, self._is_ready = False, False
-        self._calls, self._pass, self._first_values = [], None, []
-        self._drawn.clear()
+            if self._processes.rank:
+                self.guide.load_state_dict(state)
+        self._is_ready, self._sightings, self._pass, self._surveyed = False, [], None, None
         if is_failure:
             warnings.warn(
                 f"{type(self._parts[0]).__name__} has had no warm start, so it may need many more "
@@ -261,9 +272,3 @@ class Starter:
                 stacklevel=2,
             )
         return reason
-
-
-@torch.no_grad()
-def _copy(values: list[Tensor], leaves: list[Tensor]) -> None:
-    for value, leaf in zip(values, leaves, strict=True):
-        leaf.copy_(value)

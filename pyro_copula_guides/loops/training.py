@@ -1,170 +1,55 @@
-"""Follow a guide through the steps of whichever optimisers hold its parameters.
-
-For the length of a step, a guide's parameter gives its place in the optimiser to a stand-in. So the
-parameter and its gradient stay as they are, even if the step is interrupted.
-"""
+"""Follow a guide through its training draws, and through the steps of its optimisers."""
 
 from collections import deque
-from collections.abc import Callable
-from functools import cache
-from typing import Any, Protocol
-from weakref import WeakValueDictionary
+from typing import Any
 
 import torch
-from pyro import infer
 from pyro.optim import adagrad_rmsprop, clipped_adam, dct_adam
 from torch import Tensor, optim
-from torch.optim import Optimizer
-from torch.optim.optimizer import (
-    register_optimizer_step_post_hook,
-    register_optimizer_step_pre_hook,
-)
 
 from ..arguments import uncompiled
-from ..devices import without_autocast
-from ..fitting.guide import VectorGuide
-from ..fitting.start import is_at_start
-from ..model.sites import calling_methods
+from ..fitting.calls import Call
+from ..guides import CopulaGuide
 from ..settings import PACE
-from .starter import Starter
-from .steps import StandIn, StepSize
+from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
+from .pace import StandIn
+from .starter import Starter, our_parts
+from .steps import step_sizes
 
 #: Their steps follow from the gradients alone, weight decay aside, so they can move a stand-in.
-#: The first kind moves each entry by about the rate, and the second in proportion to its gradient.
-ADAPTIVE = (
+#: The first kind divides by the size of recent gradients, and the last does not.
+NORMALISING = (
     *(optim.Adadelta, optim.Adagrad, optim.Adam, optim.Adamax, optim.AdamW, optim.NAdam),
-    *(optim.RAdam, optim.RMSprop, optim.Rprop),
+    *(optim.RAdam, optim.RMSprop),
     *(adagrad_rmsprop.AdagradRMSProp, clipped_adam.ClippedAdam, dct_adam.DCTAdam),
 )
+ADAPTIVE = (*NORMALISING, optim.Rprop)
 PROPORTIONAL = (optim.ASGD, optim.SGD)
 
 
-#: By the id of a parameter, what takes its place in a step. ``None`` leaves it out.
-Replacements = dict[int, Tensor | None]
+class GuideObserver:
+    """Passes a guide's news on to its training, which all the guides of a list share."""
 
-#: Pyro's estimators of the plain ELBO. Any other loss, a subclass included, may weigh its draws,
-#: and then the score term's mean is not zero.
-_PLAIN_ELBOS = {
-    getattr(infer, prefix + name)
-    for name in ("Trace_ELBO", "TraceEnum_ELBO", "TraceGraph_ELBO", "TraceMeanField_ELBO")
-    for prefix in ("", "Jit")
-}
-_ELBO_MODULES = {elbo.__module__ for elbo in _PLAIN_ELBOS}
+    def __init__(self, guide: CopulaGuide) -> None:
+        self.guide = guide
+        self.training: Training | None = None
 
+    @property
+    def is_widening(self) -> bool:
+        return self.training is not None and self.training.is_widening
 
-def loss_is_plain_elbo() -> bool:
-    # A loss of the user's own may borrow _get_trace from one of Pyro's.
-    losses = (caller for caller, name in calling_methods(_ELBO_MODULES) if "loss" in name)
-    return type(next(losses, None)) in _PLAIN_ELBOS
-
-
-class Listener(Protocol):
-    def before_step(self, step: "Step") -> Replacements: ...
-
-    def after_step(self, step: "Step") -> None: ...
-
-
-_listeners: WeakValueDictionary[int, Any] = WeakValueDictionary()
-_open_steps: dict[Optimizer, "Step"] = {}
-
-
-def listen(listener: Listener) -> None:
-    """Tell it of every optimiser's steps, for as long as it lives."""
-    _register_hooks()
-    _listeners[id(listener)] = listener
-
-
-def listeners() -> list[Any]:
-    return [each for ref in _listeners.valuerefs() if (each := ref()) is not None]
-
-
-@cache
-def _register_hooks() -> None:
-    register_optimizer_step_pre_hook(_before_step)
-    register_optimizer_step_post_hook(_after_step)
-
-
-class Step:
-    """One step of an optimiser, whose gradients are ready."""
-
-    def __init__(self, optimizer: Optimizer) -> None:
-        self.optimizer, self.listeners = optimizer, listeners()
-        #: What a fused optimiser under ``GradScaler`` will divide the gradients by.
-        self.loss_scale = 1.0 if (s := getattr(optimizer, "grad_scale", None)) is None else float(s)
-        #: The learning rate of each of its parameters, by id.
-        self.rates: dict[int, float] = {}
-        for group in optimizer.param_groups:
-            rate = group.get("lr", group.get("eta"))  # as Pyro's AdagradRMSProp calls it
-            self.rates |= dict.fromkeys(
-                map(id, group["params"]), 1.0 if rate is None else float(rate)
-            )
-        self.replacements: Replacements = {}
-        self._groups = [(group, group["params"]) for group in optimizer.param_groups]
-        self._pairs: list[tuple[Tensor, Tensor]] = []
-
-    def put_in(self) -> None:
-        for group, parameters in self._groups if self.replacements else []:
-            pairs = [(each, self.replacements.get(id(each), each)) for each in parameters]
-            group["params"] = [shown for _, shown in pairs if shown is not None]
-            self._pairs += [
-                (x, shown) for x, shown in pairs if shown is not None and shown is not x
-            ]
-        self._pass_state(self._pairs)
-
-    def take_out(self) -> None:
-        for group, parameters in self._groups:
-            group["params"] = parameters
-        self._pass_state([(stand_in, parameter) for parameter, stand_in in self._pairs])
-
-    def _pass_state(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
-        for giver, taker in pairs:
-            if (state := self.optimizer.state.pop(giver, None)) is not None:
-                self.optimizer.state[taker] = state
-
-
-@without_autocast()
-def _open(optimizer: Optimizer) -> None:
-    # A subclass's step calls its parent's, and both have the hooks.
-    is_open = optimizer in _open_steps
-    # GradScaler leaves it to a fused optimiser to skip a step that has overflowed.
-    if not (is_open or getattr(optimizer, "found_inf", False)):
-        step = Step(optimizer)
-        for listener in step.listeners:
-            step.replacements |= listener.before_step(step)
-        _open_steps[optimizer] = step
-        step.put_in()
-
-
-@uncompiled
-def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
-    """``args`` begins with the optimiser. With a closure, the gradients come once that has run."""
-    if not _listeners:
-        return None
-    closure = args[1] if len(args) > 1 else kwargs.get("closure")
-    if not callable(closure):
-        _open(optimizer)
-        return None
+    def on_new_values(self) -> None:
+        watch(self.guide.tensors().values())
+        if self.training is not None:
+            self.training.restart()
 
     @uncompiled
-    def run_closure_and_open() -> Any:
-        if step := _open_steps.pop(optimizer, None):  # a line search runs it several times
-            step.take_out()
-        loss = closure()
-        _open(optimizer)
-        return loss
-
-    if len(args) > 1:
-        return (optimizer, run_closure_and_open, *args[2:]), kwargs
-    return args, kwargs | {"closure": run_closure_and_open}
-
-
-@uncompiled
-@without_autocast()
-def _after_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-    if step := _open_steps.pop(optimizer, None):
-        step.take_out()
-        for listener in step.listeners:
-            listener.after_step(step)
+    def on_draw(self, latent: Tensor, args: Any, kwargs: Any) -> None:
+        if self.training is None:
+            observers = (part.observer for part in our_parts(self.guide.owner))
+            shared = [each.training for each in observers if isinstance(each, GuideObserver)]
+            self.training = next(filter(None, shared), None) or Training(self.guide.owner)
+        self.training.on_draw(self.guide, latent, Call(args, kwargs))
 
 
 class Training:
@@ -175,43 +60,25 @@ class Training:
     """
 
     def __init__(self, guide: Any) -> None:
-        self.guide, self.starter = guide, Starter(guide)
-        self._measures: dict[VectorGuide, Callable[[bool], dict[str, StepSize]]] = {}
+        self.starter = Starter(guide)
+        self._parts: dict[CopulaGuide, list[Any]] = {}
         self._own: dict[int, Tensor] = {}
-        self._outline: list[Any] = []
-        #: By id, the rate of each parameter that has been stepped in this round.
+        #: By id, the rate of each of the guide's parameters that has been stepped in this round.
         self._rates: dict[int, float] = {}
+        #: The ids of the other parameters that have been stepped since the last draw.
+        self._others_stepped: set[int] = set()
         #: Whether the last round moved all of the parameters.
         self._is_whole = False
         self._failures: deque[bool] = deque([False], maxlen=PACE.watched_steps)
         self.restart()
-        listen(self)
-
-    @staticmethod
-    def of(guide: Any) -> "Training":
-        return next((each for each in listeners() if each.guide is guide), None) or Training(guide)
-
-    def add(
-        self, part: VectorGuide, measure: Callable[[bool], dict[str, StepSize]], own: Any
-    ) -> None:
-        """Call it at each draw, as a parameter may have been replaced or cast.
-
-        :param measure: Gives the step sizes for the part's present posterior.
-        :param own: The part's parameters.
-        """
-        if any((id(x), x.dtype, x.device) not in self._outline for x in own):
-            self._measures[part] = measure
-            self._own = {
-                id(x): x for each in self._measures for x in each.parameters(recurse=False)
-            }
-            self._outline, self._rates = [(k, x.dtype, x.device) for k, x in self._own.items()], {}
-            self.restart()
 
     def restart(self) -> None:
         """Forget the units and paces, as the parameters have been given other values."""
         self._stand_ins: dict[int, StandIn] = {}
         self._moved: list[int] = []
-        self._rounds, self._is_cold = 0, False
+        self._rounds, self._has_new_values = 0, True
+        #: Whether the guide was at its start when these steps began. ``None`` before they have.
+        self._is_cold: bool | None = None
         #: The log scales at the last look, while they are still growing from the plain start.
         self._growing: Tensor | None = None
 
@@ -219,41 +86,59 @@ class Training:
     def is_widening(self) -> bool:
         return self._growing is not None
 
+    def on_draw(self, part: CopulaGuide, latent: Tensor, call: Call) -> None:
+        close_interrupted_steps(self)
+        outline = [(id(x), x.dtype, x.device) for x in part.tensors().values()]
+        if self._parts.get(part) != outline:  # a parameter may have been replaced or cast
+            self._parts[part], self._rates = outline, {}
+            self._own = {id(x): x for each in self._parts for x in each.tensors().values()}
+            listen(self, self._own.values())
+            self.restart()
+        if self._has_new_values:
+            self._has_new_values = False
+            self.starter = self.starter.for_new_values()
+        self._others_stepped.clear()
+        self.starter.on_draw(latent, call)
+        # Several guides may share a model, whose next step belongs to the one that drew last.
+        listen(self, self.starter.others.values())
+
     def before_step(self, step: Step) -> Replacements:
         starter, rates = self.starter, step.rates
-        own = rates.keys() & self._own.keys()
+        own, others = rates.keys() & self._own.keys(), rates.keys() & starter.others.keys()
+        if own and self._is_cold is None:
+            self._is_cold = all(part.training_state.is_fresh for part in self._parts)
         if starter.is_waiting:
-            starter.meet_model(is_stepped=bool(own))
-        others = rates.keys() & starter.other_parameters.keys()
-        if starter.is_waiting and any(rates[key] > PACE.idle_rate for key in own | others):
-            starter.gather()
+            moving = {key for key in own | others if rates[key] > PACE.idle_rate}
+            starter.before_step(moving, is_own=bool(own))
         if own and not (self._stand_ins and own.isdisjoint(self._rates)):
             self._begin_round()
         replacements: Replacements = dict.fromkeys(self._left_out(others, step)) if others else {}
-        for key in (
-            key for key in own if self._own[key].grad is not None and self._own[key].requires_grad
-        ):
-            replacements |= self._replace(key, step)
+        for key in own:
+            if self._own[key].grad is not None and self._own[key].requires_grad:
+                replacements |= self._replace(key, step)
         return replacements
 
     def after_step(self, step: Step) -> None:
-        if not (own := step.rates.keys() & self._own.keys()):
-            return
+        own = step.rates.keys() & self._own.keys()
         self._rates |= {key: step.rates[key] for key in own if self._own[key].requires_grad}
         self._moved += [key for key in own if step.replacements.get(key) is not None]
         is_over = len(self._rates) == len(self._own)
         # One parameter's step may move another, so they are taken together and in one order.
-        if is_over or not self._is_whole:
+        if own and (is_over or not self._is_whole):
             self._take_steps()
-        if is_over and self.starter.is_waiting:
-            self._start_if_due()
+        if self.starter.is_waiting:
+            self._others_stepped |= step.rates.keys() - own
+            # Only once each parameter has had its turn is it known which of them are trained.
+            is_last = len(step.rates) > 1 or self.starter.awaited() <= self._others_stepped
+            if is_over and is_last:
+                self._start_if_due()
 
     def _left_out(self, others: set[int], step: Step) -> set[int]:
         """The model's parameters that are not to take this step."""
-        left_out, parameters = self.starter.stale_among(others), self.starter.other_parameters
-        for key in left_out:  # after a pass of batches, Adam remembers such gradients already
-            if "exp_avg_sq" in step.optimizer.state.get(parameters[key], ()):
-                del step.optimizer.state[parameters[key]]
+        starter, parameters = self.starter, self.starter.others
+        for key in starter.take_outdated(others):
+            forget_gradients(step.optimizer, parameters[key])
+        left_out = starter.take_stale(others)
         # A draw that overflows must not reach them either.
         if not all(_is_finite(parameter.grad) for parameter in self._own.values()):
             left_out |= {key for key in others if not _is_finite(parameters[key].grad)}
@@ -264,12 +149,13 @@ class Training:
         is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
         served = ADAPTIVE if self._is_cold and not is_due else ADAPTIVE + PROPORTIONAL
         if isinstance(step.optimizer, served):
-            if self._stand_ins[key].needs_whitening(step.loss_scale):
+            stand_in = self._stand_ins[key]
+            if stand_in.needs_whitening(step.loss_scale):
                 ahead = (x for k, x in self._stand_ins.items() if k == key or k not in self._rates)
                 due = [each for each in ahead if each.needs_whitening(step.loss_scale)]
                 StandIn.whiten_together(due, step.loss_scale)
-            if self._stand_ins[key].show_gradient(step.loss_scale):
-                return {key: self._stand_ins[key].tensor}
+            if stand_in.show_gradient(step.loss_scale, isinstance(step.optimizer, NORMALISING)):
+                return {key: stand_in.tensor}
         elif _is_finite(self._own[key].grad):
             return {}
         self._failures[-1] = True
@@ -283,10 +169,8 @@ class Training:
     def _start_if_due(self) -> None:
         if min(self._rates.values()) <= PACE.idle_rate:
             self.starter.wait_for_rate()
-            return
-        state = self._stand_ins, self._rounds, self._is_cold, self._growing
-        if not self.starter.start_if_ready():  # a failed one leaves the values as they were
-            self._stand_ins, self._rounds, self._is_cold, self._growing = state
+        elif self.starter.start_if_ready():
+            self.restart()
 
     def _begin_round(self) -> None:
         self._take_steps()
@@ -308,19 +192,18 @@ class Training:
 
     @torch.no_grad()
     def _measure(self) -> None:
-        scales = torch.cat([part.margin[0] for part in self._measures])
+        scales = torch.cat([part.tensors()["margin"][0] for part in self._parts])
         if not self._rounds:
-            self._is_cold = all(map(is_at_start, self._measures))
             self._growing = scales if self._is_cold else None
         elif self._growing is not None:
             is_growing = (scales > self._growing).float().mean() > PACE.growing_share
             self._growing = scales if is_growing else None
-        for part, measure in self._measures.items():
-            sizes = measure(self._is_whole)
-            for name, parameter in part.named_parameters(recurse=False):
+        for part in self._parts:
+            sizes = step_sizes(part, self._is_whole)
+            for name, parameter in part.tensors().items():
                 if (key := id(parameter)) not in self._stand_ins:
-                    steps = self.starter.steps_per_pass
-                    self._stand_ins[key] = StandIn(parameter, sizes[name], steps, self._is_cold)
+                    steps, is_cold = self.starter.steps_per_pass, bool(self._is_cold)
+                    self._stand_ins[key] = StandIn(parameter, sizes[name], steps, is_cold)
                 self._stand_ins[key].step_size = sizes[name]
 
 

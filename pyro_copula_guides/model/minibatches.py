@@ -15,7 +15,7 @@ from pyro.poutine.subsample_messenger import SubsampleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .sites import Site, calling_methods, is_subsampled
+from .sites import Site, calling_objects, is_subsampled
 
 #: For each plate, its rows' indices.
 Rows = dict[str, Tensor]
@@ -138,7 +138,7 @@ class AllRows(Messenger):
     def _pyro_sample(self, msg: Site) -> None:
         if not (site_is_subsample(msg) and msg["value"] is None and msg["fn"].subsample_size):
             return
-        callers = (caller for caller, _ in calling_methods([SubsampleMessenger.__module__]))
+        callers = calling_objects([SubsampleMessenger.__module__])
         if plate := next((each for each in callers if isinstance(each, pyro.plate)), None):
             plate.__class__ = _WholePlate
             msg["value"], msg["stop"] = range(msg["fn"].subsample_size), True

@@ -134,6 +134,22 @@ def unblocked(model: Any) -> Any:
     return model
 
 
+def uncached(model: Callable[..., Any], context: Any) -> Callable[..., Any]:
+    """The model with a cache of its own for each run, where it shares a ``PyroModule``'s context.
+
+    While any part of such a module runs, a ``PyroSample`` is drawn once and then remembered.
+    """
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        kept, context.cache = context.cache, {}
+        try:
+            return model(*args, **kwargs)
+        finally:
+            context.cache = kept
+
+    return run if context.active else model
+
+
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Like ``pyro.validation_enabled``, which leaves torch's own switch changed."""
@@ -173,14 +189,19 @@ def model_signature(model: Any) -> inspect.Signature:
     return inspect.signature(model.forward if isinstance(model, nn.Module) else model)
 
 
-def calling_methods(modules: Collection[str]) -> Iterator[tuple[Any, str]]:
-    """The object and name of each running method from these modules, innermost first.
+def running_frames(modules: Collection[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The name and the variables of each running function of these modules, innermost first.
 
     Pyro's messages name neither the loss nor the plate that sent them, so only the stack can.
     """
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__") in modules:
-            yield frame.f_locals.get("self"), frame.f_code.co_name
+            yield frame.f_code.co_name, frame.f_locals
+
+
+def calling_objects(modules: Collection[str]) -> Iterator[Any]:
+    """The objects whose methods from these modules are running, innermost first."""
+    return (names.get("self") for _, names in running_frames(modules))
 
 
 #: What a distribution may raise if it cannot be drawn from, or has no mean.

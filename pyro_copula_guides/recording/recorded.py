@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import agree
+from ..work import spend
 
 try:
     from .tape import Operation, Tape, memory, replay_of, share_memory
@@ -23,6 +24,8 @@ _EARLY_CHECKS, _CHECK_EVERY = (1, 4, 16), 64
 _TOLERANCE = 1e-4
 #: Calling a kernel takes about as long as handling this many numbers.
 _NUMBERS_PER_CALL = 5000
+#: In seconds: handling one number in a replay, and noting one operation and preparing its replay.
+_PER_NUMBER, _PER_RECORDED_CALL = 0.7e-9, 150e-6
 #: Tensors by group, and then by name.
 Nested = dict[str, dict[str, Tensor]]
 
@@ -74,7 +77,11 @@ class Recorded:
         if self.refusal or count < 0:
             return self.fn(*inputs)
         if not count:
-            return self._record(inputs)
+            self._count -= 1  # until it has returned, as a budget may end it halfway
+            outputs = self._record(inputs)
+            self._count += 1
+            return outputs
+        spend((self.work - self.nested_work) * _PER_NUMBER)
         try:
             outputs = self._replay(inputs)
         except Exception:
@@ -99,6 +106,7 @@ class Recorded:
             if not self.pure:
                 raise
             return self.fn(*inputs)
+        spend(len(tape.calls) * _PER_RECORDED_CALL)
         self._outputs = [output.detach() for output in outputs]
         outputs = [output.clone() for output in self._outputs]
         if self.pure and not all(_has_finite_entries(output) for output in outputs):

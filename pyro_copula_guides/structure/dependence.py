@@ -3,6 +3,7 @@
 Finite differences, unlike the Hessian, also see the kink of a Laplace prior.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,10 @@ from ..model.layout import Layout
 from ..modes.mean_field import Normals, climb, polish
 from ..numerics import chunk_sizes
 from ..settings import LIMITS, SEARCH, STRUCTURE
+from ..work import Cost, OutOfWork, spend
+
+#: How often a probe handles each entry of the gradient.
+_USES_PER_ENTRY = 10
 
 
 class Graph(NamedTuple):
@@ -60,6 +65,7 @@ class _Probe:
 
     def __call__(self, sets: Tensor) -> Tensor:
         """How each gradient entry changes when the latents of each row's set move."""
+        spend(Cost(0, _USES_PER_ENTRY * sets.numel()).plain())
         change = self._finite(self.point + self.move * sets) - self.base
         shared = torch.cat([_shared_part(site) for site in change.split(self.sizes, -1)], dim=-1)
         change, shared = change * self.units, shared * self.units
@@ -133,7 +139,23 @@ def _move_in_sets(probe: _Probe) -> Graph:
     is_hub = torch.as_tensor(hits) >= 2 / 3 * STRUCTURE.hub_probes
     if is_hub.sum() > STRUCTURE.max_globals:
         return _symmetric(size, [], [], complete=False)
-    found = []
+    try:
+        return _links_beside(probe, is_hub)
+    except OutOfWork:  # the hubs matter most
+        warn_of_a_cut()
+        return _symmetric(size, [], is_hub.nonzero()[:, 0].tolist(), complete=False)
+
+
+def warn_of_a_cut() -> None:
+    warnings.warn(
+        "AutoStructuredCopula could not find all links between the latents within the budget of a "
+        "first step. For the whole structure, call fit(model, guide, ..., max_steps=1) first.",
+        stacklevel=2,
+    )
+
+
+def _links_beside(probe: _Probe, is_hub: Tensor) -> Graph:
+    size, device, found = len(probe.point), probe.point.device, []
     for _ in range(STRUCTURE.rounds):
         labels = torch.randint(STRUCTURE.max_neighbours, (size,), device=device).masked_fill(
             is_hub, -1
@@ -142,7 +164,7 @@ def _move_in_sets(probe: _Probe) -> Graph:
             _decode(probe, labels == label, is_hub) for label in range(STRUCTURE.max_neighbours)
         ]
     graph = _symmetric(size, found, is_hub.nonzero()[:, 0].tolist(), complete=True)
-    (moved,) = random_sets(1, 1 / STRUCTURE.max_neighbours) & ~is_hub
+    moved = (torch.rand(size, device=device) < 1 / STRUCTURE.max_neighbours) & ~is_hub
     explained = (moved | is_hub).index_fill(0, graph.pairs[1, moved[graph.pairs[0]]], True)
     changed = probe(moved.unsqueeze(0))[0] != 0
     missing = (changed & ~explained).sum() > STRUCTURE.max_unexplained * changed.sum()

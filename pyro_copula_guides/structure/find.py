@@ -25,7 +25,8 @@ from ..model.sites import Site, Values, is_latent, nested, site_size
 from ..modes.starts import scale_peaks
 from ..numerics import chunk_sizes
 from ..settings import LIMITS, SCALES, STRUCTURE
-from .dependence import Dependence, Graph, find_graph, find_shrinkages, rough_fit
+from ..work import OutOfWork
+from .dependence import Dependence, Graph, find_graph, find_shrinkages, rough_fit, warn_of_a_cut
 from .structure import Structure, is_nearly_complete
 
 
@@ -94,32 +95,46 @@ def find_structure(
 ) -> Structure:
     """Probe the model on one minibatch. The caller's random state is left alone.
 
+    If a budget runs out, it gives the structure that it has found by then.
+
     :param init_loc_fn: Places the latents that other guides draw.
     :param global_sites: The user's choice of globals, if there is one.
     """
     layout = all_rows.with_rows(rows)
+    none = torch.zeros(2, 0, dtype=torch.long, device="cpu")
+    graph = Graph(sum(layout.sizes), none, none[0].double(), [], complete=False)
     with seeded(0):
         target = HeldTarget(run_model, layout, rows, init_loc_fn)
         choose = partial(_choose, layout, global_sites, target.hides_links)
-        graph, is_global = choose(find_graph(target.gradient, layout.start(), layout.sizes))
+        try:
+            graph = find_graph(target.gradient, layout.start(), layout.sizes)
+        except OutOfWork:
+            warn_of_a_cut()
+        graph, is_global = choose(graph)
         structure = Structure.find(graph, is_global, layout)
-        # Where links hold all of the dependence, its strength makes no difference.
         is_small = (
             max(layout.sizes) < STRUCTURE.max_neighbours and graph.size <= STRUCTURE.max_globals
         )
-        if (
-            is_small
-            or layout.num_rows
-            or (structure.complete and not _has_collapsed_scale(graph, layout))
-        ):
-            return structure
-        near = rough_fit(target, layout.start())
-        peaks = [peak for peak in scale_peaks(target, near, near, target.size) if peak.gain > 0]
-        near = (peaks[0].normals if peaks else near).rows(0)
-        graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
-        if structure.complete and Structure.find(*choose(graph), layout).complete:
-            return structure
-        curvature = Dependence.of(target, near) if graph.size <= LIMITS.max_hessian else None
+        # Where links hold all of the dependence, its strength makes no difference.
+        is_settled = structure.complete and not _has_collapsed_scale(graph, layout)
+        if not (is_small or layout.num_rows or is_settled):
+            with suppress(OutOfWork):
+                return _near_the_posterior(target, structure, choose)
+    return structure
+
+
+def _near_the_posterior(
+    target: HeldTarget, at_start: Structure, choose: Callable[..., tuple[Graph, Tensor]]
+) -> Structure:
+    """The structure at a rough fit, where the strength of each dependence can be measured."""
+    layout = target.layout
+    near = rough_fit(target, layout.start())
+    peaks = [peak for peak in scale_peaks(target, near, near, target.size) if peak.gain > 0]
+    near = (peaks[0].normals if peaks else near).rows(0)
+    graph = find_graph(target.gradient, near.loc, layout.sizes, near.scale)
+    if at_start.complete and Structure.find(*choose(graph), layout).complete:
+        return at_start
+    curvature = Dependence.of(target, near) if graph.size <= LIMITS.max_hessian else None
     graph, is_global = choose(graph, curvature.is_scale() if curvature else None)
     is_large = graph.size > LIMITS.max_dense
     parents: dict[int, int] = {}

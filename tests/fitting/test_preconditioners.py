@@ -7,7 +7,7 @@ import torch
 
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
 from pyro_copula_guides.fitting.objective import gradients_across, importance_weights
-from pyro_copula_guides.fitting.trainable import Cut
+from pyro_copula_guides.fitting.trainable import Cut, trainable_for
 
 from ..helpers import assert_same, conjugate, scrambled
 
@@ -27,7 +27,7 @@ def test_a_location_moves_by_the_covariance_times_its_gradient(kind, name, rank,
         guide.weights.zero_()
     copula = getattr(guide.get_posterior(), "copula", guide.get_posterior())
     root = copula.base.correlation.mix(torch.eye(copula.base.noise_dim)) * copula.scale
-    preconditioner = guide.coordinates(8, {}).preconditioner
+    preconditioner = trainable_for(guide, 8, {}).preconditioner
     preconditioner.refresh()
     gradients = {key: torch.zeros_like(leaf) for key, leaf in preconditioner.leaves.items()}
     gradients[name], before = 0.01 * torch.randn(4), getattr(guide, name).clone()
@@ -39,7 +39,7 @@ def test_a_location_moves_by_the_covariance_times_its_gradient(kind, name, rank,
 @torch.no_grad()
 def test_a_state_loads_back_as_it_was(Guide):
     guide = scrambled(Guide(conjugate))
-    preconditioner, before = guide.coordinates(8, {}).preconditioner, guide.median()
+    preconditioner, before = trainable_for(guide, 8, {}).preconditioner, guide.median()
     state = preconditioner.state()
     scrambled(guide)
     preconditioner.load(state)

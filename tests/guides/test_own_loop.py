@@ -16,6 +16,7 @@ from pyro.optim import Adam
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit
+from pyro_copula_guides.loops.steps import step_sizes
 
 from ..helpers import assert_recovers, assert_same, conjugate, particles, scrambled
 from .format_1.write_results import followed
@@ -148,7 +149,7 @@ def test_a_chosen_start_keeps_its_mode_and_may_leave_sites_to_the_default(Guide,
 
 
 @pytest.mark.parametrize("is_known_to_pyro", [True, False])
-def test_the_warm_start_holds_the_models_parameters_and_does_not_freeze_them(is_known_to_pyro):
+def test_the_warm_start_fits_the_models_parameters_and_does_not_freeze_them(is_known_to_pyro):
     """Their first gradient is from the plain start, and a million times the later ones."""
     log_noise = torch.tensor(-1.5, requires_grad=True)
 
@@ -165,7 +166,7 @@ def test_the_warm_start_holds_the_models_parameters_and_does_not_freeze_them(is_
         optimizer.zero_grad()
         Trace_ELBO().differentiable_loss(model, guide).backward()
         optimizer.step()
-        assert step or (guide.warm_started and log_noise == -1.5)
+        assert step or (guide.warm_started and abs(log_noise - WARMTH.std().log()) < 0.05)
     assert log_noise.exp().item() == pytest.approx(WARMTH.std().item(), rel=0.05)
     assert_recovers(guide, {"level": stats.norm(500 + WARMTH.mean(), WARMTH.std() / 60**0.5)})
 
@@ -182,16 +183,24 @@ def test_the_warm_start_looks_past_annealing(part):
     assert_recovers(guide, exact())
 
 
-def test_a_guide_that_was_built_on_the_priors_alone_trains_as_pyros_does(Guide):
+def test_a_guide_that_was_built_on_the_priors_alone_follows_the_losss_model(Guide):
     def priors():
         return pyro.sample("weight", dist.Normal(0.0, 1.0))
 
     def model():
         pyro.sample("y", dist.Normal(priors(), 0.1), obs=torch.tensor(3.0))
 
+    def own_loss(model, guide):
+        drawn = poutine.trace(guide).get_trace()
+        scored = poutine.trace(poutine.replay(model, drawn)).get_trace()
+        return drawn.log_prob_sum() - scored.log_prob_sum()
+
+    steps(model, guide := Guide(priors), 1)
+    assert_recovers(guide, {"weight": stats.norm(300 / 101, 101**-0.5)})
+    pyro.clear_param_store()
     guide = Guide(priors)
     with pytest.warns(UserWarning, match="observes nothing") as caught:
-        steps(model, guide, 150, rate=0.05)
+        steps(model, guide, 150, rate=0.05, loss=own_loss)
     assert len(caught) == 1 and not guide.warm_started
     assert_recovers(guide, {"weight": stats.norm(300 / 101, 101**-0.5)}, tolerance=0.5)
     pyro.clear_param_store()
@@ -242,10 +251,10 @@ def test_no_warm_start_in_a_prediction_or_after_loading_or_training():
     infer.Predictive(trend, guide=guide, num_samples=2)()
     assert "no training call" in guide.cold_start_reason
     loaded = AutoGaussianCopula(trend)
-    loaded.load_state_dict(guide.state_dict())
-    for each, reason in [(loaded, "loaded"), (scrambled(guide), "trained")]:
+    loaded.load_state_dict(scrambled(guide).state_dict())
+    for each in (loaded, guide):
         steps(trend, each, 1)
-        assert reason in each.cold_start_reason
+        assert "trained" in each.cold_start_reason
 
 
 def test_a_failed_warm_start_leaves_the_plain_one(Guide, monkeypatch):
@@ -369,7 +378,7 @@ def test_a_whitened_gradient_is_the_gradient_in_the_step(float64, rank, is_struc
     guide = (AutoStructuredCopula if is_structured else AutoGaussianCopula)(followed, rank=rank)
     scrambled(guide, size=0.4)
     with torch.no_grad():
-        units = {name: size.units for name, size in guide._step_sizes(is_whole=True).items()}
+        units = {name: size.units for name, size in step_sizes(guide, True).items()}
     for parameter in guide.parameters():
         parameter.grad = torch.randn_like(parameter)
 

@@ -17,6 +17,7 @@ from pyro_copula_guides import (
     refine,
     to_arviz,
 )
+from pyro_copula_guides.fitting.trainable import trainable_for
 
 from ..helpers import EXACT, assert_recovers, assert_same, conjugate, scrambled
 
@@ -94,7 +95,7 @@ def test_minibatches_average_to_the_density_of_all_rows(float64):
     assert guide.structure.num_links > 0
     noise = guide.noise(1)
     values, log_q = guide.draw(noise)
-    coordinates, estimates = guide.coordinates(1, {"groups": 4}), []
+    coordinates, estimates = trainable_for(guide, 1, {"groups": 4}), []
     for rows in torch.tensor([[4, 0, 3, 1], [5, 2, 4, 0], [3, 1, 5, 2]]):
         coordinates.select({"groups": rows})
         part, estimate, _ = coordinates.draw(

@@ -212,19 +212,16 @@ def test_a_cold_guide_that_widens_steps_no_further_than_pyros():
     assert 0.1 < torch.tensor(path).diff().max() < 0.21
 
 
-def test_a_wide_positive_latent_widens_no_faster_than_the_rate_and_a_real_one_does(Guide):
-    def model(spread):
-        pyro.sample("real", dist.Normal(0.0, spread))
-        pyro.sample("positive", dist.LogNormal(0.0, spread))
+@pytest.mark.slow
+def test_wide_positive_latents_do_not_outgrow_their_optimum(Guide):
+    """Nearly all draws widen each of them, and only rare ones in a long tail narrow it."""
 
-    def spreads():
-        return guide.get_posterior().stddev.detach()
+    def model():
+        pyro.sample("rates", dist.Gamma(torch.full((200,), 0.1), 1.0).to_event(1))
 
     guide = Guide(model, rank=0, transform="identity")
-    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.001}), Trace_ELBO())
-    svi.step(1.5)
-    before = spreads()
-    for _ in range(200):
-        svi.step(8.0)
-    real, positive = spreads() / before
-    assert 1 < positive < 1.1 and real > 1.5
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.02}), Trace_ELBO())
+    for _ in range(800):
+        svi.step()
+    spreads = guide.get_posterior().stddev / 0.1**-0.5  # the best normal has a variance of 1 / 0.1
+    assert 0.7 < spreads.median() < 1.3 and spreads.max() < 1.7
