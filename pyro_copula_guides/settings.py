@@ -610,6 +610,10 @@ class PaceSettings:
     forgetting: float = 0.5
     #: In standard errors. A pace doubles while its entry's trend is stronger.
     significance: float = 2.5
+    #: A resting guide wakes at twice that, or at this many in one window. Its least pace then falls
+    #: by this factor in each window.
+    alarm: float = 3.8
+    settling: float = 0.9
     #: If its mean makes up this share of a gradient's square, the optimum is many windows away.
     steady: float = 0.95
     #: The most pace of one entry, which only keeps it finite, and the most that all share.

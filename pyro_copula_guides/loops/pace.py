@@ -12,6 +12,15 @@ from ..settings import PACE
 from .steps import StepSize
 
 
+class Rest:
+    """Shared by all of a guide's paces. A trend that chance cannot explain wakes them all."""
+
+    least_pace = 0.0
+
+    def settle(self) -> None:
+        self.least_pace *= PACE.settling
+
+
 class Pace:
     """For each entry of a parameter, a factor on its steps.
 
@@ -23,8 +32,10 @@ class Pace:
         of Pyro's guides, and are never longer.
     """
 
-    def __init__(self, like: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool) -> None:
-        self.is_cold = is_cold
+    def __init__(
+        self, like: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool, rest: Rest
+    ) -> None:
+        self.is_cold, self._rest = is_cold, rest
         self._window = min(max(PACE.window, round(steps_per_pass)), PACE.longest_window)
         self._other_batches = steps_per_pass - 1
         #: The share of Pyro's step below which a cold guide's steps do not yet fall.
@@ -32,6 +43,7 @@ class Pace:
         self._sum, self._squares, self._trend, self._last_trend = like.new_zeros(4, *like.shape)
         self._count, self._divisor = 0, 1.0
         self._noise: Tensor | None = None
+        self._pooled = like.new_zeros(())
         #: No pace falls below that of the resting rate, at which a guide that is not cold begins.
         self._own, self._shared = torch.full_like(like, float(is_cold)), float(is_cold)
         #: How far a location's steps may exceed their usual limit.
@@ -45,6 +57,8 @@ class Pace:
     def observe(self, gradient: Tensor, divisor: float) -> None:
         """Take in a whitened gradient, which has been divided by ``divisor``."""
         self._divisor = divisor
+        if divisor**2 > 1 + self._other_batches:  # the gradients have become far too large
+            self._rest.least_pace = 1.0
         self._sum.add_(gradient)
         self._squares.addcmul_(gradient, gradient)
         self._count += 1
@@ -61,7 +75,8 @@ class Pace:
         step.mul_(self._factor).clamp_(*self._limits)
 
     def _least(self, size: StepSize, rate: float) -> float:
-        return 1.0 if self.is_cold or rate <= size.resting_rate else size.resting_rate / rate
+        resting = 1.0 if self.is_cold or rate <= size.resting_rate else size.resting_rate / rate
+        return max(resting, self._rest.least_pace)
 
     def _limit(self, like: Tensor, size: StepSize, rate: float) -> Tensor:
         plain = torch.as_tensor(size.plain, dtype=like.dtype, device=like.device)
@@ -70,27 +85,20 @@ class Pace:
         return (plain * min(rate, PACE.rates[1])).clamp(min=size.longest) * self._stride
 
     def _end_window(self, step: Tensor, size: StepSize, rate: float) -> None:
-        total, squares, least = self._sum, self._squares, self._least(size, rate)
-        self._noise = squares.clone() if self._noise is None else self._noise
-        self._noise.lerp_(squares, PACE.forgetting)
-        noise = self._noise.maximum(squares)
-        if not self.is_cold:
-            # An entry's rare large gradients may not have come yet. But it is as noisy as the
-            # other entries are on average, and as the batches are known to make it.
-            unit = squares.new_ones(()) * (1.0 if size.noise is None else size.noise**2)
-            batches = 0 if size.noise is None else self._other_batches
-            known = self._count * batches / self._divisor**2
-            noise = noise.maximum(unit * (noise / unit).mean().clamp(min=known))
+        total, squares = self._sum, self._squares
         # In standard errors, for this window and then for the last few.
-        trend = (total / noise.sqrt_()).nan_to_num_(0.0)
+        trend = (total / self._noise_of_window(size).sqrt_()).nan_to_num_(0.0)
         self._trend.mul_(PACE.memory).add_(trend, alpha=math.sqrt(1 - PACE.memory**2))
         support = self._trend * trend.sign()
         is_steady = total.square() > PACE.steady * self._count * squares
         growth = torch.where(support > PACE.significance, 2.0 + 2 * is_steady, 0.5)
         growth = torch.where(support < 0, 0.25, growth)
         self._own.mul_(growth.where(squares > 0, 1.0))  # a row that was in no batch keeps its pace
-        # A trend that chance cannot explain ends the rest at once.
-        self._own.clamp_(min=(support > 2 * PACE.significance).to(step.dtype))
+        is_alarm = (support > 2 * PACE.significance) | (trend.abs() > PACE.alarm)
+        if is_alarm.any():
+            self._rest.least_pace = 1.0
+        least = self._least(size, rate)
+        self._own.clamp_(min=growth.where(is_alarm, 0.0))
         if size.is_location and self._factor is not None:
             is_held_back = self._factor * step > self._limit(step, size, rate) / 2
             self._stride = (self._stride * torch.where(is_steady, 1.0 + is_held_back, 0.25)).clamp(
@@ -108,6 +116,21 @@ class Pace:
         self._count, self._limits = 0, None
         total.zero_()
         squares.zero_()
+
+    def _noise_of_window(self, size: StepSize) -> Tensor:
+        """The variance of each entry's sum of gradients."""
+        squares = self._squares
+        self._noise = squares.clone() if self._noise is None else self._noise
+        noise = self._noise.lerp_(squares, PACE.forgetting).maximum(squares)
+        if self.is_cold or size.noise is None:
+            return noise
+        # An entry's rare large gradients may not have come yet. But it varies as much as the other
+        # entries do on average, and as the batches are known to make it.
+        unit = size.noise**2
+        pooled = ((squares - self._sum.square() / self._count) / unit).mean()
+        self._pooled = pooled.maximum(self._pooled * (1 - PACE.forgetting))
+        known = self._count * self._other_batches / self._divisor**2
+        return noise.maximum(unit * self._pooled.clamp(min=known))
 
     def _share(self, trend: Tensor, least: float) -> None:
         """Trends that are too weak to show one by one still agree from window to window."""
@@ -130,7 +153,7 @@ class StandIn:
     """Turns a parameter's gradient into the posterior's units, and the optimiser's step back."""
 
     def __init__(
-        self, parameter: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool
+        self, parameter: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool, rest: Rest
     ) -> None:
         self.parameter, self.step_size = parameter, size
         #: It is set to zero before each step, so afterwards it holds the step.
@@ -143,7 +166,7 @@ class StandIn:
         self._sign = 1.0
         self._pace = None
         if size.longest is not None:
-            self._pace = Pace(parameter.detach(), size, steps_per_pass, is_cold)
+            self._pace = Pace(parameter.detach(), size, steps_per_pass, is_cold, rest)
 
     @staticmethod
     def whiten_together(stand_ins: list["StandIn"], loss_scale: float) -> None:

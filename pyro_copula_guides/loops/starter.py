@@ -56,6 +56,9 @@ class Starter:
         #: By id, the leaves of the model, and of any guides in a list that are not ours.
         self.others: dict[int, Tensor] = {}
         self.steps_per_pass = 1.0
+        #: Whether the guide's steps began at its start, and nothing has fitted it since.
+        self.is_cold = False
+        self._has_shared_values = False
         self._survey = Survey()
         self._surveyed: Sighting | None = None
         self._sightings: list[Sighting] = []
@@ -72,8 +75,11 @@ class Starter:
 
     def for_new_values(self) -> "Starter":
         """An untrained guide is due a warm start again, however its values came back."""
-        is_due = self._has_met and all(part.training_state.is_fresh for part in self._parts)
-        return Starter(self.guide) if is_due else self
+        if self._has_shared_values:  # they were only the first process's
+            self._has_shared_values = False
+            return self
+        self.is_cold = False
+        return Starter(self.guide) if self._has_met and self._is_fresh else self
 
     def on_draw(self, latent: Tensor, call: Call) -> None:
         """A call counts once a gradient comes back through it, unlike one that is only logged."""
@@ -147,7 +153,7 @@ class Starter:
         gathered, was_warm = self._pass, self._has_started_on_a_part
         if self._conclude(obstacle or ruled_out, is_failure=bool(obstacle) and not was_warm):
             return False
-        self._outdated = set(self.others)
+        self._outdated, self.is_cold = set(self.others), False
         if self._processes.from_first(gathered is not None and gathered.has_more_to_come):
             self.is_waiting, self._has_started_on_a_part, self._pass = True, True, gathered
         return True
@@ -155,6 +161,10 @@ class Starter:
     @property
     def _parts(self) -> list[CopulaGuide]:
         return our_parts(self.guide)
+
+    @property
+    def _is_fresh(self) -> bool:
+        return all(part.training_state.is_fresh for part in self._parts)
 
     def _note(self, sighting: Sighting) -> None:
         if self.is_waiting:
@@ -189,8 +199,8 @@ class Starter:
             self._processes = ManyProcesses(sighting.parallel.process_group)
         if self._surveyed is None or not self._surveyed.call.is_same(sighting.call):
             self._take_survey(sighting)
-        news = self._survey.steps_per_pass, self._ruled_out()
-        self.steps_per_pass, reason = self._processes.from_first(news)
+        news = self._survey.steps_per_pass, self._is_fresh, self._ruled_out()
+        self.steps_per_pass, self.is_cold, reason = self._processes.from_first(news)
         if reason:
             self._conclude(reason)
 
@@ -262,8 +272,8 @@ class Starter:
             self._set_state(TrainingState.TRAINED, reason)
         if self._processes.count > 1:
             reason, state = self._processes.from_first((reason, self.guide.state_dict()))
-            if self._processes.rank:
-                self.guide.load_state_dict(state)
+            self.guide.load_state_dict(state)
+            self._has_shared_values = True
         self._is_ready, self._sightings, self._pass, self._surveyed = False, [], None, None
         if is_failure:
             warnings.warn(

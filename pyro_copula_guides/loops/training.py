@@ -12,7 +12,7 @@ from ..fitting.calls import Call
 from ..guides import CopulaGuide
 from ..settings import PACE
 from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
-from .pace import StandIn
+from .pace import Rest, StandIn
 from .starter import Starter, our_parts
 from .steps import step_sizes
 
@@ -76,9 +76,8 @@ class Training:
         """Forget the units and paces, as the parameters have been given other values."""
         self._stand_ins: dict[int, StandIn] = {}
         self._moved: list[int] = []
+        self._rest = Rest()
         self._rounds, self._has_new_values = 0, True
-        #: Whether the guide was at its start when these steps began. ``None`` before they have.
-        self._is_cold: bool | None = None
         #: The log scales at the last look, while they are still growing from the plain start.
         self._growing: Tensor | None = None
 
@@ -94,19 +93,16 @@ class Training:
             self._own = {id(x): x for each in self._parts for x in each.tensors().values()}
             listen(self, self._own.values())
             self.restart()
-        if self._has_new_values:
-            self._has_new_values = False
-            self.starter = self.starter.for_new_values()
+        self._take_in_new_values()
         self._others_stepped.clear()
         self.starter.on_draw(latent, call)
         # Several guides may share a model, whose next step belongs to the one that drew last.
         listen(self, self.starter.others.values())
 
     def before_step(self, step: Step) -> Replacements:
+        self._take_in_new_values()  # under the JIT there are no more draws
         starter, rates = self.starter, step.rates
         own, others = rates.keys() & self._own.keys(), rates.keys() & starter.others.keys()
-        if own and self._is_cold is None:
-            self._is_cold = all(part.training_state.is_fresh for part in self._parts)
         if starter.is_waiting:
             moving = {key for key in own | others if rates[key] > PACE.idle_rate}
             starter.before_step(moving, is_own=bool(own))
@@ -133,6 +129,11 @@ class Training:
             if is_over and is_last:
                 self._start_if_due()
 
+    def _take_in_new_values(self) -> None:
+        if self._has_new_values:
+            self._has_new_values = False
+            self.starter = self.starter.for_new_values()
+
     def _left_out(self, others: set[int], step: Step) -> set[int]:
         """The model's parameters that are not to take this step."""
         starter, parameters = self.starter, self.starter.others
@@ -147,7 +148,7 @@ class Training:
     def _replace(self, key: int, step: Step) -> Replacements:
         # In small units, SGD would move a cold guide far more slowly than it moves Pyro's.
         is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
-        served = ADAPTIVE if self._is_cold and not is_due else ADAPTIVE + PROPORTIONAL
+        served = ADAPTIVE if self.starter.is_cold and not is_due else ADAPTIVE + PROPORTIONAL
         if isinstance(step.optimizer, served):
             stand_in = self._stand_ins[key]
             if stand_in.needs_whitening(step.loss_scale):
@@ -187,6 +188,7 @@ class Training:
             )
         self._failures.append(False)
         if not self._rounds % PACE.window:
+            self._rest.settle()
             self._measure()
         self._rounds += 1
 
@@ -194,7 +196,7 @@ class Training:
     def _measure(self) -> None:
         scales = torch.cat([part.tensors()["margin"][0] for part in self._parts])
         if not self._rounds:
-            self._growing = scales if self._is_cold else None
+            self._growing = scales if self.starter.is_cold else None
         elif self._growing is not None:
             is_growing = (scales > self._growing).float().mean() > PACE.growing_share
             self._growing = scales if is_growing else None
@@ -202,8 +204,10 @@ class Training:
             sizes = step_sizes(part, self._is_whole)
             for name, parameter in part.tensors().items():
                 if (key := id(parameter)) not in self._stand_ins:
-                    steps, is_cold = self.starter.steps_per_pass, bool(self._is_cold)
-                    self._stand_ins[key] = StandIn(parameter, sizes[name], steps, is_cold)
+                    steps, is_cold = self.starter.steps_per_pass, self.starter.is_cold
+                    self._stand_ins[key] = StandIn(
+                        parameter, sizes[name], steps, is_cold, self._rest
+                    )
                 self._stand_ins[key].step_size = sizes[name]
 
 
