@@ -210,11 +210,12 @@ class StructuredDistribution(NoiseDistribution):
         exact = torch.where(ends.isinf(), ends, self.frame.forward(e))
         if not (self.regression.weights.any() or any(self.frame.axes) or self.following):
             return exact
-        # All levels of one call come from the same draws, which keeps them in order.
-        if len(self.frame.loc) > _MAX_SIZE_FOR_MANY_DRAWS and (probability == 0.5).all():
-            found = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
-        else:
+        if len(self.frame.loc) <= _MAX_SIZE_FOR_MANY_DRAWS:
             found = interpolated_quantiles(self._draws(), probability)
+        else:
+            found = mirrored_medians(self._value_at, self.frame.loc, self.base.noise_dim)
+            if not (probability == 0.5).all():
+                found = quantiles_through(found, self._draws(), probability)
         return self._with_exact_globals(exact, found)
 
     @property
@@ -291,6 +292,17 @@ def mirrored_medians(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
     noise = like.new_empty(pairs, dim).normal_(generator=generator)
     draws = from_noise(torch.cat([noise, -noise, torch.zeros_like(noise[:1])]))
     return sort_rows(draws.mT)[:, pairs]
+
+
+def quantiles_through(medians: Tensor, draws: Tensor, probability: Tensor) -> Tensor:
+    """The draws' quantiles, bent between the quartiles to meet these medians and stay in order."""
+    rows = probability.reshape(-1, len(medians))
+    quartiles = rows.new_tensor([[0.25], [0.5], [0.75]]).expand(-1, len(medians))
+    everything = interpolated_quantiles(draws, torch.cat([quartiles, rows]))
+    (low, middle, high), found = everything[:3], everything[3:]
+    end = torch.where(rows < 0.5, low, high)
+    bent = torch.lerp(medians, end, ((found - middle) / (end - middle)).nan_to_num(0.0))
+    return bent.where((rows - 0.5).abs() < 0.25, found).reshape(probability.shape)
 
 
 def interpolated_quantiles(draws: Tensor, probability: Tensor) -> Tensor:
