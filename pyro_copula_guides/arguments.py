@@ -8,7 +8,7 @@ import re
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial, reduce, wraps
@@ -100,18 +100,25 @@ def _may_come_from_an_array(error: Exception) -> bool:
     return _is_about_types(error) and _CONVERT not in str(error) and any(kinds)
 
 
+def enclosing_handlers() -> tuple[Any, ...]:
+    """Those around this call that change what a model does, innermost first."""
+    visible = takewhile(lambda each: not isinstance(each, BlockMessenger), reversed(_PYRO_STACK))
+    idle = TraceMessenger | SeedMessenger | IndepMessenger
+    return tuple(each for each in visible if not isinstance(each, idle))
+
+
 @contextmanager
-def inside_handlers(model: Callable[..., Any], guide: Any = None) -> Iterator[Callable[..., Any]]:
+def inside_handlers(
+    model: Callable[..., Any], guide: Any = None, first: Sequence[Any] = ()
+) -> Iterator[Callable[..., Any]]:
     """Moves the handlers around this call, such as ``poutine.do``, onto the model.
 
     The tools hide the model's runs from their caller, so those would otherwise have no effect.
 
     :param guide: If it is an autoguide, it sees its own model through the same handlers.
+    :param first: Handlers to put inside those, such as the ones that a result was made under.
     """
-    enclosing = _PYRO_STACK.copy()
-    visible = takewhile(lambda each: not isinstance(each, BlockMessenger), reversed(enclosing))
-    idle = TraceMessenger | SeedMessenger | IndepMessenger
-    handlers = [each for each in visible if not isinstance(each, idle)]
+    enclosing, handlers = _PYRO_STACK.copy(), list(dict.fromkeys([*first, *enclosing_handlers()]))
 
     def handled(fn: Callable[..., Any]) -> Callable[..., Any]:
         return reduce(lambda inner, handler: handler(inner), handlers, fn)

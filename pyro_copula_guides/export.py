@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
 import torch
@@ -22,16 +23,23 @@ from .density.vectorized import concatenate, count_draws, draw_counter, pick
 from .devices import seeded
 from .discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
 from .draws import Draws
-from .draws.predict import check_proper, pointwise_log_likelihood, simulate
+from .draws.integrate import NotIntegrableError, integrals_for, pointwise_log_likelihood
+from .draws.rows import sites_at
+from .draws.score import added_up
+from .draws.simulate import check_proper, simulate
+from .draws.table import spelled
 from .fitting.guide import Sampler, prepare
 from .inferring import InferResult
 from .model.fixed_bounds import FixedBounds
 from .model.handlers import with_parameters
+from .model.minibatches import AllRows
+from .model.roles import Role, likelihood_terms, plates_of, role_of
 from .model.sites import Site, Values, is_latent, plate_axes, unwrap
 from .numerics import agree
 from .refining import RefineResult
 from .sampling.chains import group_size
 from .settings import LIMITS
+from .structure.find import follows_a_latent
 
 __all__ = ["to_arviz"]
 
@@ -61,15 +69,15 @@ class Names:
         self.plates = self._spell({frame.name: None for frame in frames}, "_plate")
 
     def _spell(self, names: Iterable[str], suffix: str) -> dict[str, str]:
-        spelled = {}
+        spellings = {}
         # Names that need no change go first, so that they keep their spelling.
         for name in sorted(names, key=lambda name: "/" in name or name in self._taken):
-            spelling = name.replace("/", ".")
+            spelling = spelled(name)
             while spelling in self._taken:
                 spelling += suffix
             self._taken.add(spelling)
-            spelled[name] = spelling
-        return spelled
+            spellings[name] = spelling
+        return spellings
 
     def dimensions(self, site: Site, count: int) -> list[str]:
         """For an array of ``count`` dimensions that starts as the site's value does."""
@@ -82,6 +90,8 @@ class Names:
 
 #: By default a group with more numbers is left out; in float32 this many take 512 MB.
 _MAX_NUMBERS = 2**27
+#: The groups that must agree on the rows that count.
+_BY_ROW = ("log_likelihood", "observed_data", "posterior_predictive", "prior_predictive")
 
 
 def warn(message: str, depth: int = 7) -> None:
@@ -142,13 +152,16 @@ def observed_group(inspected: InspectedModel, draws: Values, sites: list[Site]) 
     return observed
 
 
-def counted_entries(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
-    """For each site with masked entries, the flat indices of the others. ArviZ fails on those."""
-    masked = [site for site in sites if isinstance(unwrap(site)[1], Tensor)]
-    counted = {
-        n: x.any(0).flatten() for n, x in record(inspected, draws, masked, is_counted).items()
-    }
-    return {name: used.nonzero()[:, 0] for name, used in counted.items() if not used.all()}
+def counted_entries(
+    inspected: InspectedModel, draws: Values, terms: dict[str, list[str]]
+) -> Values:
+    """For each site with masked rows, which rows count. ArviZ fails on the others."""
+    sites, counted = {site["name"]: site for site in inspected.sites}, {}
+    for name, own in terms.items():
+        if isinstance(unwrap(sites[name])[1], Tensor):
+            masks = record(inspected, draws, [sites[each] for each in own], is_counted)
+            counted[name] = reduce(torch.logical_or, (mask.any(0) for mask in masks.values()))
+    return {name: used for name, used in counted.items() if not used.all()}
 
 
 def warn_unless_pointwise(
@@ -178,6 +191,54 @@ def without_discrete_latents(inspected: InspectedModel, draws: Values, sites: li
     marked = InspectedModel(MarkDiscrete()(inspected.run_model), pick(continuous, 0))
     counter = draw_counter(count_draws(draws))
     return summed_log_likelihood(marked, continuous | counter, sites)
+
+
+def by_whole_rows(
+    inspected: InspectedModel,
+    draws: Values,
+    found: Values,
+    terms: dict[str, list[str]],
+    is_insisted_on: bool | None,
+) -> Values:
+    """The log likelihoods with their rows' factors, and without their own continuous latents.
+
+    Leaving a row out also leaves out what it says of those latents, so ``loo`` needs that.
+    """
+    factors = [s for s in inspected.sites if any(s["name"] in own[1:] for own in terms.values())]
+    found = added_up(found | record(inspected, draws, factors, pointwise_log_likelihood), terms)
+    of_rows = {plates_of(site) for site in inspected.sites if site["name"] in terms} - {frozenset()}
+    own = [site for site in inspected.sites if is_latent(site) and plates_of(site) in of_rows]
+    if not own or any(map(is_discrete_latent, own)):
+        return found
+    run_model, names = AllRows()(inspected.run_model), [site["name"] for site in own]
+    shared = {name: x for name, x in draws.items() if name not in names}
+    try:
+        with seeded(0):
+            sites = sites_at(run_model, pick(draws, 0))
+            for integral in integrals_for(run_model, pick(shared, 0), sites, terms):
+                others = {name: x for name, x in draws.items() if name not in integral.names}
+                found |= integral(others | draw_counter(count_draws(draws)))
+                integral.check(is_averaged=False)
+    except NotIntegrableError as error:
+        if is_insisted_on:
+            raise ValueError(f"log_likelihood cannot be made, as {error}.") from None
+        warn(f"log_likelihood is left out: {error}. log_likelihood=False silences this.")
+        return {}
+    return found
+
+
+def log_prior_group(inspected: InspectedModel, draws: Values) -> Values:
+    """Of the latents whose prior depends on no other, as a check of sensitivity scales those."""
+    sites = [site for site in inspected.sites if role_of(site) is Role.LATENT]
+    fixed = [site for site in sites if not follows_a_latent(site)]
+    return record(inspected, draws, fixed, pointwise_log_likelihood)
+
+
+def as_counts(site: Site, values: Tensor) -> Tensor:
+    """Whole numbers as integers, by which ArviZ knows discrete data."""
+    is_discrete = getattr(site["fn"].support, "is_discrete", False)
+    filled = values.nan_to_num(0.0) if values.is_floating_point() else values
+    return filled.long() if is_discrete and bool((filled == filled.long()).all()) else values
 
 
 def pointwise_group(
@@ -273,7 +334,7 @@ def to_arviz(
         model = model.fn  # infer gives the sites by the names that the user wrote
     with (
         with_parameters(model, parameters or {}) as model,
-        inside_handlers(model) as handled,
+        inside_handlers(model, first=guide.handlers if isinstance(guide, Draws) else ()) as handled,
         prepare(handled, args, kwargs, guide, pick(posterior, 0)) as target,
     ):
         wanted = dict(zip(READERS, [log_likelihood, posterior_predictive], strict=True))
@@ -305,8 +366,9 @@ def _groups(
     check_all_rows(inspected, data + derived)
 
     observed = observed_group(inspected, posterior, data)
-    # A site that is masked as a whole, as obs_mask and reparameterisers leave, is no likelihood.
-    scored = [s for s in data if unwrap(s)[1] is not False and f"{s['name']}_observed" not in sites]
+    scored = [site for site in data if role_of(site) is Role.DATA]
+    terms = likelihood_terms(inspected.sites)
+    terms = {site["name"]: terms[site["name"]] for site in scored}
     groups = {"posterior": posterior | derived_group(inspected, posterior, derived)}
     for group, is_wanted in wanted.items():
         groups[group] = pointwise_group(group, is_wanted, inspected, posterior, scored)
@@ -314,10 +376,18 @@ def _groups(
         groups["log_likelihood"] and is_inferred
     ):  # only then is it known that they can be summed out
         groups["log_likelihood"] |= without_discrete_latents(inspected, posterior, scored)
+    if groups["log_likelihood"]:
+        groups["log_likelihood"] = by_whole_rows(
+            inspected, posterior, groups["log_likelihood"], terms, wanted["log_likelihood"]
+        )
+    if groups["log_likelihood"]:
+        groups["log_prior"] = log_prior_group(inspected, posterior)
     if wanted["log_likelihood"] is not False:
         warn_unless_pointwise(inspected, groups["log_likelihood"], scored)
-    counted = counted_entries(inspected, posterior, scored if groups["log_likelihood"] else [])
-    return groups | {"observed_data": observed}, counted
+    groups["observed_data"] = observed
+    for group in ("observed_data", "posterior_predictive"):
+        groups[group] = {name: as_counts(sites[name], x) for name, x in groups[group].items()}
+    return groups, counted_entries(inspected, posterior, {} if inspected.enumerated else terms)
 
 
 def _tree(
@@ -337,12 +407,11 @@ def _tree(
             name = names.sites[site]
             # A log likelihood lacks its site's event dimensions.
             dims[name] = names.dimensions(sites[site], value.dim() - (not is_data))
-            if group == "log_likelihood" and site in counted:
-                value, dims[name] = (
-                    value.reshape(len(value), -1)[:, counted[site]],
-                    [f"{name}_used"],
-                )
-                coords[f"{name}_used"] = counted[site].tolist()
+            if group in _BY_ROW and site in counted:
+                first, count = int(not is_data), counted[site].dim()
+                value = value[(slice(None),) * first + (counted[site],)]
+                dims[name] = [f"{name}_used", *dims[name][count:]]
+                coords[f"{name}_used"] = counted[site].flatten().nonzero()[:, 0].tolist()
             arrays[name] = value.cpu().numpy() if is_data else _by_chain(value, chains)
         if arrays:
             tree[group] = _dataset(arviz, arrays, is_data, dims=dims, coords=coords)

@@ -20,6 +20,7 @@ from ..devices import RandomState, seeded
 from ..model.checks import check_masked_gradient, check_same_range
 from ..model.handlers import SetLatents, first_of_support, if_it_fits, parameter_values
 from ..model.minibatches import Cover, Plate, RowLog, Rows, UseRows, WatchedRows, first_rows
+from ..model.roles import NoteHalves
 from ..model.sites import (
     Site,
     Values,
@@ -182,7 +183,9 @@ class InspectedModel:
             return value.detach().requires_grad_(value.is_floating_point())
 
         place = SetLatents(values, check=as_leaf)
-        model = place(UseRows(rows or first_rows(self.minibatched))(log(self.run_model)))
+        model = place(
+            UseRows(rows or first_rows(self.minibatched))(log(NoteHalves()(self.run_model)))
+        )
         # Pyro's validation would refuse a model that only some discrete values make invalid.
         lenient = validation(False) if self._has_discrete else nullcontext()
         with torch.enable_grad(), poutine.block(), _own_random_state(), lenient:

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import torch
 from pyro import poutine
 from torch import Tensor
+from torch.distributions import Multinomial
 
 from ..devices import seeded
 from ..model.minibatches import Cover, Rows, cover
-from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of
+from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of, unwrap
 from ..numerics import agree
 from .inspection import InspectedModel
-from .vectorized import Vectorized, concatenate
+from .vectorized import Vectorized, collect, count_draws, sample_from
 
 Reader = Callable[[Site], Tensor]
 
@@ -22,7 +23,21 @@ def site_value(site: Site) -> Tensor:
 
 def replicate(site: Site) -> Tensor:
     """A new observation, given the draw and any real observations that came before it."""
-    return site["fn"].expand(rows_of(site)).sample()
+    fn = unwrap(site)[0]
+    if isinstance(fn, Multinomial):
+        return _with_own_totals(fn.probs, site_value(site))
+    return sample_from(site["fn"].expand(rows_of(site)))
+
+
+def _with_own_totals(shares: Tensor, counts: Tensor) -> Tensor:
+    """Multinomial draws with the totals of these counts. torch's have one total for all rows."""
+    shares, counts = torch.broadcast_tensors(shares, counts.to(shares.dtype))
+    chances = (shares / shares.flip(-1).cumsum(-1).flip(-1)).nan_to_num(0.0)
+    left, drawn = counts.sum(-1) + 0 * chances[..., 0], []
+    for chance in chances.unbind(-1):
+        drawn.append(torch.binomial(left, chance))
+        left = left - drawn[-1]
+    return torch.stack(drawn, dim=-1)
 
 
 def check_all_rows(inspected: InspectedModel, sites: list[Site]) -> None:
@@ -78,7 +93,8 @@ def _record(
         return found
 
     vectorized = Vectorized(run)
-    batched = concatenate([vectorized(*pair) for pair in inspected.on_every_batch(draws, batches)])
+    chunks = (vectorized(*pair) for pair in inspected.on_every_batch(draws, batches))
+    batched = collect(chunks, count_draws(draws) * len(batches.weights))
     return join_batches(inspected, batched, sites, batches)
 
 

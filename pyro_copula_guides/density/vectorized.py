@@ -6,7 +6,7 @@ only for a model that needs it, and only once the results have been compared wit
 
 import random
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro import poutine
-from pyro.distributions import DiscreteHMM
+from pyro.distributions import Dirichlet, DiscreteHMM, Gamma
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution
@@ -27,7 +27,7 @@ from ..numerics import agree
 from ..settings import LIMITS
 from ..work import Cost, Counter, active_budget, spend
 
-_BUFFERS = {"zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
+_BUFFERS = {"new", "zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 
 
 class _HiddenMarkov(DiscreteHMM):
@@ -54,19 +54,36 @@ def _log_product(first: Tensor, second: Tensor) -> Tensor:
     return held.log() + (product - held) / held.clamp(min=limits.eps) + row_peaks + column_peaks
 
 
-def _respelled(fn: Any) -> Any:
-    """A copy of a distribution that is or wraps a hidden Markov model, or else itself."""
-    if not any(type(each) is DiscreteHMM for each in nested(fn)):
+class _Dirichlet(Dirichlet):
+    """Its draws are normalised gammas, in logs so that small concentrations do not underflow."""
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        concentration = self.concentration.expand(self._extended_shape(torch.Size(sample_shape)))
+        boosted = Gamma(concentration + 1, 1.0, validate_args=False).rsample().log()
+        shares = (boosted + torch.rand_like(boosted).log() / concentration).softmax(-1)
+        limits = torch.finfo(shares.dtype)
+        return shares.clamp(limits.tiny, 1 - limits.eps / 2)
+
+
+def _respelled(fn: Any, kinds: tuple[type, ...], twin_kind: type) -> Any:
+    """A copy of a distribution with another class for its parts of these kinds, if it has any."""
+    if not any(type(each) in kinds for each in nested(fn)):
         return fn
-    twin = object.__new__(_HiddenMarkov if type(fn) is DiscreteHMM else type(fn))
+    twin: Any = object.__new__(twin_kind if type(fn) in kinds else type(fn))
     for name, held in vars(fn).items():
-        setattr(twin, name, _respelled(held) if isinstance(held, Distribution) else held)
+        is_part = isinstance(held, Distribution)
+        setattr(twin, name, _respelled(held, kinds, twin_kind) if is_part else held)
     return twin
+
+
+def sample_from(fn: Any) -> Tensor:
+    """One draw, in a way that ``vmap`` takes. It rejects torch's Dirichlet, Beta and LKJ draws."""
+    return _respelled(fn, (Dirichlet, torch.distributions.Dirichlet), _Dirichlet).sample()
 
 
 class _RespellSites(Messenger):
     def _pyro_sample(self, msg: Site) -> None:
-        msg["fn"] = _respelled(msg["fn"])
+        msg["fn"] = _respelled(msg["fn"], (DiscreteHMM,), _HiddenMarkov)
 
 
 def _set_item(target: Tensor, index: Any, value: Any) -> None:
@@ -226,6 +243,21 @@ def stack(draws: list[Values]) -> Values:
 
 def concatenate(chunks: list[Values]) -> Values:
     return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def collect(chunks: Iterable[Values], count: int) -> Values:
+    """Like ``concatenate``, in half of the memory.
+
+    :param count: How many draws the chunks hold in all.
+    """
+    whole, start = dict[str, Tensor](), 0
+    for chunk in chunks:
+        for name, x in chunk.items():
+            if name not in whole:
+                whole[name] = x.new_empty((count, *x.shape[1:]))
+            whole[name][start : start + len(x)] = x
+        start += count_draws(chunk) if chunk else 0
+    return whole
 
 
 def pick(tensors: Values, index: int | slice | list[int] | Tensor) -> Values:

@@ -4,7 +4,7 @@ import copy
 import html
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -17,6 +17,7 @@ from ..arguments import (
     check_callable,
     check_count,
     check_memory,
+    enclosing_handlers,
     inside_handlers,
     model_keywords,
     pickled_if_possible,
@@ -27,16 +28,23 @@ from ..arguments import (
     yields_keywords,
 )
 from ..density.inspection import InspectedModel
-from ..density.vectorized import concatenate, count_draws, pick
+from ..density.vectorized import collect, count_draws, pick
 from ..devices import seeded
 from ..discrete import MarkDiscrete, check_sum, draw_discrete
+from ..fitting.calls import Call
 from ..fitting.guide import Sampler, prepare
 from ..model.handlers import with_parameters
+from ..model.idle import HideIdle, idle_latents
 from ..model.minibatches import AllRows
-from ..model.sites import Values, is_subsampled, plate_axes, validation
+from ..model.roles import Role, role_of, whole_of
+from ..model.sites import Site, Values, is_subsampled, plate_axes, unwrap, validation
 from ..settings import SIZE
-from .predict import Choice, draw_prior, log_predictive, predict, simulate
-from .table import as_frame, as_html, as_text, summarise
+from .choice import Choice
+from .predict import predict
+from .rows import CallDigest, digest_of, is_same_call
+from .score import log_predictive
+from .simulate import draw_prior, simulate
+from .table import as_frame, as_html, as_text, entry_labels, summarise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,14 +65,41 @@ class Draws:
     #: A copy of the model's arguments, if they are tensors and plain values.
     arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = field(default=None, kw_only=True)
 
-    def summary(self, coords: Mapping[str, Sequence[Any]] | None = None) -> Any:
+    #: The handlers that stood around the call that made it, such as ``poutine.condition``.
+    handlers: tuple[Any, ...] = field(default=(), kw_only=True)
+    #: Checksums by which that call is recognised. They do not give its data away.
+    call: CallDigest | None = field(default=None, kw_only=True)
+    #: For each site that fills in missing data, the entries that nothing uses.
+    unused: dict[str, Tensor] | None = field(default=None, kw_only=True)
+    #: The sites that the guide left out, as nothing depends on them. They were simulated.
+    simulated: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def summary(
+        self,
+        coords: Mapping[str, Sequence[Any]] | None = None,
+        sites: Sequence[str] | None = None,
+        interval: float = 0.9,
+    ) -> Any:
         """A pandas table with a row for each entry of each latent and deterministic site.
 
-        For chains it has effective sample sizes and R-hats, worked out as the verdict's are.
+        Entries that are constant or that nothing uses are left out. For chains it has effective
+        sample sizes and R-hats, worked out as the verdict's are, and the effective size for the
+        ends of the interval.
 
         :param coords: Labels by plate name, or by ``NAME_dim_0`` and so on for other dimensions.
+        :param sites: The only sites to list.
+        :param interval: The mass between the two quantiles that stand beside the median.
         """
-        return as_frame(self._all_draws(), self._chains(), self.plates or {}, coords or {})
+        draws = self._all_draws()
+        names = list(draws) if sites is None else [sites] if isinstance(sites, str) else sites
+        if unknown := [name for name in names if name not in draws]:
+            raise ValueError(f"sites has {unknown}, but the sites are {list(draws)}.")
+        if not (isinstance(interval, float) and 0 < interval < 1):
+            raise ValueError(f"interval must lie between 0 and 1, but got {interval!r}.")
+        labels = entry_labels(draws, self.plates or {}, coords or {})
+        return as_frame(
+            {n: draws[n] for n in names}, self._listed(), labels, self._chains(), interval
+        )
 
     @yields_keywords
     def predict(
@@ -72,6 +107,7 @@ class Draws:
         *args: Any,
         from_prior: bool | Sequence[str] = False,
         new_groups: bool = False,
+        same_rows: bool = False,
         num_samples: int | None = None,
         seed: int | None = None,
         return_sites: Sequence[str] = (),
@@ -85,11 +121,17 @@ class Draws:
         time series, pass ``None`` for the data. Handlers around the call, such as
         ``poutine.do``, apply to the model.
 
+        A latent that has a value for each row keeps its draws only if you pass the inputs that it
+        was drawn for, with or without the observations. On other data, imputations, rows' classes
+        and the states of a sequence are drawn anew. For any other such latent, you must say
+        whether the rows are the same or new.
+
         :param args: Passed to the model, as are ``kwargs``.
         :param from_prior: The latents to draw whole from their prior given the rest. ``True``
-            stands for all whose shape no longer fits.
+            stands for all that have a value for each row, or whose shape no longer fits.
         :param new_groups: Whether a plate may have grown. Its first rows then keep their
             posterior, and only the added ones are drawn from their prior.
+        :param same_rows: Whether these are other data on the very rows that were fitted.
         :param num_samples: The number of draws; by default that of ``samples``, which are used
             again if you ask for more.
         :param seed: As in :func:`infer`.
@@ -97,9 +139,9 @@ class Draws:
             stands for the tensor that the model returns. A model that declares any of these
             options gets it instead.
         """
-        choice = Choice(from_prior, new_groups, num_samples, seed)
-        with self._model_on(args, kwargs) as run_model:
-            return predict(run_model, self._latents(), choice, return_sites)
+        with self._model_on(args, kwargs) as (run_model, is_same):
+            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, is_same)
+            return predict(run_model, self._latents(), choice, list(self.simulated), return_sites)
 
     @yields_keywords
     def log_predictive(
@@ -107,6 +149,7 @@ class Draws:
         *args: Any,
         from_prior: bool | Sequence[str] = False,
         new_groups: bool = False,
+        same_rows: bool = False,
         num_samples: int | None = None,
         seed: int | None = None,
         **kwargs: Any,
@@ -114,15 +157,18 @@ class Draws:
         """For each observed site, the log of each row's density, averaged over the draws.
 
         On held-out data, its sum is a score by which to compare guides or models; higher is
-        better. A masked row gives 0, and ``poutine.scale`` is left out. A discrete latent that
-        belongs to one row is summed out. The arguments are as for :meth:`predict`.
+        better. A masked row gives 0, and ``poutine.scale`` is left out. A factor in the rows'
+        plate counts with them. A new row's own latents are summed or integrated out, and data that
+        cannot be scored to within 0.05 nats a row are refused.
+        The arguments are as for :meth:`predict`.
         """
-        choice = Choice(from_prior, new_groups, num_samples, seed)
-        with self._model_on(args, kwargs) as run_model:
-            return log_predictive(run_model, self._latents(), choice)
+        with self._model_on(args, kwargs) as (run_model, is_same):
+            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, is_same)
+            return log_predictive(run_model, self._latents(), choice, list(self.simulated))
 
     @contextmanager
-    def _model_on(self, args: Any, kwargs: Any) -> Iterator[Callable[[], Any]]:
+    def _model_on(self, args: Any, kwargs: Any) -> Iterator[tuple[Callable[[], Any], bool]]:
+        """Gives the model on these arguments, and whether the draws were made for those."""
         if self.model is None:
             raise ValueError(
                 "This result has no model that it can run, as after a pickle of a local function. "
@@ -131,9 +177,26 @@ class Draws:
         with (
             tool_call(args, model_keywords(kwargs)) as (args, kwargs),
             with_parameters(self.model, self.parameters or {}) as model,
-            inside_handlers(model) as handled,
+            inside_handlers(model, first=self.handlers) as handled,
         ):
-            yield partial(handled, *args, **kwargs)
+            with torch.no_grad(), inside_handlers(model, first=self.handlers) as as_fitted:
+                digest = partial(digest_of, as_fitted, draw=pick(self._latents(), 0))
+                # A result of an earlier version has no digest, but may have its arguments.
+                known = self.call or (self.arguments and digest(Call(*self.arguments)))
+                is_same = bool(known and is_same_call(digest(Call(args, kwargs)), known))
+            yield partial(handled, *args, **kwargs), is_same
+
+    def _listed(self) -> dict[str, Tensor]:
+        """For each site, which of its entries a table lists."""
+        listed = {}
+        for name, draws in self._all_draws().items():
+            varies = (draws != draws[0]).any(0)
+            # A point estimate, or a class that is certain, is a finding.
+            is_finding = not varies.any() or torch.equal(draws, draws.long().to(draws.dtype))
+            listed[name] = varies | (is_finding and name in self._latents())
+            if name in (unused := self.unused or {}):
+                listed[name] &= ~unused[name].to(draws.device)
+        return listed
 
     def _latents(self) -> dict[str, Tensor]:
         return self.samples | (self.enumerated or {})
@@ -149,7 +212,7 @@ class Draws:
         return [f"{count} independent draws. Nothing has compared them with the posterior."]
 
     def _table(self) -> list[list[str]]:
-        return summarise(self._all_draws(), self._chains())
+        return summarise(self._all_draws(), self._listed(), self._chains())
 
     def __repr__(self) -> str:
         return "\n".join([*self._verdict(), "", as_text(self._table())])
@@ -160,8 +223,9 @@ class Draws:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the data."""
-        pickled = pickled_if_possible(self.model)
-        return vars(self) | {"model": None, "arguments": None, "_pickled_model": pickled}
+        pickled = pickled_if_possible(self.handlers) and pickled_if_possible(self.model)
+        lost = {"model": None, "arguments": None} | ({} if pickled else {"handlers": ()})
+        return vars(self) | lost | {"_pickled_model": pickled}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         model = unpickled_if_possible(state.pop("_pickled_model", None))
@@ -179,17 +243,18 @@ _MAX_DERIVED = 2**25
 
 
 def describe(
-    samples: Values, inspected: InspectedModel, run_model: Callable[[], Any]
+    samples: Values, inspected: InspectedModel, model: Callable[..., Any], call: Call
 ) -> dict[str, Any]:
-    """The fields ``deterministic`` and ``plates``."""
-    sites, found = {site["name"]: site for site in inspected.sites}, {}
+    """The fields that say what the sites are, and what the call was."""
+    sites, found, run_model = {site["name"]: site for site in inspected.sites}, {}, call.of(model)
+    masked_data = set(map(whole_of, inspected.sites))
     room = _MAX_DERIVED // count_draws(samples) // max(1, len(inspected.derived))
     wanted = [
         name
         for name in inspected.derived
         if name not in samples
         and sites[name]["value"].numel() <= room
-        and f"{name}_observed" not in sites  # with an obs_mask, it is the data
+        and name not in masked_data
         and not any(map(is_subsampled, sites[name]["cond_indep_stack"]))
     ]
     if wanted and not inspected.minibatched:
@@ -199,7 +264,19 @@ def describe(
         except Exception as error:  # the user's model must not cost them their draws
             warnings.warn(f"{wanted} are left out, as the model raised {error!r}.", stacklevel=2)
     plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}
-    return {"deterministic": found, "plates": plates}
+    imputed = (site for site in inspected.sites if role_of(site) is Role.IMPUTED)
+    unused = {site["name"]: _unused(site) for site in imputed if site["name"] in samples}
+    unused = {name: x for name, x in unused.items() if x.shape == samples[name].shape[1:]}
+    fields = {"deterministic": found, "plates": plates, "unused": unused}
+    with suppress(Exception):  # the same fault has been reported above, or will be by predict
+        fields["call"] = digest_of(model, call, pick(samples, 0))
+    return fields | {"arguments": kept_arguments(*call)}
+
+
+def _unused(site: Site) -> Tensor:
+    (fn, used), value = unwrap(site), site["value"]
+    used = torch.as_tensor(used, device=value.device)
+    return ~used.reshape(used.shape + (1,) * fn.event_dim).expand(value.shape)
 
 
 def kept_arguments(args: Any, kwargs: Any) -> Any:
@@ -245,38 +322,42 @@ def draw(
     kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
     check_memory(num_samples, 0)
-    with (
-        with_seed(seed),
-        inside_handlers(model, guide) as handled,
-    ):
+    handlers, simulated = enclosing_handlers(), tuple[str, ...]()
+    with with_seed(seed), inside_handlers(model, guide) as handled:
         whole = AllRows()(handled)
         run_model = partial(whole, *args, **kwargs)
         if guide is None:
             samples = draw_prior(run_model, num_samples)
             inspected = InspectedModel(run_model, pick(samples, 0))
         else:
-            samples, inspected = _from_guide(whole, guide, args, kwargs, num_samples)
+            samples, inspected, simulated = _from_guide(whole, guide, args, kwargs, num_samples)
         return Draws(
             samples,
             model=model,
             parameters=inspected.parameter_values(),
-            arguments=kept_arguments(args, kwargs),
-            **describe(samples, inspected, run_model),
+            handlers=handlers,
+            simulated=simulated,
+            **describe(samples, inspected, whole, Call(args, kwargs)),
         )
 
 
 def _from_guide(
     model: Callable[..., Any], guide: Any, args: Any, kwargs: Any, count: int
-) -> tuple[Values, InspectedModel]:
+) -> tuple[Values, InspectedModel, tuple[str, ...]]:
+    """The draws, the model's facts, and the sites that had to be simulated."""
     sampler = _whole_sampler(guide, args, kwargs)
     check_memory(count, sum(value.numel() for value in sampler.example.values()))
-    marked = MarkDiscrete(given=sampler.example)(model)
+    idle = idle_latents(model, args, kwargs, sampler.example)
+    marked = MarkDiscrete(given=sampler.example)(HideIdle(idle)(model))
     with validation(False), prepare(marked, args, kwargs, guide, sampler.example) as target:
-        samples = concatenate([values for values, _ in sampler.chunks(count)])
+        samples = collect((values for values, _ in sampler.chunks(count)), count)
         if target.enumerated:
             check_sum(target)
             samples |= draw_discrete(target, samples)
-    return {s["name"]: samples[s["name"]] for s in target.sites if s["name"] in samples}, target
+    samples = {s["name"]: samples[s["name"]] for s in target.sites if s["name"] in samples}
+    if idle:
+        samples |= simulate(partial(model, *args, **kwargs), samples, samples, idle)
+    return samples, target, tuple(idle)
 
 
 def _whole_sampler(guide: Any, args: Any, kwargs: Any) -> Sampler:

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from itertools import islice, product
+from itertools import compress, islice, product
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..arguments import require
 from ..model.sites import Values
 from ..numerics import chunk_sizes
 from ..sampling.chains import group_size
-from ..sampling.convergence import mixing
+from ..sampling.convergence import effective_sample_size, mixing
 
 _HEADER = ["", "mean", "sd", "5%", "median", "95%", "ESS", "R-hat"]
 #: A site with more than the first number of entries shows only the second, and the table shows
@@ -21,18 +21,20 @@ _HEADER = ["", "mean", "sd", "5%", "median", "95%", "ESS", "R-hat"]
 _WHOLE, _CUT, _MAX_SITES = 10, 3, 30
 
 
-def summarise(samples: Values, num_chains: int | None) -> list[list[str]]:
-    """The header and the rows. A row of one cell says what is left out."""
+def summarise(samples: Values, listed: Values, num_chains: int | None) -> list[list[str]]:
+    """The header and the rows. A row of one cell says what is left out.
+
+    :param listed: For each site, which of its entries to list.
+    """
     rows = [_HEADER if num_chains else _HEADER[:-2]]
     for name, draws in islice(samples.items(), _MAX_SITES):
-        size = draws[0].numel()
-        shown = size if size <= _WHOLE else _CUT
-        columns = draws.reshape(len(draws), size)[:, :shown].cpu().double()
-        figures = map(_cells, _figures(columns, num_chains)) if shown else iter([])
-        for index, cells in zip(np.ndindex(draws.shape[1:]), figures, strict=False):
-            rows.append([f"{name}{list(index) if index else ''}", *cells])
-        if shown < size:
-            rows.append([f"... and {size - shown} more of {name}"])
+        indices = listed[name].nonzero()
+        shown = indices if len(indices) <= _WHOLE else indices[:_CUT]
+        for index in shown.tolist():
+            (figures,) = _figures(draws[:, *index].cpu().double().unsqueeze(-1), num_chains)
+            rows.append([f"{name}{index or ''}", *_cells(figures)])
+        if len(shown) < len(indices):
+            rows.append([f"... and {len(indices) - len(shown)} more of {name}"])
     if len(samples) > _MAX_SITES:
         rows.append([f"... and {len(samples) - _MAX_SITES} more sites"])
     if any(len(row) == 1 for row in rows):
@@ -40,27 +42,64 @@ def summarise(samples: Values, num_chains: int | None) -> list[list[str]]:
     return rows
 
 
-def as_frame(
-    samples: Values,
-    num_chains: int | None,
-    plates: dict[str, dict[str, int]],
-    coords: Mapping[str, Sequence[Any]],
-) -> Any:
-    """:param plates: For each site, the axis of each of its plates."""
-    pandas, labels, blocks, known = require("pandas", "pandas", "pandas"), [], [], set()
+def entry_labels(
+    samples: Values, plates: dict[str, dict[str, int]], coords: Mapping[str, Sequence[Any]]
+) -> dict[str, list[list[str]]]:
+    """For each site, the labels along each of its dimensions, which are named as for ArviZ.
+
+    :param plates: For each site, the axis of each of its plates.
+    """
+    coords = {spelled(name): ticks for name, ticks in coords.items()}
+    labels, known = {}, set()
     for name, draws in samples.items():
         by_axis = {axis: plate for plate, axis in plates.get(name, {}).items()}
-        dims = [by_axis.get(axis, f"{name}_dim_{axis}") for axis in range(draws.dim() - 1)]
+        dims = [spelled(by_axis.get(axis, f"{name}_dim_{axis}")) for axis in range(draws.dim() - 1)]
         known |= set(dims)
-        ticks = [_ticks(coords, *each) for each in zip(dims, draws.shape[1:], strict=True)]
-        labels += [f"{name}[{', '.join(own)}]" if own else name for own in product(*ticks)]
-        if size := draws[0].numel():
-            pieces = draws.reshape(len(draws), size).split(chunk_sizes(size, len(draws)), 1)
-            blocks += [_figures(piece.cpu().double(), num_chains) for piece in pieces]
+        labels[name] = [_ticks(coords, *each) for each in zip(dims, draws.shape[1:], strict=True)]
     if unknown := sorted(coords.keys() - known):
         raise ValueError(f"coords has {unknown}, but the dimensions are {sorted(known)}.")
-    columns = _HEADER[1:] if num_chains else _HEADER[1:-2]
-    return pandas.DataFrame(np.concatenate(blocks), index=labels, columns=columns)
+    return labels
+
+
+def spelled(name: str) -> str:
+    """ArviZ takes no slash in a name."""
+    return name.replace("/", ".")
+
+
+def as_frame(
+    samples: Values,
+    listed: Values,
+    ticks: dict[str, list[list[str]]],
+    num_chains: int | None,
+    interval: float,
+) -> Any:
+    """The table for pandas, from what ``summarise`` takes and ``entry_labels`` gives."""
+    pandas, labels, ends = require("pandas", "pandas", "pandas"), [], (1 - interval) / 2
+    names = ["mean", "sd", f"{100 * ends:g}%", "median", f"{100 * (1 - ends):g}%"]
+    names += ["ESS", "R-hat", "tail ESS"] if num_chains else []
+    blocks = [np.empty((0, len(names)))]
+    for name, draws in samples.items():
+        kept = listed[name].flatten()
+        own = compress(product(*ticks[name]), kept.tolist())
+        labels += [f"{name}[{', '.join(each)}]" if each else name for each in own]
+        places = kept.nonzero()[:, 0]
+        for chosen in places.split(chunk_sizes(len(places), len(draws))) if len(places) else ():
+            columns = draws.reshape(len(draws), -1)[:, chosen].cpu().double()
+            figures = _figures(columns, num_chains, ends)
+            tails = [_tail_size(columns, figures[:, [2, 4]], num_chains)] if num_chains else []
+            blocks.append(np.column_stack([figures, *tails]))
+    return pandas.DataFrame(np.concatenate(blocks), index=labels, columns=names)
+
+
+def _tail_size(columns: Tensor, ends: np.ndarray, num_chains: int) -> np.ndarray:
+    """The smaller effective size of the two indicators of lying below an end of the interval."""
+    half = len(columns) // num_chains // 2
+    if half < 2:
+        return np.full(columns.shape[1], np.nan)
+    below = (columns.unsqueeze(-1) <= torch.from_numpy(ends)).float().flatten(1)
+    below = below[: 2 * half * num_chains].unflatten(0, (2, half, num_chains))
+    sizes = effective_sample_size(torch.cat(below.unbind(), dim=1)).view(-1, 2)
+    return sizes.nan_to_num(torch.inf).amin(-1).clamp(max=len(columns)).numpy()
 
 
 def _ticks(coords: Mapping[str, Sequence[Any]], dim: str, size: int) -> list[str]:
@@ -70,10 +109,10 @@ def _ticks(coords: Mapping[str, Sequence[Any]], dim: str, size: int) -> list[str
     return [str(tick) for tick in ticks]
 
 
-def _figures(columns: Tensor, num_chains: int | None) -> np.ndarray:
+def _figures(columns: Tensor, num_chains: int | None, ends: float = 0.05) -> np.ndarray:
     """A row for each column of draws, in the order of the header."""
     sd = columns.std(0, correction=int(len(columns) > 1))
-    figures = [columns.mean(0), sd, *np.quantile(columns.numpy(), [0.05, 0.5, 0.95], axis=0)]
+    figures = [columns.mean(0), sd, *np.quantile(columns.numpy(), [ends, 0.5, 1 - ends], axis=0)]
     if num_chains:
         r_hat, size = _mixing(columns, num_chains)
         figures += [size.clamp(max=len(columns)), r_hat]

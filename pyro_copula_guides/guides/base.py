@@ -11,7 +11,7 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
-from ..arguments import check_callable, check_count, uncompiled, with_autograd
+from ..arguments import check_callable, check_count, check_memory, uncompiled, with_autograd
 from ..devices import without_autocast, working_dtype
 from ..distributions import CopulaBase, CopulaDistribution
 from ..distributions.copula import check_gradient
@@ -362,6 +362,7 @@ class CopulaGuide(StatefulGuide):
         """Constrained, detached draws of shape ``(num_samples, *site_shape)`` for each site."""
         check_count("num_samples", num_samples)
         posterior = self.get_posterior(*args, **kwargs)
+        check_memory(num_samples, self.latent_dim)
         return draw_sites(posterior, self._layout, num_samples)
 
 

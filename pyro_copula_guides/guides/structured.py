@@ -10,7 +10,7 @@ from pyro import poutine
 from torch.distributions import ComposeTransform, Transform
 
 from ..arguments import is_in_a_tool
-from ..devices import seeded
+from ..devices import own_random_state, seeded
 from ..distributions.copula import CopulaTransport
 from ..distributions.structured import RegressionTransport, StructuredDistribution
 from ..families import Rank, StructuredFamily, Tensors, resolve_rank
@@ -177,11 +177,32 @@ class AutoStructuredCopula(CopulaGuide):
                 raise ValueError(
                     f"create_plates must give plate {name!r} rows from 0 to {size - 1}."
                 )
+        if not torch.is_grad_enabled():
+            self._check_rows_for_predictive(rows, plates, args, kwargs)
         self._sync_store(write=True)
         latent = self._sample_vector(
             lambda: self.distribution(self._tensors(), rows), args, kwargs, is_whole=False
         )
         return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
+
+    def _check_rows_for_predictive(self, rows: Rows, created: Any, args: Any, kwargs: Any) -> None:
+        """``Predictive`` gives the model our draws, but lets it pick rows of its own."""
+        subsampled = [
+            name for name, index in rows.items() if len(index) < self._layout.num_rows[name]
+        ]
+        if not (subsampled and predicted_model() is not None):
+            return
+        with poutine.block(), own_random_state():
+            again = plates_by_name(self.owner.create_plates, *args, **kwargs)
+        for name in subsampled:
+            if name not in created or not torch.equal(
+                torch.as_tensor(again[name].indices), rows[name]
+            ):
+                raise ValueError(
+                    f"Plate {name!r} picks its rows at random, so Predictive would give the model "
+                    "the latents of other rows. Pass arguments that turn subsampling off, or use "
+                    "draw(model, guide, ...).predict(...)."
+                )
 
     def _own_plate(self, name: str, args: Any, kwargs: Any) -> Any:
         """Training keeps the first call's batch size. A prediction often turns subsampling off."""

@@ -17,6 +17,7 @@ from ..arguments import (
     check_count,
     check_memory,
     check_optional_counts,
+    enclosing_handlers,
     inside_handlers,
     model_keywords,
     shares_keywords,
@@ -25,17 +26,19 @@ from ..arguments import (
 from ..density.inspection import InspectedModel
 from ..density.target import Rounding
 from ..density.vectorized import count_draws, pick
+from ..devices import seeded
 from ..discrete import MarkDiscrete, is_discrete_latent
-from ..draws.result import describe, kept_arguments
+from ..draws.result import describe
+from ..draws.simulate import simulate
 from ..fitting.calls import Call, Reader
 from ..fitting.loader import Loader, stream_objective
 from ..fitting.schedule import StopReason
 from ..fitting.trainer import Trainer
 from ..guides import AutoStructuredCopula, init_to_typical
-from ..model.fixed_bounds import FixedBounds
+from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.handlers import parameter_values
 from ..model.prototype import first_trace
-from ..model.sites import Values
+from ..model.sites import Values, validation
 from ..modes.search import COPIES_NOTE
 from ..refining.refine import MADE_GOOD, check_target_accept, report, warn_unless_converged
 from ..refining.rounds import Plan
@@ -122,6 +125,7 @@ def infer(
     check_memory(num_samples, 0)
     # The draws get the names that the user wrote, so the rewriting is done afresh.
     model, kwargs = model.fn if isinstance(model, FixedBounds) else model, model_keywords(kwargs)
+    handlers = enclosing_handlers()
     with (
         with_seed(seed),
         Progress(progress_bar, max_seconds) as bar,
@@ -142,8 +146,7 @@ def infer(
             result, inspected = _infer(begin, model, num_samples)
             return replace(
                 result,
-                **describe(result.samples, inspected, call.of(handled)),
-                arguments=kept_arguments(*call),
+                **describe(result.samples, inspected, handled, call),
                 fingerprint=fingerprint(call.of(handled), result.samples),
             )
 
@@ -154,6 +157,7 @@ def infer(
             options = Streaming(num_samples, max_steps, num_starts, record, resume, bar)
             result = replace(infer_from_loader(loader, on_call, options), model=model)
         bar.set_description("infer")
+    result = replace(result, handlers=handlers)
     warn_unless_converged("infer", result)
     return result
 
@@ -315,14 +319,18 @@ def _from_stream(loader: Loader, options: Streaming) -> InferResult:
     first, reader, bar = loader.batches.calls[0], loader.batches.reader, options.bar
     sites = first_trace(first.of(loader.model), init_to_typical).nodes
     discrete = [name for name, site in sites.items() if is_discrete_latent(site)]
-    loader.model = MarkDiscrete()(loader.model)
+    written, rewritten = loader.model, FixedBounds(loader.model)
+    with poutine.block(), seeded(0), validation(False):
+        first.of(rewritten)()  # which finds the sites whose bounds move
+    loader.model = MarkDiscrete()(rewritten)
     has_rows = loader.batches.readings[0].rows is not None
     guide = AutoStructuredCopula(
         poutine.block(loader.model, hide=discrete) if discrete else loader.model,
         create_plates=partial(_plate_of, reader) if has_rows else None,
     )
     if options.resume is not None:
-        guide.load_state_dict(options.resume.guide.state_dict())
+        with pyro.get_param_store().scope():  # loading would list it there
+            guide.load_state_dict(options.resume.guide.state_dict())
     guide.set_up_apart(*first.args, **first.kwargs)
     objective = stream_objective(guide, loader, options.record, options.num_starts)
     trainer = Trainer(objective, options.max_steps)
@@ -337,11 +345,14 @@ def _from_stream(loader: Loader, options: Streaming) -> InferResult:
             problems.append(bar.why_stopped())
         elbo = objective.final_estimate()
     samples = guide.sample_posterior(min(options.num_samples, max(1, MAX_KEPT // guide.latent_dim)))
+    if moving := rewritten.moving:
+        samples |= simulate(first.of(rewritten), samples, samples, moving)
+        samples = {n: x for n, x in samples.items() if n not in [x + SUFFIX for x in moving]}
     fields = approximate_fields(guide, samples, guide.centre(), elbo, objective.why_unrecorded())
     notes = (f"The discrete latents {discrete} were summed out, and have no draws.",) * bool(
         discrete
     )
-    result = InferResult(**fields, model=loader.model, parameters=parameter_values(sites.values()))
+    result = InferResult(**fields, model=written, parameters=parameter_values(sites.values()))
     return result.with_findings(tuple(problems), notes)
 
 

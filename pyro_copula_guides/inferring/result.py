@@ -3,22 +3,26 @@
 import math
 import os
 import tempfile
+import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
-from functools import partial
+from dataclasses import dataclass, fields, replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyro
 import torch
 from pyro import poutine
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.do_messenger import DoMessenger
 from torch import Tensor
 
 from ..density.vectorized import count_draws, pick
 from ..devices import precise_sum
 from ..draws import Draws
+from ..draws.rows import sites_at
 from ..guides import AutoStructuredCopula
 from ..guides.saving import name_apart
 from ..model.fixed_bounds import FixedBounds
@@ -33,12 +37,15 @@ from ..model.sites import (
     validation,
     without_handlers,
 )
+from ..numerics import agree
 from ..refining import RefineResult
 from .prepared import blank_guide
 
 _KIND, _FORMAT = "pyro_copula_guides.InferResult", 1
 #: A change to the model or data can leave the density at one draw as it was, but hardly at three.
 _DRAWS_COMPARED = 3
+#: The handlers that a file can hold, by its names for them.
+_FIXING = {"condition": ConditionMessenger, "do": DoMessenger}
 
 
 class Resumption(NamedTuple):
@@ -55,7 +62,8 @@ class Resumption(NamedTuple):
     def load_into(self, guide: AutoStructuredCopula) -> bool:
         """Whether the state fits the guide's sites."""
         try:
-            guide.load_state_dict(self.guide_state)
+            with pyro.get_param_store().scope():  # loading would list it there
+                guide.load_state_dict(self.guide_state)
         except (RuntimeError, ValueError):
             return False
         return True
@@ -155,6 +163,12 @@ class InferResult(RefineResult):
             "guide": dict(self.guide.state_dict()),
             "guide_sites": [site.name for site in self.guide.layout.sites],
         }
+        fixing = [(kind, each.data) for each in self.handlers for kind in _kinds_of(each)]
+        contents["handlers"] = [(kind, _as_tensors(data)) for kind, data in fixing]
+        if self.arguments and self.model is not None:
+            # Other handlers, and a loader's way of joining batches, cannot be saved.
+            reopened = replace(self, handlers=_handlers_from(contents["handlers"]))
+            contents["fingerprint"] = _fingerprint_on(reopened, self.model, *self.arguments)
         write_result(contents, path)
 
     @classmethod
@@ -167,20 +181,26 @@ class InferResult(RefineResult):
         """
         saved = read_result(path)
         model = model.fn if isinstance(model, FixedBounds) else model
-        guide = blank_guide(model, list(saved["samples"]), saved.pop("guide_sites"))
+        is_old, handlers = "handlers" not in saved, _handlers_from(saved.get("handlers", []))
+        guide = blank_guide(
+            _inside(handlers, model), list(saved["samples"]), saved.pop("guide_sites")
+        )
         name_apart(guide)
         with pyro.get_param_store().scope():  # loading would list it there
             guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
         modes = tuple(PosteriorMode(*mode) for mode in saved["modes"])
         opened: dict[str, Any] = {"model": model, "guide": guide, "modes": modes}
-        result = cls(**saved | opened)
+        result = cls(**saved | opened | {"handlers": handlers})
         is_known = result.arguments and math.isfinite(sum(result.fingerprint or [math.nan]))
         args, kwargs = result.arguments or ((), {})
-        if not (
-            is_result_of(result, model, args, kwargs)
-            if is_known
-            else _name_of(model) == saved["model"]
+        is_same_model = _name_of(model) == saved["model"]
+        if is_known and not is_same(
+            _fingerprint_on(result, model, args, kwargs), result.fingerprint
         ):
+            is_same_model &= is_old and _was_handled(result, partial(model, *args, **kwargs))
+        elif is_known:
+            is_same_model = True
+        if not is_same_model:
             raise ValueError(
                 f"path {str(path)!r} holds a result for another model, named {saved['model']!r}, "
                 "or that model has changed. Pass the model that infer was given."
@@ -216,7 +236,8 @@ class InferResult(RefineResult):
         return Draws.__repr__(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        """With the data, which its guide needs."""
+        return super().__getstate__() | {"arguments": self.arguments}
 
 
 def approximate_fields(
@@ -251,6 +272,51 @@ def is_result_of(result: InferResult, model: Callable[..., Any], args: Any, kwar
     with with_parameters(model, result.parameters or {}) as fitted:
         now = fingerprint(partial(fitted, *args, **kwargs), result.samples)
     return is_same(now, result.fingerprint)
+
+
+def _fingerprint_on(result: InferResult, model: Any, args: Any, kwargs: Any) -> list[float]:
+    with with_parameters(_inside(result.handlers, model), result.parameters or {}) as fitted:
+        return fingerprint(partial(fitted, *args, **kwargs), result.samples)
+
+
+def _was_handled(result: InferResult, run_model: Callable[[], Any]) -> bool:
+    """Whether handlers that version 0.5 did not save explain why its fingerprint differs."""
+    with with_parameters(run_model, result.parameters or {}) as fitted:
+        sites = sites_at(fitted, pick(result.samples, 0))
+        names = [site["name"] for site in sites if is_latent(site)]
+        if fixed := [name for name in names if name not in result.samples]:
+            warnings.warn(
+                f"This file does not hold the values at which {fixed} were fixed. Predict inside "
+                "the same poutine.condition.",
+                stacklevel=4,
+            )
+            return len(names) - len(fixed) == len(result.samples)
+        # One scale on all of the data must account for the difference at each draw.
+        data = [site["name"] for site in sites if not is_latent(site)]
+        with_data, without = (
+            torch.tensor(fingerprint(each, result.samples), dtype=torch.float64, device="cpu")
+            for each in (fitted, poutine.block(fitted, hide=data))
+        )
+    scales = (without.new_tensor(result.fingerprint) - without) / (with_data - without)
+    return bool(scales.min() > 0) and agree(scales, scales[:1].expand_as(scales), 1e-5, 0.0)
+
+
+def _kinds_of(handler: Any) -> list[str]:
+    return [kind for kind, known in _FIXING.items() if type(handler) is known]
+
+
+def _as_tensors(data: Any) -> Values:
+    if isinstance(data, poutine.Trace):
+        data = {site["name"]: site["value"] for site in sample_sites(data)}
+    return {name: torch.as_tensor(value).detach() for name, value in data.items()}
+
+
+def _handlers_from(saved: list[tuple[str, Values]]) -> tuple[Any, ...]:
+    return tuple(_FIXING[kind](data) for kind, data in saved)
+
+
+def _inside(handlers: Sequence[Any], model: Callable[..., Any]) -> Callable[..., Any]:
+    return reduce(lambda inner, handler: handler(inner), handlers, model)
 
 
 def _name_of(model: Any) -> str:

@@ -13,7 +13,7 @@ from .handlers import SetLatents, first_of_support
 from .sites import Site, Values, is_latent, probing, sample_sites, scaled_log_prob
 
 
-class _HideIdle(Messenger):
+class HideIdle(Messenger):
     """Gives these sites fixed values, and keeps them out of the density."""
 
     def __init__(self, values: Values) -> None:
@@ -28,7 +28,13 @@ class _HideIdle(Messenger):
 def without_idle_latents(
     model: Callable[..., Any], args: Any, kwargs: Any, drawn: Values
 ) -> Callable[..., Any]:
-    """The model without the latents that a guide leaves out, if other draws of them change nothing.
+    """The model without the latents that :func:`idle_latents` finds."""
+    idle = idle_latents(model, args, kwargs, drawn)
+    return HideIdle(idle)(model) if idle else model
+
+
+def idle_latents(model: Callable[..., Any], args: Any, kwargs: Any, drawn: Values) -> Values:
+    """A value for each latent that a guide leaves out, if other draws of them change nothing.
 
     Such latents integrate to 1, so the posterior of the rest is as it was.
 
@@ -50,8 +56,8 @@ def without_idle_latents(
             break
         reruns = (run(seed, held)[1] for seed in range(1, LIMITS.reruns))
         if all(torch.equal(x, first[name]) for terms in reruns for name, x in terms.items()):
-            return _HideIdle(left_out)(model)
-    return model
+            return left_out
+    return {}
 
 
 def _first_if_finite(site: Site) -> Tensor | None:

@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 
 from .checks import check_fixed_supports, check_site
 from .minibatches import RowLog
+from .roles import NoteHalves, whole_of
 from .sites import UNAVAILABLE, Site, is_latent, probing, sample_sites, unwrap, validation
 from .supports import Elementwise, bijection, bounds, has_bijection
 
@@ -66,7 +67,7 @@ def outline_of(latents: dict[str, Site]) -> poutine.Trace:
         fn = site["fn"]
         outline = ImproperUniform(fn.support, fn.batch_shape, fn.event_shape)
         # Only the mask that obs_mask makes says that the model never uses some of the entries.
-        mask = site["mask"] if name.endswith("_unobserved") else None
+        mask = site["mask"] if whole_of(site) else None
         kept: Site = {"fn": outline, "value": site["value"].detach(), "scale": 1.0, "mask": mask}
         kept |= {"args": (), "kwargs": {}, "infer": {"reach": finite_range(site)}}
         prototype.add_node(name, **(site | kept))
@@ -161,7 +162,7 @@ def _trace(
         return value if getattr(given, _START, True) else mark_as_default(value)
 
     with poutine.block(), poutine.trace() as tracer, _Start(initial_value), RowLog() as rows:
-        run_model()
+        NoteHalves()(run_model)()
     trace = tracer.trace
     for name, site in list(trace.nodes.items()):
         if site_is_subsample(site):

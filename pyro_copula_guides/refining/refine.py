@@ -16,6 +16,7 @@ from ..arguments import (
     check_count,
     check_memory,
     check_optional_counts,
+    enclosing_handlers,
     inside_handlers,
     model_keywords,
     shares_keywords,
@@ -28,6 +29,7 @@ from ..discrete import draw_discrete
 from ..draws import Draws
 from ..draws.result import describe, kept_arguments
 from ..fitting import ConvergenceWarning
+from ..fitting.calls import Call
 from ..fitting.guide import Sampler, VectorGuide, copula_parts, draw_in_chunks, prepare
 from ..model.handlers import SetLatents, first_of_support
 from ..model.layout import cut_off_by_dtype
@@ -155,6 +157,7 @@ def refine(
             "guide must be a copula guide that does not override how it draws, or an "
             f"AutoGuideList of only those, but got {type(guide).__name__}."
         )
+    handlers = enclosing_handlers()
     with inside_handlers(model, guide) as handled:
         sampler = Sampler(guide, *args, **kwargs)
         check_memory(num_samples, sum(value.numel() for value in sampler.example.values()))
@@ -174,13 +177,15 @@ def refine(
                         target, last.with_evidence, num_starts, bar.update
                     )
                 result = result.with_findings(*findings)
-            result = replace(result, **_about(model, result.samples, target))
-    result = replace(result, arguments=kept_arguments(args, kwargs))
+            about = _about(model, handled, Call(args, kwargs), result.samples, target)
+            result = replace(result, handlers=handlers, **about)
     warn_unless_converged("refine", result, remedy)
     return result
 
 
-def _about(model: Any, samples: Values, inspected: InspectedModel) -> dict[str, Any]:
+def _about(
+    model: Any, handled: Any, call: Call, samples: Values, inspected: InspectedModel
+) -> dict[str, Any]:
     """What tables and predictions need."""
     enumerated = {}
     # The chains' draws must not be lost. Without these, a prediction would use the prior.
@@ -188,9 +193,9 @@ def _about(model: Any, samples: Values, inspected: InspectedModel) -> dict[str, 
         with seeded(0):
             enumerated = draw_discrete(inspected, samples) if inspected.enumerated else {}
     except (ValueError, RuntimeError, IndexError, KeyError):
-        return {}
+        return {"arguments": kept_arguments(*call)}
     fields = {"model": model, "enumerated": enumerated, "parameters": inspected.parameter_values()}
-    return fields | describe(samples | enumerated, inspected, inspected.run_model)
+    return fields | describe(samples | enumerated, inspected, handled, call)
 
 
 def warn_unless_converged(tool: str, result: RefineResult, remedy: str = "") -> None:

@@ -265,7 +265,7 @@ def _split_their_children(graph: Graph, site: Tensor, hubs: Tensor) -> Tensor:
 
 def has_hierarchy(inspected: InspectedModel, init_loc_fn: Callable[[Site], Any]) -> bool:
     """True if several priors depend on other latents, or if the latents depend on few others."""
-    followers = [s for s in inspected.sites if is_latent(s) and _follows_a_latent(s)]
+    followers = [s for s in inspected.sites if is_latent(s) and follows_a_latent(s)]
     if sum(site["value"].numel() for site in followers) >= STRUCTURE.min_level:
         return True
     with seeded(0), suppress(ValueError):  # a model that the copula guides refuse
@@ -279,6 +279,6 @@ def has_hierarchy(inspected: InspectedModel, init_loc_fn: Callable[[Site], Any])
     return False
 
 
-def _follows_a_latent(site: Site) -> bool:
+def follows_a_latent(site: Site) -> bool:
     held = (value for fn in nested(site["fn"]) for value in vars(fn).values())
     return any(isinstance(value, Tensor) and value.requires_grad for value in held)
