@@ -55,7 +55,8 @@ def choose_latents(
     sites = sites_at(run_model, draw)
     of_rows = row_latents(run_model, draw, sites)
     rows = [site for site in sites if site["name"] not in draw]
-    kept, grown, redrawn = {}, [], list(named)
+    kept: Values = {}
+    grown, redrawn = [], list(named)
     for site in sites:
         if (name := site["name"]) not in draw or name in (*named, *dropped) or site["is_observed"]:
             kept |= {name: samples[name]} if name in draw and site["is_observed"] else {}

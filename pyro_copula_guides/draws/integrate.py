@@ -14,7 +14,7 @@ from pyro import poutine
 from pyro.distributions.util import scale_and_mask, sum_rightmost
 from torch import Tensor
 
-from ..density.vectorized import Vectorized, count_draws, pick, sample_from
+from ..density.vectorized import Vectorized, count_draws, draw_counter, pick, sample_from
 from ..devices import precise
 from ..model.handlers import SetLatents
 from ..model.roles import Role, plates_of, role_of
@@ -100,11 +100,11 @@ class RowIntegral:
 
     def separates(self, draw: Values) -> bool:
         """Whether each row's latents bear on that row alone, and on no other site."""
-        draws = {name: x.unsqueeze(0) for name, x in draw.items()} | {"": torch.zeros(1)}
+        draws = {name: x.unsqueeze(0) for name, x in draw.items()} | draw_counter(1)
         with torch.enable_grad():
             x = self._prior(draws, {})["x"].requires_grad_()
             found = self._densities(draws | {"_x": x}, {})
-            total = sum(found[name] for name in ("_prior", *self.terms))
+            total = sum((found[name] for name in self.terms), start=found["_prior"])
             numbers = torch.arange(total.numel(), device=x.device).view_as(total)
             for chosen in (numbers % 2 == 0, numbers % 2 == 1, numbers < total.numel() // 2):
                 value = total[chosen].sum() + found["_others"].sum()

@@ -59,11 +59,13 @@ def log_predictive(
                 del open_terms[name]
             drawn -= {name for integral in integrals for name in integral.names}
         draws = kept | draw_counter(count_draws(samples))
-        size, found = sum(map(site_size, sites)), {}
+        size = sum(map(site_size, sites))
+        found: Values = {}
         try:
             if integrals:
                 count = min(count_draws(samples), choice.num_samples or _DRAWS_TO_INTEGRATE)
-                some = pick(draws, torch.linspace(0, count_draws(samples) - 1, count).long().cpu())
+                spaced = torch.linspace(0, count_draws(samples) - 1, count, device="cpu")
+                some = pick(draws, spaced.long())
                 found |= _log_mean(list(integrals), some, size, is_noisy=bool(drawn))
                 for integral in integrals:
                     integral.check(is_averaged=True)

@@ -190,7 +190,8 @@ class InferResult(RefineResult):
             guide.to(saved["guide"]["loc"].dtype).load_state_dict(saved["guide"])
         modes = tuple(PosteriorMode(*mode) for mode in saved["modes"])
         opened: dict[str, Any] = {"model": model, "guide": guide, "modes": modes}
-        result = cls(**saved | opened | {"handlers": handlers})
+        opened["handlers"] = handlers
+        result = cls(**saved | opened)
         is_known = result.arguments and math.isfinite(sum(result.fingerprint or [math.nan]))
         args, kwargs = result.arguments or ((), {})
         is_same_model = _name_of(model) == saved["model"]
