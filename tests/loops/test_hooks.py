@@ -111,10 +111,10 @@ def test_maximising_the_elbo_is_minimising_the_loss(Guide):
         guide = Guide(model, transform="identity")
         guide(1.5)
         optimizer = optim.Adam(guide.parameters(), lr=0.01, maximize=sign < 0)
-        for step in range(80):
+        for step in range(160):
             optimizer.zero_grad()
             (sign * Trace_ELBO().differentiable_loss(model, guide, 3.0 if step else 1.5)).backward()
             optimizer.step()
         spreads.append(guide.get_posterior().stddev.detach())
     assert_same(*spreads, rtol=0.01, atol=0)
-    assert spreads[0] > 1.6
+    assert spreads[0] > 1.8
