@@ -91,7 +91,7 @@ def test_a_site_with_an_obs_mask_is_drawn_anew():
     arguments = Y, None, torch.tensor([True, False, True])
     masked = quiet_infer(line, X, *arguments)
     predicted = masked.predict(X + 100, *arguments)
-    assert set(predicted) == {"y"}
+    assert set(predicted) == {"y", "y_unobserved"}
     assert predicted["y"].mean() == pytest.approx(100 * 2 / 3, abs=4)
 
 
