@@ -1,6 +1,7 @@
 """Numerical helpers that every layer may use."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -26,10 +27,15 @@ def chunk_sizes(total: int, elements_each: int, *, for_cache: bool = False) -> l
     return [min(size, total - start) for start in range(0, total, size)]
 
 
+def flushes_subnormals() -> bool:
+    """Say whether this thread rounds the tiniest numbers to zero."""
+    return not sys.float_info.min / 2
+
+
 @contextmanager
 def without_subnormals() -> Iterator[None]:
     """Round the tiniest numbers to zero. Far from a posterior they abound, and are very slow."""
-    was_on = not torch.tensor(1e-30, dtype=torch.float32, device="cpu") * 1e-10
+    was_on = flushes_subnormals()
     torch.set_flush_denormal(True)
     try:
         yield

@@ -20,6 +20,7 @@ LAYERS = [
     "transforms",
     "distributions",
     "recording",
+    "compiler",
     "model",
 ]
 LAYERS += ["arguments", "density", "discrete", "sampling", "modes", "structure", "families"]

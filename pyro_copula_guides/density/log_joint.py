@@ -1,4 +1,4 @@
-"""A model's log joint density at many draws at once, and the recording of its gradient."""
+"""A model's log joint density at many draws at once, and its compiled gradient."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..compiler import Compiled
 from ..devices import precise, precise_sum, seeded
 from ..model.minibatches import (
     Cover,
@@ -32,7 +33,6 @@ from ..model.sites import (
     validation,
 )
 from ..numerics import agree, chunk_sizes
-from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
 from ..settings import LIMITS
 from ..work import Cost
@@ -46,23 +46,22 @@ class _KnownGradient(torch.autograd.Function):
     """Joins densities to the autograd graph, given the gradients that were found with them."""
 
     @staticmethod
-    def forward(ctx: Any, densities: Tensor, found: Nested, *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, densities: Tensor, found: tuple[list[Tensor], ...], *inputs: Tensor
+    ) -> Tensor:
         ctx.found = found
         return densities.clone()
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        of_draws = [
-            x * weights.to(x.dtype).reshape(-1, *[1] * (x.dim() - 1))
-            for x in ctx.found["values"].values()
-        ]
+        of_draws = [x * weights.to(x.dtype).reshape(-1, *[1] * (x.dim() - 1)) for x in ctx.found[0]]
         # These are summed over the draws, which count equally in the ELBO.
-        of_parameters = [x * weights.mean().to(x.dtype) for x in ctx.found["parameters"].values()]
+        of_parameters = [x * weights.mean().to(x.dtype) for x in ctx.found[1]]
         return None, None, *of_draws, *of_parameters
 
 
-class Replayed:
-    """A differentiable log density that keeps one recording for each number of draws.
+class QuickDensity:
+    """A differentiable log density that is compiled, or else replayed.
 
     :param parameters: The model's own leaves.
     """
@@ -71,36 +70,29 @@ class Replayed:
         self,
         density: Callable[[Values, Rows], Tensor],
         parameters: Values,
-        wanted: Callable[[], bool],
+        compile: Callable[..., Compiled],
     ) -> None:
-        self.density, self.parameters, self.wanted = density, parameters, wanted
-        self._recordings: dict[tuple[Any, ...], RecordedByName] = {}
+        self.density, self.parameters, self.compile = density, parameters, compile
+        self._by_names: dict[tuple[tuple[str, ...], ...], Compiled] = {}
 
     def __call__(self, values: Values, rows: Rows) -> Tensor:
         values = dict(sorted(values.items()))
-        key = (count_draws(values), *((name, len(index)) for name, index in rows.items()))
-        if key not in self._recordings:
-            state = list(self.parameters.values())
-            self._recordings[key] = RecordedByName(
-                self._with_gradients, state, wanted=self.wanted()
-            )
-        detached = {name: value.detach() for name, value in values.items()}
-        found = self._recordings[key]({"values": detached, "rows": rows})
-        inputs = [*values.values(), *self.parameters.values()]
-        return _KnownGradient.apply(found["density"]["total"], found, *inputs)
-
-    def refusal(self) -> str:
-        """Why nothing has been replayed, or why that has stopped."""
-        recordings = [each.recorded for each in self._recordings.values()]
-        unused = "" if any(each.replays for each in recordings) else "there were too few steps"
-        return next((each.refusal for each in recordings if each.refusal), unused)
+        if (names := (tuple(values), tuple(rows))) not in self._by_names:
+            with_gradients = partial(self._with_gradients, *names)
+            self._by_names[names] = self.compile(with_gradients, num_summed=len(self.parameters))
+        inputs = [*(value.detach() for value in values.values()), *rows.values()]
+        total, *gradients = self._by_names[names](*inputs)
+        found = gradients[: len(values)], gradients[len(values) :]
+        return _KnownGradient.apply(total, found, *values.values(), *self.parameters.values())
 
     @torch.enable_grad()
-    def _with_gradients(self, inputs: Nested) -> Nested:
-        values = {name: x.detach().requires_grad_() for name, x in inputs["values"].items()}
-        total = self.density(values, inputs["rows"])
-        leaves = {"values": values, "parameters": self.parameters}
-        return gradients_of(total.sum(), leaves) | {"density": {"total": total.detach()}}
+    def _with_gradients(
+        self, sites: tuple[str, ...], plates: tuple[str, ...], *inputs: Tensor
+    ) -> list[Tensor]:
+        values = {name: x.detach().requires_grad_() for name, x in zip(sites, inputs, strict=False)}
+        total = self.density(values, dict(zip(plates, inputs[len(sites) :], strict=True)))
+        found = gradients_of(total.sum(), {"values": values, "parameters": self.parameters})
+        return [total.detach(), *found["values"].values(), *found["parameters"].values()]
 
 
 def gradients_of(value: Tensor, leaves: Nested) -> Nested:
@@ -134,10 +126,20 @@ class LogJoint(InspectedModel):
         super().__init__(*args, **options)
         self._record, own = record, outer_scale(list(filter(is_latent, self.sites)) or self.sites)
         self._unit = own if math.isclose(own, guide_scale, rel_tol=LIMITS.rounding) else 1.0
-        #: Like ``log_joint``, but quicker for many gradients at one number of draws.
-        self.replayed = Replayed(
-            self.log_joint, self.parameters, lambda: self.may_record and not self.is_random
+        self._compiled: list[Compiled] = []
+        #: Like ``log_joint``, but quicker for many gradients.
+        self.quick = QuickDensity(self.log_joint, self.parameters, self.compile)
+
+    def compile(self, fn: Callable[..., list[Tensor]], num_summed: int = 0) -> Compiled:
+        """Make a quicker version of a function of draws that is built on this density."""
+        compiled = Compiled(
+            fn,
+            list(self.parameters.values()),
+            num_summed=num_summed,
+            worthwhile=lambda: self.may_record and not self.is_random,
         )
+        self._compiled.append(compiled)
+        return compiled
 
     def log_joint(self, values: Values, rows: Rows) -> Tensor:
         """One float64 log density for each entry along the first dimension of the arguments."""
@@ -165,7 +167,9 @@ class LogJoint(InspectedModel):
         return self._vectorized.cost
 
     def cost_of_gradients(self, draws: int) -> float:
-        """The counted seconds that they take once they have been recorded."""
+        """The counted seconds that they take once they have been compiled or recorded."""
+        if kernels := [each.kernel for each in self._compiled if each.kernel]:
+            return max(kernel.seconds(draws) for kernel in kernels)
         return self.cost.plain(draws) if self.loop_reason else self.cost.replayed(draws)
 
     @property
@@ -195,10 +199,10 @@ class LogJoint(InspectedModel):
         return vectorized
 
     def of_all_data(
-        self, values: Values, fixed: Rows | None = None, *, replay: bool = False
+        self, values: Values, fixed: Rows | None = None, *, quick: bool = False
     ) -> Tensor:
-        """Like ``log_joint`` or ``replayed``, but over all rows of all plates but ``fixed``."""
-        density = self.replayed if replay else self.log_joint
+        """Like ``log_joint`` or ``quick``, but over all rows of all plates but ``fixed``."""
+        density = self.quick if quick else self.log_joint
         if not self.minibatched:
             sizes = chunk_sizes(count_draws(values), self.size)
             if len(sizes) == 1:
@@ -236,10 +240,30 @@ class LogJoint(InspectedModel):
                 return way
         return None
 
+    def how_it_ran(self) -> dict[str, Any]:
+        """Give the fields in which a result says what worked out its gradients."""
+        return speed_fields(self.why_unrecorded(), self.why_uncompiled())
+
     def why_unrecorded(self) -> str:
-        """Why ``replayed`` runs the model itself each time, if it does."""
+        """Why the model's own Python runs for each gradient, if it does."""
+        if reason := self._why_plain():
+            return reason
+        if any(each.kernel for each in self._compiled):
+            return ""
+        recordings = [recorded for each in self._compiled for recorded in each.recordings.values()]
+        unused = "" if any(each.replays for each in recordings) else "there were too few steps"
+        return next((each.refusal for each in recordings if each.refusal), unused)
+
+    def why_uncompiled(self) -> str:
+        """Why torch works out the gradients, if it does."""
+        if any(each.kernel for each in self._compiled):
+            return ""
+        refusals = (each.refusal for each in self._compiled if each.refusal)
+        return self._why_plain() or next(refusals, "there were too few steps")
+
+    def _why_plain(self) -> str:
         varies = "the model gives another result on each run" if self.is_random else ""
-        return self._recording_obstacle or varies or self.replayed.refusal()
+        return self._recording_obstacle or varies
 
     def why_inexact(self) -> str:
         """Why ``of_all_data`` is only an estimate, if it is."""
@@ -324,8 +348,16 @@ class LogJoint(InspectedModel):
         with bounds:
             total = self._density(self.conditioned(values, rows))
         if bounds.crossed:
-            total = torch.where(torch.stack(bounds.crossed).any(), -math.inf, total)
+            # Out of autograd's sight, or no row's gradient could begin before all were checked.
+            crossed = torch.stack(bounds.crossed).any()
+            total = total + torch.zeros_like(crossed, dtype=total.dtype)
+            total.detach().masked_fill_(crossed, -math.inf)
         return {"total": total}
+
+
+def speed_fields(unrecorded: str, uncompiled: str) -> dict[str, Any]:
+    recording = {"recorded": not unrecorded, "unrecorded_reason": unrecorded}
+    return recording | {"compiled": not uncompiled, "uncompiled_reason": uncompiled}
 
 
 def _all_alike(sweeps: list[Tensor]) -> bool:

@@ -19,7 +19,6 @@ from ..model.layout import Layout
 from ..model.prototype import outline_of
 from ..model.sites import UNAVAILABLE, Site, Values, validation, with_tensors
 from ..model.supports import bounds, has_bijection
-from ..recording import Recorded
 from ..settings import LIMITS
 from .log_joint import LogJoint
 
@@ -39,7 +38,7 @@ class Target:
 
     def __init__(self) -> None:
         self.chart: Chart | None = None
-        self._recordings: dict[tuple[bool, torch.Size], Recorded] = {}
+        self._functions: dict[str, Callable[[Tensor], list[Tensor]]] = {}
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         log_density, gradient, _ = self.with_latents(points)
@@ -47,36 +46,32 @@ class Target:
 
     def with_latents(self, points: Tensor) -> list[Tensor]:
         """The log density, its gradient, and the unconstrained latents at the points."""
-        return self._recorded(points, with_gradient=True)(points)
+        found = self._quick(self._with_gradient)(points)
+        return found if self.chart else [*found, points]
 
     def log_density(self, points: Tensor) -> Tensor:
         """Without the gradient, it takes a third of the time."""
-        return self._recorded(points, with_gradient=False)(points)[0]
+        return self._quick(self._without_gradient)(points)[0]
 
     def through(self: _Self, chart: Chart | None) -> _Self:
         """The same posterior in other coordinates, or in the latents' own if there is no chart."""
+        if chart is self.chart:
+            return self
         twin = copy.copy(self)
-        twin.chart, twin._recordings = chart, {}
+        twin.chart, twin._functions = chart, {}
         return twin
 
-    @property
-    def may_record(self) -> bool:
-        return False
-
-    @property
-    def relative_cost(self) -> float:
-        """The cost of a gradient here, in gradients of the model alone."""
-        recordings = (each for each in self._recordings.values() if each.nested_work)
-        return next((each.work / each.nested_work for each in recordings), 1.0)
+    def compile(self, fn: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:
+        """Make a quicker version of a function of points, if this kind of target has one."""
+        return fn
 
     def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
         raise NotImplementedError
 
-    def _recorded(self, points: Tensor, *, with_gradient: bool) -> Recorded:
-        if (key := (with_gradient, points.shape)) not in self._recordings:
-            evaluate = self._with_gradient if with_gradient else self._without_gradient
-            self._recordings[key] = Recorded(evaluate, worthwhile=lambda: self.may_record)
-        return self._recordings[key]
+    def _quick(self, method: Callable[[Tensor], list[Tensor]]) -> Callable[[Tensor], list[Tensor]]:
+        if method.__name__ not in self._functions:
+            self._functions[method.__name__] = self.compile(method)
+        return self._functions[method.__name__]
 
     def _evaluate(self, points: Tensor, *, with_gradient: bool) -> tuple[Tensor, Tensor]:
         latent, log_factor = self.chart(points) if self.chart else (points, 0.0)
@@ -97,7 +92,9 @@ class Target:
         if log_density.requires_grad:
             (gradient,) = torch.autograd.grad(log_density.sum(), points, materialize_grads=True)
         gradient = gradient.nan_to_num(0.0).clamp(-LIMITS.max_gradient, LIMITS.max_gradient)
-        return [_or_impossible(log_density.detach()), gradient, latent.detach()]
+        log_density = _or_impossible(log_density.detach())
+        gradient = gradient.masked_fill(log_density.isneginf().unsqueeze(-1), 0.0)
+        return [log_density, gradient, latent.detach()] if self.chart else [log_density, gradient]
 
 
 def _or_impossible(log_density: Tensor) -> Tensor:
@@ -165,7 +162,7 @@ class ModelTarget(LogJoint, Target):
         return {name: x.to(self.example[name].dtype) for name, x in values.items()}
 
     def _log_joint_at(self, values: Values, *, with_gradient: bool) -> Tensor:
-        return self.of_all_data(self._in_own_dtypes(values), replay=with_gradient)
+        return self.of_all_data(self._in_own_dtypes(values), quick=with_gradient)
 
 
 _POINTS_ON_A_LINE = 24

@@ -53,6 +53,9 @@ class FitResult:
     #: Whether the model's operations were recorded and replayed. If not, the next field says why.
     recorded: bool = field(default=False, repr=False)
     unrecorded_reason: str = field(default="", repr=False)
+    #: Whether the model was also compiled to machine code. If not, the next field says why.
+    compiled: bool = field(default=False, repr=False)
+    uncompiled_reason: str = field(default="", repr=False)
 
 
 @shares_keywords("num_starts", "record", "batches", "callback")
@@ -186,9 +189,9 @@ def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResul
     with tqdm(desc="fit", unit=" steps", disable=not options.progress_bar) as bar:
         trainer.run(show_step)
     elbo, stop, detail = final_verdict(trainer, guide)
-    looped, unrecorded = objective.target.loop_reason, objective.why_unrecorded()
-    paths = not looped, looped, not unrecorded, unrecorded
-    return FitResult(elbo, stop is StopReason.CONVERGED, trainer.history, stop, *paths), detail
+    looped = objective.target.loop_reason
+    paths = objective.how_it_ran() | {"vectorized": not looped, "loop_reason": looped}
+    return FitResult(elbo, stop is StopReason.CONVERGED, trainer.history, stop, **paths), detail
 
 
 def _is_erratic(elbo: float, history: list[float]) -> bool:

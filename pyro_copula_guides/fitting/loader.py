@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 from torch.utils.data import DistributedSampler
 
+from ..density.log_joint import speed_fields
 from ..density.target import ModelTarget
 from ..density.vectorized import pick
 from ..devices import fresh_seed, processes_of, seeded
@@ -222,9 +223,10 @@ class StreamObjective(Objective):
     def may_record(self) -> bool:
         return not self._obstacle
 
-    def why_unrecorded(self) -> str:
+    def how_it_ran(self) -> dict[str, Any]:
         refusals = (recording.recorded.refusal for recording in self._recordings)
-        return self._obstacle or next(filter(None, refusals), "")
+        unrecorded = self._obstacle or next(filter(None, refusals), "")
+        return speed_fields(unrecorded, unrecorded or "its data change from batch to batch")
 
     def batch(self, *, paired: bool = False, call: Call | None = None) -> Batch:
         self._feed.call = call = call or next(self._calls)

@@ -117,8 +117,8 @@ class Objective:
         # A recording of a large guide saves little time, and holds every intermediate tensor.
         return self.target.may_record and not self._is_large
 
-    def why_unrecorded(self) -> str:
-        return self.target.why_unrecorded()
+    def how_it_ran(self) -> dict[str, Any]:
+        return self.target.how_it_ran()
 
     def batch(self, *, paired: bool = False) -> Batch:
         """Fresh draws and minibatches."""
@@ -144,7 +144,7 @@ class Objective:
 
     def log_weights(self, batch: Batch) -> Tensor:
         values, log_q = self.draw(batch)
-        return self.target.replayed(values, batch.rows) - log_q
+        return self.target.quick(values, batch.rows) - log_q
 
     def recorded(self, estimator: Estimator) -> Callable[..., tuple[float, Nested]]:
         """A quicker version of an estimator. Its estimate is NaN unless all results are finite."""
@@ -182,7 +182,7 @@ class Objective:
         with torch.enable_grad():
             draws = [part.draw(batch.noises[name], "path") for name, part in self.parts.items()]
             values, log_q = join([each[:2] for each in draws])
-            log_weights = self.target.replayed(values, batch.rows) - log_q
+            log_weights = self.target.quick(values, batch.rows) - log_q
             elbo = log_weights.mean()
         leaves = {name: group.leaves for name, group in self.groups.items()}
         weights = importance_weights(log_weights.detach(), self.weighting)

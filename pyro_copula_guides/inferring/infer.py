@@ -278,17 +278,15 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
 def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     prepared, guide = run.prepared, run.first.guide
     count = min(num_samples, max(1, MAX_KEPT // _numbers_in_a_draw(prepared)))
-    samples, unrecorded = (
-        prepared.completed(guide.sample_posterior(count)),
-        prepared.target.why_unrecorded(),
-    )
+    samples = prepared.completed(guide.sample_posterior(count))
     centre = prepared.completed(
         {name: x[None] for name, x in guide.centre().items()}, discrete=False
     )
     elbo = run.first.objective(run.first.objective.batch()) if math.isnan(elbo) else elbo
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
     notes = (fewer,) if count < num_samples else ()
-    return approximate_fields(guide, samples, pick(centre, 0), elbo, unrecorded) | {"notes": notes}
+    fields = approximate_fields(guide, samples, pick(centre, 0), elbo)
+    return fields | prepared.target.how_it_ran() | {"notes": notes}
 
 
 class Streaming(NamedTuple):
@@ -348,7 +346,7 @@ def _from_stream(loader: Loader, options: Streaming) -> InferResult:
     if moving := rewritten.moving:
         samples |= simulate(first.of(rewritten), samples, samples, moving)
         samples = {n: x for n, x in samples.items() if n not in [x + SUFFIX for x in moving]}
-    fields = approximate_fields(guide, samples, guide.centre(), elbo, objective.why_unrecorded())
+    fields = approximate_fields(guide, samples, guide.centre(), elbo) | objective.how_it_ran()
     notes = (f"The discrete latents {discrete} were summed out, and have no draws.",) * bool(
         discrete
     )

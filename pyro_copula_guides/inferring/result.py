@@ -246,7 +246,6 @@ def approximate_fields(
     samples: dict[str, Tensor],
     centre: dict[str, Tensor],
     elbo: float,
-    unrecorded: str,
 ) -> dict[str, Any]:
     """Those of a result whose draws are only a guide's."""
     problem = "These draws are approximate: they come from a fitted guide, and are unchecked."
@@ -260,8 +259,6 @@ def approximate_fields(
         "num_chains": 1,
         "sample_stats": {},
         "problems": (problem,),
-        "recorded": not unrecorded,
-        "unrecorded_reason": unrecorded,
         "modes": (PosteriorMode(1.0, centre),),
         "log_evidence": elbo,
         "guide": guide,

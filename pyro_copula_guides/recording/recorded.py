@@ -1,6 +1,8 @@
 """A function that records itself, and checks its recording."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -9,11 +11,7 @@ from torch import Tensor
 
 from ..numerics import agree
 from ..work import spend
-
-try:
-    from .tape import Operation, Tape, memory, replay_of, share_memory
-except (ImportError, AttributeError):  # they rest on a private part of torch
-    Tape = None  # type: ignore[assignment, misc]
+from .tape import Operation, Tape, memory, replay_of, share_memory
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.
 _PLAIN_CALLS = 1
@@ -28,6 +26,19 @@ _NUMBERS_PER_CALL = 5000
 _PER_NUMBER, _PER_RECORDED_CALL = 0.7e-9, 150e-6
 #: Tensors by group, and then by name.
 Nested = dict[str, dict[str, Tensor]]
+
+_IS_PLAIN = ContextVar("is_plain", default=False)
+runs_plainly = _IS_PLAIN.get
+
+
+@contextmanager
+def plainly() -> Iterator[None]:
+    """Make every recorded or compiled function in this block run its own Python."""
+    token = _IS_PLAIN.set(True)
+    try:
+        yield
+    finally:
+        _IS_PLAIN.reset(token)
 
 
 class Recorded:
@@ -55,9 +66,7 @@ class Recorded:
         self.refusal = ""
         #: How many calls the recording has served.
         self.replays = 0
-        #: Roughly how many numbers' worth of time a replay takes, and how much of that goes to
-        #: other recordings. Unlike a timing, it is the same on every run.
-        self.work, self.nested_work = 0, 0
+        self._counted_seconds = 0.0
         self._count = -_PLAIN_CALLS - 1
         self._steps: list[Callable[[], Any]] = []
         self._inputs: list[Tensor] = []
@@ -68,11 +77,13 @@ class Recorded:
         return bool(self._steps)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        if Tape is not None and Tape.running:  # to another recording, this one is a single step
+        if runs_plainly():
+            return self.fn(*inputs)
+        if Tape.running:  # to another recording, this one is a single step
             return Tape.running[-1].call_unseen(self, inputs, self.state)
         self._count += 1
         count = self._count
-        if not count and (Tape is None or not self.worthwhile()):
+        if not count and not self.worthwhile():
             self._give_up("no recording was wanted or possible")
         if self.refusal or count < 0:
             return self.fn(*inputs)
@@ -81,7 +92,7 @@ class Recorded:
             outputs = self._record(inputs)
             self._count += 1
             return outputs
-        spend((self.work - self.nested_work) * _PER_NUMBER)
+        spend(self._counted_seconds)
         try:
             outputs = self._replay(inputs)
         except Exception:
@@ -118,9 +129,8 @@ class Recorded:
             with torch.no_grad():
                 share_memory(calls, memory(self._outputs))
                 self._steps = [replay_of(call) for call in calls]
-            self.nested_work = sum(getattr(call.op, "work", 0) for call in calls)
             sizes = (_NUMBERS_PER_CALL + sum(x.numel() for x in call.results) for call in calls)
-            self.work = self.nested_work + sum(sizes)
+            self._counted_seconds = sum(sizes) * _PER_NUMBER
         except Exception as error:
             self._give_up(str(error) or type(error).__name__)
         return outputs

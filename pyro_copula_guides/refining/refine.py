@@ -75,6 +75,9 @@ class RefineResult(Draws):
     notes: tuple[str, ...] = ()
     #: How far that search went, and what it cannot rule out.
     search: str = ""
+    #: Whether the model was also compiled to machine code. If not, the next field says why.
+    compiled: bool = False
+    uncompiled_reason: str = ""
 
     def with_findings(
         self: _Result, problems: tuple[str, ...], notes: tuple[str, ...], search: str = ""
@@ -225,7 +228,7 @@ def report(
     target: ModelTarget, parts: list[VectorGuide], last: Round, num_samples: int
 ) -> RefineResult:
     latent = last.latent.flatten(0, 1)
-    draws, unrecorded = target.constrain(latent), target.why_unrecorded()
+    draws = target.constrain(latent)
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
     divergences = int(stats.pop("divergences").sum())
@@ -244,8 +247,7 @@ def report(
         sample_stats=stats,
         problems=problems,
         notes=(MADE_GOOD,) if stats["diverging"].any() and not problems else (),
-        recorded=not unrecorded,
-        unrecorded_reason=unrecorded,
+        **target.how_it_ran(),
     )
 
 

@@ -367,7 +367,7 @@ def _trial(run: Run, warmup: Warmup, *, non_centred: bool) -> Warmup:
 
 def cost_per_draw(warmup: Warmup, cost: float = 0.0) -> float:
     """What an effective draw costs, in gradients of the model alone."""
-    return max(cost, warmup.cost) * warmup.chains.target.relative_cost
+    return max(cost, warmup.cost)
 
 
 def is_walled_in(last: Round, transitions: int) -> bool:

@@ -1,0 +1,184 @@
+"""A function of draws that compiles itself, checks the result, and gives way to torch if it must."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..recording.recorded import Recorded, plainly, runs_plainly
+from ..recording.tape import Operation, Tape, tensors_in
+from ..work import spend
+from .kernel import Kernel
+from .lowering import PRODUCTS, lower, name_of
+from .program import UncompilableError
+
+#: Which calls are compared with the function: some early ones, and then one in so many. A plain
+#: call costs as much as hundreds of compiled ones.
+_EARLY_CHECKS, _CHECK_EVERY = (0, 8, 128), 2048
+#: A comparison takes this many rows, or fewer if it would otherwise handle more numbers than this.
+_CHECKED_ROWS, _CHECKED_NUMBERS = 8, 2**22
+#: Relative to a row's largest entry. Sums run in another order than torch's.
+_TOLERANCE = 1e-4
+#: A larger difference passes if torch's own results change as much when the inputs move by this
+#: many times their rounding, as they do in a chaotic recurrence.
+_NUDGE = 64
+#: Beyond this, a log density only says that a draw is impossible.
+_HOPELESS = 1e12
+
+#: In counted seconds. For one draw, torch takes these for a call, for a number, and for a
+#: multiplication inside a matrix product. Compiled code takes the last for either of the two.
+_PER_CALL, _PER_NUMBER, _PER_MULTIPLICATION, _IN_LANES = 1e-7, 0.5e-9, 0.03e-9, 0.12e-9
+#: Compiling takes these for each operation on the tape, and for each instruction.
+_TO_LOWER, _TO_ASSEMBLE = 250e-6, 30e-6
+
+
+class Compiled:
+    """Calls machine code in the place of ``fn``, or else replays torch's own operations.
+
+    :param fn: Takes tensors with a row for each draw, and gives a log density and perhaps other
+        tensors for each. A draw's results must not depend on the other draws.
+    :param state: The other tensors that change between calls, in place.
+    :param num_summed: So many of the last results are sums over the draws.
+    :param worthwhile: Asked before anything is compiled or recorded.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., list[Tensor]],
+        state: Sequence[Tensor] = (),
+        *,
+        num_summed: int = 0,
+        worthwhile: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.fn, self.state, self.worthwhile = fn, list(state), worthwhile
+        self.kernel: Kernel | None = None
+        #: Why it stays with torch; empty unless it does.
+        self.refusal = ""
+        #: What serves in that case, for each shape of the inputs.
+        self.recordings: dict[tuple[torch.Size, ...], Recorded] = {}
+        self._num_summed, self._calls, self._checked_rows = num_summed, 0, 2
+        self._dtypes: list[torch.dtype] = []
+        self._shapes: list[torch.Size] = []
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        if runs_plainly():
+            return self.fn(*inputs)
+        if Tape.running:  # to a recording, this is a single step
+            return Tape.running[-1].call_unseen(self, inputs, self.state)
+        is_due = self._calls in _EARLY_CHECKS or not self._calls % _CHECK_EVERY
+        if not self.refusal and is_due:
+            try:
+                self._check(inputs)
+            except UncompilableError as error:
+                self.kernel, self.refusal = None, str(error)
+        if self.kernel is not None and [x.dtype for x in inputs] == self._dtypes:
+            self._calls += 1
+            return self._run(inputs)
+        if not self.refusal:  # no draw so far has given finite results
+            with plainly():
+                return self.fn(*inputs)
+        if (shapes := tuple(x.shape for x in inputs)) not in self.recordings:
+            self.recordings[shapes] = Recorded(self.fn, self.state, worthwhile=self.worthwhile)
+        return self.recordings[shapes](*inputs)
+
+    def _run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        assert self.kernel is not None
+        rows, shapes = len(inputs[0]), self._shapes
+        spend(self.kernel.seconds(rows))
+        found = self.kernel([*inputs, *self.state], rows)
+        own = len(found) - self._num_summed
+        return [
+            x.view(rows, *shape[1:]) if place < own else x.sum(0).view(shape)
+            for place, (x, shape) in enumerate(zip(found, shapes, strict=True))
+        ]
+
+    def _check(self, inputs: Sequence[Tensor]) -> None:
+        """Compare the kernel with the function on some rows, and compile it if there is none."""
+        if not self.worthwhile():
+            raise UncompilableError("no recording was wanted or possible")
+        if not all(x.is_cpu for x in (*inputs, *self.state)):
+            raise UncompilableError("it does not run on the CPU")
+        if not all(x.is_floating_point() for x in inputs):
+            raise UncompilableError("its rows vary, as Pyro subsamples them")
+        count = len(inputs[0])
+        rows = [(self._calls + n * (1 + count // self._checked_rows)) % count for n in range(count)]
+        some = [x.detach()[list(dict.fromkeys(rows))[: self._checked_rows]] for x in inputs]
+        with plainly():
+            plain = self.fn(*some)
+        if self.kernel is None:
+            if not plain[0].isfinite().any():  # a call that fails may take a short cut
+                self._checked_rows = min(2 * self._checked_rows, count + 1)
+                return
+            row = int(plain[0].isfinite().int().argmax())
+            self._compile([x[row : row + 1].clone() for x in some])
+        if [x.dtype for x in inputs] == self._dtypes and not self._agrees(some, plain):
+            raise UncompilableError("its compiled results differed from Pyro's")
+
+    def _compile(self, example: list[Tensor]) -> None:
+        try:
+            with plainly(), Tape() as tape:
+                outputs = self.fn(*example)
+            outputs = [x.detach() for x in outputs]
+            varying = [x.detach() for x in (*example, *self.state)]
+            calls = tape.essential_calls(varying, outputs)
+            spend(len(calls) * _TO_LOWER)
+            numbers = _check_cost(calls)
+            with torch.no_grad():
+                kernel = Kernel(lower(calls, varying, outputs))
+        except (
+            Exception
+        ) as error:  # the model's own, or a use of an operator that we did not foresee
+            raise UncompilableError(str(error).partition("\n")[0] or repr(error)) from error
+        self.kernel, self._checked_rows = (
+            kernel,
+            max(2, min(_CHECKED_ROWS, _CHECKED_NUMBERS // numbers)),
+        )
+        self._dtypes, self._shapes = [x.dtype for x in example], [x.shape for x in outputs]
+        spend(kernel.size * _TO_ASSEMBLE)
+
+    def _agrees(self, inputs: list[Tensor], plain: list[Tensor]) -> bool:
+        gaps = self._gaps(self._run(inputs), plain)
+        if all((gap <= _TOLERANCE).all() for gap in gaps):
+            return True
+        leeways = [torch.full_like(gap, _TOLERANCE) for gap in gaps]
+        for side in (-_NUDGE, _NUDGE):
+            nudged = [x + side * torch.finfo(x.dtype).eps * (1 + x.abs()) for x in inputs]
+            with plainly():
+                changes = self._gaps(self.fn(*nudged), plain)
+            leeways = [leeway + change for leeway, change in zip(leeways, changes, strict=True)]
+        return all((gap <= leeway).all() for gap, leeway in zip(gaps, leeways, strict=True))
+
+    def _gaps(self, found: list[Tensor], plain: list[Tensor]) -> list[Tensor]:
+        """Give each result's relative difference in each row. An impossible draw has no others."""
+        is_possible, gaps = plain[0].abs() < _HOPELESS, []
+        for place, pair in enumerate(zip(found, plain, strict=True)):
+            counts = is_possible if place else torch.ones_like(is_possible)
+            if place >= len(plain) - self._num_summed:
+                counts = counts.all().unsqueeze(0)
+            if pair[1].numel():
+                ours, theirs = (_bounded(x.reshape(len(counts), -1), not place) for x in pair)
+                gaps.append(counts * (ours - theirs).abs().amax(-1) / (1 + theirs.abs().amax(-1)))
+        return gaps
+
+
+def _bounded(x: Tensor, is_density: bool) -> Tensor:
+    bounded = x.detach().double().nan_to_num(-_HOPELESS).clamp(-_HOPELESS, _HOPELESS)
+    return bounded.where(bounded < _HOPELESS, -_HOPELESS) if is_density else bounded
+
+
+def _check_cost(calls: list[Operation]) -> int:
+    """Refuse calls that torch would make sooner. Give the numbers that they handle."""
+    numbers = multiplications = 1
+    for call in calls:
+        sizes = [x.numel() for x in tensors_in([call.args, call.results])]
+        if name_of(call) in (*PRODUCTS, "addmm", "addmv", "baddbmm"):
+            multiplications += call.results[0].numel() * call.args[-2].shape[-1]
+        elif name_of(call).startswith(("linalg_chol", "linalg_solve", "cholesky")):
+            multiplications += max(sizes) * call.args[0].shape[-1]
+        numbers += call.results[0].numel() if call.results else max(sizes, default=0)
+    by_torch = (
+        len(calls) * _PER_CALL + numbers * _PER_NUMBER + multiplications * _PER_MULTIPLICATION
+    )
+    if by_torch < (numbers + multiplications) * _IN_LANES:
+        raise UncompilableError("torch is quicker at its large matrix products")
+    return numbers
