@@ -1,4 +1,4 @@
-"""A function of draws that compiles itself, checks the result, and gives way to torch if it must."""
+"""A function of draws that compiles itself, checks that, and gives way to torch if it must."""
 
 from collections.abc import Callable, Sequence
 

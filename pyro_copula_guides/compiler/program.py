@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,7 +149,7 @@ def _whole(tensor: Tensor) -> Tensor:
 def _even_step(tensor: Tensor) -> int | None:
     """Find the distance between successive entries, if it is always the same."""
     dims = [pair for pair in zip(tensor.shape, tensor.stride(), strict=True) if pair[0] > 1]
-    is_even = all(a[1] == b[0] * b[1] for a, b in zip(dims, dims[1:], strict=False))
+    is_even = all(a[1] == b[0] * b[1] for a, b in pairwise(dims))
     return (dims[-1][1] if dims else 0) if is_even else None
 
 
