@@ -129,6 +129,13 @@ def sort_rows(rows: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(rows.detach().contiguous().numpy()))
 
 
+def order_of(rows: Tensor) -> Tensor:
+    """Give the order that sorts each row, with NumPy's help as in ``sort_rows``."""
+    if rows.device.type != "cpu" or rows.dtype not in (torch.float32, torch.float64):
+        return rows.argsort(-1)
+    return torch.from_numpy(np.argsort(rows.detach().contiguous().numpy()))
+
+
 def agree(first: Tensor, second: Tensor, tolerance: float = _ROUNDING, floor: float = 1.0) -> bool:
     """Whether two results are the same up to rounding, and are finite in the same places.
 

@@ -42,8 +42,9 @@ LIMITS = Limits()
 
 @dataclass(frozen=True)
 class SizeSettings:
-    #: The chains are as many as are nearly free, within these limits. Each must be tuned.
-    chains: tuple[int, int] = (8, 80)
+    #: For a model that runs draw by draw, and for any other. More chains are shorter, and the
+    #: ordinary R-hat of short chains is high unless their draws are nearly independent.
+    chains: tuple[int, int] = (8, 16)
     #: The defaults of the tools, which are those of Stan's four chains.
     num_samples: int = 4000
     target_accept: float = 0.8
@@ -64,12 +65,18 @@ class AdaptationSettings:
     max_leaps: int = 1024
     #: Each chain's step is drawn from this range of multiples, so some get through tight spots.
     jitter: tuple[float, float] = (0.4, 1.3)
-    #: The transitions between two changes of the tuning. Twice as many gain nothing.
+    #: The transitions between two changes of the tuning. At first there are this many, and each
+    #: window is longer by the factor, up to this many transitions or this many numbers.
     window: int = 10
+    growth: float = 1.25
+    longest_window: int = 100
+    window_numbers: int = 2**19
     #: A user's few chains take more, or the window could not show a variance.
     min_draws_per_window: int = 64
-    #: The metric is fitted to the later windows, and to no more than this many.
+    #: The metric is fitted to the later windows, and to no more than this many, and of each to
+    #: no more than this many transitions.
     pooled_windows: int = 4
+    pooled_transitions: int = 20
     #: Where a dense metric would be too dear, it looks at this many directions.
     directions: int = 64
     #: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
@@ -78,12 +85,14 @@ class AdaptationSettings:
     #: independent draw. Until then it grows while it is this much better than its first half.
     enough_jump: float = 0.65
     worthwhile_gain: float = 1.1
+    #: Beginning and ending a transition costs about as much as this many of its steps.
+    leaps_per_transition: float = 2.0
     #: Tuning goes on until it has cost this share of what the draws are expected to cost.
     warm_up_share: float = 0.25
-    #: The guide's noise gets this many windows. If an effective draw still costs more of the
-    #: model's gradients than the next number, the model's own space gets as many.
+    #: Chains get this many windows. If an effective draw still costs more gradients than the next
+    #: number, other coordinates get as many.
     trial_windows: int = 8
-    costly: float = 250.0
+    costly: float = 80.0
     #: A space without funnels is preferred at up to this many times the cost.
     cost_of_safety: float = 3.0
     #: In this many first windows, a chain that is stuck or far below the others joins another.
@@ -99,6 +108,10 @@ ADAPTATION = AdaptationSettings()
 @dataclass(frozen=True)
 class CheckSettings:
     max_r_hat: float = 1.02
+    #: A little under ArviZ's 1.01, as that sees the latents on their own scales. To get there, the
+    #: effective size of all transitions must be about the next share of the draws.
+    max_ordinary_r_hat: float = 1.009
+    expected_share: float = 0.5
     #: The effective sample size must be this share of the draws, within these limits. The lower
     #: limit keeps sampling noise in any marginal well under 0.2 standard deviations.
     effective_share: float = 0.21
@@ -669,13 +682,11 @@ VERDICT = VerdictSettings()
 class InferSettings:
     #: Chains would take many minutes on a model that handles more numbers than this in one run.
     max_size: int = 2**20
-    #: The fit pauses after this many windows that gained little, for a trial of the chains.
-    pauses: tuple[int, ...] = (1, 3, 5, 9)
-    trial_windows: int = 3
-    #: A step of the fit costs about this many steps of the chains. It goes on only while the
-    #: chains would cost more than its next stretch, which takes as many steps as it has so far.
-    step_cost: float = 4.0
-    min_stretch: int = 120
+    #: A guide is fitted for chains that take more gradients than this for an effective draw. Its
+    #: fit and its dearer gradients would outweigh a smaller gain.
+    worth_a_guide: float = 600.0
+    #: That fit ends after this many windows that gained little.
+    slow_windows: int = 5
     #: Where the population is the answer, it has this many independent runs of this many points.
     #: They are fewer where a move would handle more than this many numbers.
     runs: int = 16

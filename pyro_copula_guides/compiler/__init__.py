@@ -8,9 +8,11 @@ plain load, a sum needs no shuffling, and LLVM has nothing to vectorise. In the 
 - ``scheduling`` gathers those statements into loops.
 - ``assembly`` writes each kind of loop for LLVM, with ``vectors`` and ``special``.
 - ``kernel`` links the loops, and runs them.
-- ``compiled`` decides when to do all this, and checks the results.
+- ``compiled`` decides when to do all this, and checks the results. ``loop`` does so for a function
+  with a loop whose length varies.
 """
 
 from .compiled import Compiled
+from .loop import CompiledLoop
 
-__all__ = ["Compiled"]
+__all__ = ["Compiled", "CompiledLoop"]

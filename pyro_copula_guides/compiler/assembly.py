@@ -49,9 +49,9 @@ class Transfer(NamedTuple):
 
 
 class Driver(NamedTuple):
-    """The function that runs a kernel's words, once for each block of rows."""
+    """A function that runs another list of words: for each block of rows, or a number of times."""
 
-    name: str = "driver"
+    is_by_block: bool = True
 
 
 Function = Body | Transfer | Driver
@@ -197,29 +197,36 @@ def _write_transfer(writer: _Writer, transfer: Transfer) -> None:
     writer.finish()
 
 
-_DRIVER = """br label %block
-block:
-%row = phi i64 [%first, %entry], [%next_row, %block_done]
-br label %step
-step:
-%place = phi ptr [%words, %block], [%next_place, %call]
-%function = load ptr, ptr %place
-%is_last = icmp eq ptr %function, null
-br i1 %is_last, label %block_done, label %call
-call:
-%next_place = call ptr %function(ptr %arena, ptr %place, ptr %matrices, i64 %row, i64 %end)
-br label %step
-block_done:
-%next_row = add i64 %row, {lanes}
-%goes_on = icmp slt i64 %next_row, %end
-br i1 %goes_on, label %block, label %done
-done:
-ret ptr null"""
+def _write_driver(writer: _Writer, driver: Driver) -> None:
+    """Its argument is the list. The number of times heads the table of the matrices."""
+    words, register = writer.next_word("ptr"), writer.register
+    if driver.is_by_block:
+        rows = register(f"add i64 {register('sub i64 %end, %first')}, {writer.lanes - 1}")
+        writer.length = register(f"udiv i64 {rows}, {writer.lanes}")
+    else:
+        writer.length = writer.load("i64", "%matrices")
+
+    def one_pass() -> list[Vector]:
+        skipped = register(f"mul i64 %index, {writer.lanes * driver.is_by_block}")
+        row = register(f"add i64 %first, {skipped}")
+        writer.write("br label %word")
+        writer.begin_block("word")
+        writer.write(f"%place = phi ptr [{words}, %pass], [%next, %word]")
+        arguments = f"ptr %arena, ptr %place, ptr %matrices, i64 {row}, i64 %end"
+        writer.write(f"%next = call ptr {writer.load('ptr', '%place')}({arguments})")
+        is_last = register(f"icmp eq ptr {writer.load('ptr', '%next')}, null")
+        writer.write(f"br i1 {is_last}, label %last, label %word")
+        writer.begin_block("last")
+        return []
+
+    writer.passes([], one_pass)
+    writer.finish()
+
 
 _WRITERS: dict[type, Callable[..., None]] = {
     Body: _write_loop,
     Transfer: _write_transfer,
-    Driver: lambda writer, _: writer.write(_DRIVER.format(lanes=writer.lanes)),
+    Driver: _write_driver,
 }
 #: LLVM takes a few seconds for this many lines.
 _MAX_LINES = 150_000

@@ -1,13 +1,16 @@
 """Link a program's loops, and run them on blocks of rows."""
 
 import ctypes
+import itertools
 import math
 import os
+import struct
 import threading
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +18,17 @@ from torch import Tensor
 
 from ..numerics import flushes_subnormals
 from .assembly import Driver, Function, Processor, Transfer, machine_code, this_processor
-from .program import MAX_BYTES, Access, Buffer, Constant, Program, UncompilableError, precision_of
+from .program import (
+    MAX_BYTES,
+    Access,
+    Buffer,
+    Constant,
+    Program,
+    Shared,
+    Source,
+    UncompilableError,
+    precision_of,
+)
 from .scheduling import schedule
 
 #: In counted seconds: one instruction on a vector, and the call of one loop.
@@ -27,62 +40,81 @@ _LONGEST_RUN = 0.05
 #: Enough for a vector of the widest numbers.
 _ALIGNMENT = 128
 
-_Call = tuple[Function, int, list[Access | Constant]]
+_Call = tuple[Function, int, list[Source]]
+_CPU = torch.device("cpu")
 _DRIVER = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
 
 
-class Kernel:
-    """Runs a program for each row of its inputs. A row's results depend on that row alone."""
+class _Job(NamedTuple):
+    #: The number of repeats, and then the address and the row length of each tensor.
+    table: bytes
+    #: Holding these keeps their addresses valid.
+    tensors: list[Tensor]
+    blocks_per_run: int
 
-    def __init__(self, program: Program, processor: Processor | None = None) -> None:
+
+class Kernel:
+    """Runs a program for each row of its inputs. A row's results depend on that row alone.
+
+    :param shapes: Of one row of each output; by default they are flat.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        shapes: Sequence[Sequence[int]] | None = None,
+        processor: Processor | None = None,
+    ) -> None:
         processor = processor or this_processor()
-        self.lanes, self._program = processor.lanes, program._replace(statements=[])
-        calls = [_transfer(access, is_output=False) for access in program.inputs]
-        calls += [(loop.body, loop.length, loop.places) for loop in schedule(program)]
-        calls += [_transfer(access, is_output=True) for access in program.outputs]
-        offsets, self._arena_bytes = _allocate(calls, self.lanes)
-        self.code = machine_code([Driver(), *(function for function, _, _ in calls)], processor)
-        self._run = _DRIVER(self.code[Driver()].address)
-        self._data: dict[bytes, np.ndarray] = {}
-        words, matrix, instructions = [], 0, 0
-        for function, length, places in calls:
-            code = self.code[function]
-            words += [code.address, length]
-            for place in places:
-                words += self._words_for(place, offsets)
-            if isinstance(function, Transfer):
-                words, matrix = [*words, matrix], matrix + 1
-            instructions += length * code.cost
-        self._words = np.array([*words, 0], np.uint64)
+        self.lanes, self._shared = processor.lanes, program.shared
+        self._inputs = [(port.length, port.buffer.dtype) for port in program.inputs]
+        self._outputs = [(port.length, port.buffer.dtype) for port in program.outputs]
+        self._shapes = shapes or [[port.length] for port in program.outputs]
+        before, repeated, after = (list[_Call](loops) for loops in schedule(program))
+        before = [_transfer(port, is_output=False) for port in program.inputs] + before
+        after += [_transfer(port, is_output=True) for port in program.outputs]
+        self._offsets, self._arena_bytes = _allocate(before, repeated, after, self.lanes)
+        functions = (function for function, _, _ in (*before, *repeated, *after))
+        self.code = machine_code([Driver(True), Driver(False), *functions], processor)
+        self._run = _DRIVER(self.code[Driver(True)].address)
+        self._held: dict[bytes, np.ndarray] = {}
+        self._matrices = itertools.count(1)
+        middle = self._drive(Driver(False), self._link(repeated)) if repeated else []
+        whole = self._drive(Driver(True), self._link(before) + middle + self._link(after))
+        self._start = self._address_of(np.array(whole, np.uint64).tobytes())
         self._arenas = threading.local()
-        self._seconds_per_block = instructions * _PER_INSTRUCTION + len(calls) * _PER_LOOP
+        self._once, self._each_time = self._seconds_of(before + after), self._seconds_of(repeated)
         #: The size of its machine code, in instructions.
         self.size = sum(code.cost for code in self.code.values())
 
-    def seconds(self, rows: int) -> float:
+    def seconds(self, rows: int, times: int = 1) -> float:
         """Count, and do not time, what a call takes on one thread."""
-        return math.ceil(rows / self.lanes) * self._seconds_per_block
+        return math.ceil(rows / self.lanes) * (self._once + times * self._each_time)
 
-    def __call__(self, inputs: Sequence[Tensor], rows: int) -> list[Tensor]:
-        """Give a matrix for each output. An input has that many rows, or one that all share."""
-        matrices, table = [x.contiguous() for x in inputs], []
-        for x, (buffer, length, *_) in zip(matrices, self._program.inputs, strict=True):
-            if x.dtype != buffer.dtype or not x.is_cpu or x.numel() not in (length, rows * length):
+    def __call__(self, inputs: Sequence[Tensor], rows: int, times: int = 1) -> list[Tensor]:
+        """Give the outputs. An input has that many rows, or one that all share.
+
+        :param times: How often the program's repeated part runs; at least once.
+        """
+        tensors, table = [x.contiguous() for x in inputs], [times, 0]
+        for x, (length, dtype) in zip(tensors, self._inputs, strict=True):
+            if x.dtype != dtype or not x.is_cpu or (size := x.numel()) not in (length, rows * length):
                 raise ValueError("The kernel was compiled for other inputs.")
-            table += [x.data_ptr(), length * (x.numel() > length)]
-        for buffer, length, *_ in self._program.outputs:
-            matrices.append(torch.empty(rows, length, dtype=buffer.dtype, device="cpu"))
-            table += [matrices[-1].data_ptr(), length]
-        job = (ctypes.c_uint64 * len(table))(*table), matrices
+            table += x.data_ptr(), length * (size > length)
+        for (length, dtype), shape in zip(self._outputs, self._shapes, strict=True):
+            tensors.append(output := torch.empty((rows, *shape), dtype=dtype, device=_CPU))
+            table += output.data_ptr(), length
+        each = self.seconds(1, times)
+        job = _Job(struct.pack(f"{len(table)}Q", *table), tensors, math.ceil(_LONGEST_RUN / each))
         blocks = math.ceil(rows / self.lanes)
-        threads = min(torch.get_num_threads(), blocks, int(self.seconds(rows) / _WORTH_A_THREAD))
+        threads = min(torch.get_num_threads(), blocks, int(blocks * each / _WORTH_A_THREAD))
         if threads > 1:
             self._share_out(job, rows, self.lanes * math.ceil(blocks / threads))
         else:
             self._run_rows(job, 0, rows)
-        return matrices[len(inputs) :]
+        return tensors[len(inputs) :]
 
-    def _share_out(self, job: tuple, rows: int, share: int) -> None:
+    def _share_out(self, job: _Job, rows: int, share: int) -> None:
         is_flushing, stop = flushes_subnormals(), threading.Event()
 
         def work(first: int) -> None:
@@ -100,29 +132,44 @@ class Kernel:
             wait(others)
             raise
 
-    def _run_rows(
-        self, job: tuple, first: int, end: int, stop: threading.Event | None = None
-    ) -> None:
-        """:param job: The table of the matrices, and those matrices, which it keeps alive."""
+    def _run_rows(self, job: _Job, first: int, end: int, stop: threading.Event | None = None) -> None:
         if not hasattr(self._arenas, "start"):
             self._arenas.memory = memory = np.empty(self._arena_bytes + _ALIGNMENT, np.uint8)
             self._arenas.start = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
-            self._arenas.words = self._words.ctypes.data
-        step = self.lanes * math.ceil(_LONGEST_RUN / self._seconds_per_block)
+        step = self.lanes * job.blocks_per_run
         for start in range(first, end, step):
             if stop is None or not stop.is_set():
-                self._run(
-                    self._arenas.start, self._arenas.words, job[0], start, min(end, start + step)
-                )
+                self._run(self._arenas.start, self._start, job.table, start, min(end, start + step))
 
-    def _words_for(self, place: Access | Constant, offsets: dict[Buffer, int]) -> list[int]:
+    def _link(self, calls: Sequence[_Call]) -> list[int]:
+        words = []
+        for function, length, places in calls:
+            words += self.code[function].address, length
+            for place in places:
+                words += self._words_for(place)
+            words += [next(self._matrices)] if isinstance(function, Transfer) else []
+        return words
+
+    def _drive(self, driver: Driver, words: list[int]) -> list[int]:
+        listed = np.array([*words, 0], np.uint64).tobytes()
+        return [self.code[driver].address, 0, self._address_of(listed)]
+
+    def _words_for(self, place: Source) -> list[int]:
+        if isinstance(place, Shared):
+            return [place.address]
         if isinstance(place, Constant):
             return [self._address_of(place.data)]
-        start = offsets[place.buffer] + place.start * _bytes_per_entry(place.buffer, self.lanes)
+        start = self._offsets[place.buffer] + place.start * _bytes_per_entry(place.buffer, self.lanes)
         return [start, self._address_of(place.table)] if place.table else [start]
 
     def _address_of(self, data: bytes) -> int:
-        return self._data.setdefault(data, np.frombuffer(data, np.uint8)).ctypes.data
+        if data not in self._held:
+            self._held[data] = np.frombuffer(data, np.uint8)
+        return self._held[data].ctypes.data
+
+    def _seconds_of(self, calls: Sequence[_Call]) -> float:
+        instructions = sum(length * self.code[function].cost for function, length, _ in calls)
+        return instructions * _PER_INSTRUCTION + len(calls) * _PER_LOOP
 
 
 @cache
@@ -141,9 +188,19 @@ def _bytes_per_entry(buffer: Buffer, lanes: int) -> int:
     return lanes * precision_of(buffer.dtype).bits // 8
 
 
-def _allocate(calls: list[_Call], lanes: int) -> tuple[dict[Buffer, int], int]:
+def _allocate(
+    before: list[_Call], repeated: list[_Call], after: list[_Call], lanes: int
+) -> tuple[dict[Buffer, int], int]:
     """Give each buffer an offset in the arena, where possible that of the one freed last."""
-    uses = [dict.fromkeys(x.buffer for x in own if isinstance(x, Access)) for *_, own in calls]
+
+    def buffers_of(calls: list[_Call]) -> list[dict[Buffer, None]]:
+        return [{x.buffer: None for x in own if isinstance(x, Access)} for *_, own in calls]
+
+    earlier, within = buffers_of(before), buffers_of(repeated)
+    # What the repeated part finds at its start must last until its end.
+    found = {buffer for buffers in earlier for buffer in buffers}
+    lasting = {buffer: None for buffers in within for buffer in buffers if buffer in found}
+    uses = [*earlier, *within, lasting, *buffers_of(after)]
     last_use = {buffer: index for index, buffers in enumerate(uses) for buffer in buffers}
     offsets, free, total = dict[Buffer, int](), defaultdict[int, list[int]](list), 0
     for index, buffers in enumerate(uses):

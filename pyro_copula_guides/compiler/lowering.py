@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,32 +29,54 @@ from .program import (
 )
 
 
-def lower(calls: list[Operation], inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
-    """:param inputs: The tensors that vary. Whatever else the calls read is taken as it is now."""
+class Stages(NamedTuple):
+    """The operations of a function with a loop, of which the tape has seen one pass."""
+
+    before: list[Operation]
+    repeated: Sequence[Operation] = ()
+    after: Sequence[Operation] = ()
+    #: What a pass changes in place, for the next.
+    carried: Sequence[Tensor] = ()
+
+
+def lower(
+    stages: Stages,
+    inputs: Sequence[Tensor],
+    outputs: Sequence[Tensor],
+    shared: Sequence[Tensor] = (),
+) -> Program:
+    """Write a program in which all that is neither an input nor shared keeps its present value."""
     if not all(tensor.is_contiguous() for tensor in inputs):
         raise UncompilableError("one of its parameters is not contiguous")
-    lowering = Lowering()
+    lowering = Lowering(shared)
     ports = [lowering.declare(tensor) for tensor in inputs]
-    lowering.follow(calls)
+    lowering.follow(stages.before)
+    for tensor in stages.carried:
+        lowering.prepare_to_change(tensor)
+    start = len(lowering.statements)
+    lowering.follow(stages.repeated)
+    repeated = slice(start, len(lowering.statements))
+    lowering.follow(stages.after)
     copies = [tensor.new_empty(tensor.shape) for tensor in outputs]
     for copy, tensor in zip(copies, outputs, strict=True):
         lowering.copy(copy, tensor)
-    return Program(lowering.statements, ports, [lowering.declare(copy) for copy in copies])
+    results = [lowering.declare(copy) for copy in copies]
+    return Program(lowering.statements, ports, results, repeated, shared)
 
 
 def name_of(call: Operation) -> str:
-    return call.op.overloadpacket.__name__
+    return call.op.overloadpacket.__name__ if hasattr(call.op, "overloadpacket") else ""
 
 
 class Lowering(Builder):
     """Each method that serves an operator takes the result first, and then torch's arguments."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, shared: Sequence[Tensor] = ()) -> None:
+        super().__init__(shared)
         #: For a storage that only repeats a smaller tensor, its own tensor and that one, expanded.
         self._repeats: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def follow(self, calls: list[Operation]) -> None:
+    def follow(self, calls: Sequence[Operation]) -> None:
         for call in calls:
             if not call.results:  # it works in place
                 for address in call.writes:
@@ -67,6 +89,11 @@ class Lowering(Builder):
 
     def _lower(self, call: Operation) -> None:
         name, result = name_of(call), call.results[0] if call.results else call.args[0]
+        if not name:  # a function that has been compiled already
+            if getattr(call.op, "program", None) is None:
+                raise UncompilableError("it calls a function that stays with torch")
+            state = [tensor.detach() for tensor in call.op.state]
+            return self.include(call.op.program, [*call.args, *state], call.results)
         if name == "_linalg_check_errors" or not result.numel():
             return
         name, options = name.removesuffix("_"), _options_of(call)

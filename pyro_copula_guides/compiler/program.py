@@ -57,6 +57,16 @@ class Constant(NamedTuple):
     data: bytes
 
 
+class Shared(NamedTuple):
+    """Evenly spaced numbers that all draws share, and that may change between calls."""
+
+    precision: Precision
+    address: int
+    step: int
+
+
+Source = Access | Constant | Shared
+
 #: Stands for the next input among a rule's arguments.
 INPUT = ...
 
@@ -103,7 +113,7 @@ class Statement(NamedTuple):
 
     target: Access
     rule: Callable[..., Any]
-    inputs: tuple[Access | Constant, ...]
+    inputs: tuple[Source, ...]
     #: To which the inputs are converted.
     precision: Precision
     #: If there is one, the target is a single number, and gets the fold of all results.
@@ -121,6 +131,10 @@ class Program(NamedTuple):
     #: Each covers its entries in order.
     inputs: list[Access]
     outputs: list[Access]
+    #: The statements that run as many times as the caller asks.
+    repeated: slice = slice(0, 0)
+    #: The tensors that ``Shared`` points into.
+    shared: Sequence[Tensor] = ()
 
 
 class Entries(NamedTuple):
@@ -165,15 +179,17 @@ Operand = Tensor | Entries | float
 class Builder:
     """Writes statements about tensors. A tensor that no statement has written is a constant."""
 
-    def __init__(self) -> None:
+    def __init__(self, shared: Sequence[Tensor] = ()) -> None:
+        """:param shared: Tensors that are read where they lie, and never written."""
         self.statements: list[Statement] = []
+        self._shared = set(map(_storage, shared))
         # The tensors are held because a storage's address names it only while it lives.
         self._buffers: dict[int, tuple[Buffer, Tensor]] = {}
         self._bytes: dict[bytes, bytes] = {}
         self._num_bytes = 0
 
     def varies(self, tensor: Tensor) -> bool:
-        return _storage(tensor) in self._buffers
+        return (storage := _storage(tensor)) in self._buffers or storage in self._shared
 
     def declare(self, tensor: Tensor) -> Access:
         """Let a tensor vary from draw to draw."""
@@ -221,6 +237,15 @@ class Builder:
         self.declare(_tensor_of(target))
         self._add(Statement(self._access(target), rule, inputs, precision, None, is_serial))
 
+    def include(self, other: Program, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        """Run another program on these tensors."""
+        for port, tensor in zip(other.inputs, inputs, strict=True):
+            precision = precision_of(port.buffer.dtype)
+            self._add(Statement(port, same, (self._input(tensor, tensor.shape, precision),), precision))
+        self.statements += other.statements
+        for port, tensor in zip(other.outputs, outputs, strict=True):
+            self._add(Statement(self.declare(tensor), same, (port,), precision_of(tensor.dtype)))
+
     def reduce(
         self, target: Tensor, fold: Fold, rule: Callable[..., Any], operands: list[Tensor]
     ) -> None:
@@ -255,9 +280,14 @@ class Builder:
         if len(self.statements) > MAX_STATEMENTS:
             raise UncompilableError("it has too many operations")
 
-    def _input(self, x: Operand, shape: torch.Size, precision: Precision) -> Access | Constant:
+    def _input(self, x: Operand, shape: torch.Size, precision: Precision) -> Source:
         if (tensor := _tensor_of(x)) is None:
             numbers = np.array([x])
+        elif _storage(tensor) in self._shared:
+            step = _even_step(tensor.expand(shape)) if isinstance(x, Tensor) else None
+            if step is None or not tensor.is_floating_point():
+                raise UncompilableError("it reads a shared tensor out of order")
+            return Shared(precision_of(tensor.dtype), tensor.data_ptr(), step)
         elif self.varies(tensor):
             return self._access(x if isinstance(x, Entries) else tensor.expand(shape))
         elif isinstance(x, Entries):

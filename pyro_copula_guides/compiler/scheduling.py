@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .program import Access, Buffer, Constant, Fold, Program, Statement, precision_of
+from .program import (
+    Access,
+    Buffer,
+    Fold,
+    Program,
+    Shared,
+    Source,
+    Statement,
+    precision_of,
+)
 from .vectors import Precision
 
 #: A shorter statement gets a loop to itself. Such loops share their code, so a model with a long
@@ -15,6 +24,8 @@ from .vectors import Precision
 _FUSED_FROM = 24
 #: LLVM's time grows faster than the size of a function.
 _MOST_FUSED = 96
+#: A processor has registers for about this many addresses. More would wait for memory.
+_MOST_STREAMS = 10
 
 
 class Operand(NamedTuple):
@@ -63,20 +74,30 @@ class Loop(NamedTuple):
     body: Body
     length: int
     #: For each operand that it loads, and then for each that it stores.
-    places: list[Access | Constant]
+    places: list[Source]
 
 
-def schedule(program: Program) -> list[Loop]:
-    """Give loops that work out the program's outputs, and nothing else."""
-    needed, statements = {access.buffer for access in program.outputs}, []
-    for statement in reversed(program.statements):
+def schedule(program: Program) -> list[list[Loop]]:
+    """Give the loops before, within and after the repeated part. None works out more than it must."""
+    statements, middle = program.statements, program.repeated
+    before, repeated, after = statements[: middle.start], statements[middle], statements[middle.stop :]
+    needed = {access.buffer for access in program.outputs}
+    last = _loops(after, needed)
+    # A pass leaves to the next whatever was there before the first.
+    earlier = {statement.target.buffer for statement in before}
+    needed |= earlier.intersection(statement.target.buffer for statement in repeated)
+    within = _loops(repeated, needed)
+    return [_loops(before, needed), within, last]
+
+
+def _loops(statements: list[Statement], loaded_later: set[Buffer]) -> list[Loop]:
+    """:param loaded_later: The buffers that later loops load. It gains those that these load."""
+    needed, kept = set(loaded_later), []
+    for statement in reversed(statements):
         if statement.target.buffer in needed:
             needed.update(access.buffer for access in statement.reads)
-            statements.append(statement)
-    loaded_later, loops = {access.buffer for access in program.outputs}, []
-    for group in reversed(list(_fused(statements[::-1]))):
-        loops.append(_loop_of(group, loaded_later))
-    return loops[::-1]
+            kept.append(statement)
+    return [_loop_of(group, loaded_later) for group in list(_fused(kept[::-1]))[::-1]][::-1]
 
 
 def _successors(statements: list[Statement]) -> list[list[int]]:
@@ -131,9 +152,11 @@ class _Group:
         self._read: dict[Buffer, set[Access]] = defaultdict(set)
         #: None stands for what is whole only once the loop has ended.
         self._written: dict[Buffer, Access | None] = {}
+        self._streams: set[Shared] = set()
 
     def admit(self, statement: Statement) -> bool:
         target, reads = statement.target, statement.reads
+        streams = self._streams | {x for x in statement.inputs if isinstance(x, Shared) and x.step}
         own = None if statement.fold or statement.is_serial else target
         if (
             any(self._written.get(access.buffer, access) != access for access in reads)
@@ -141,21 +164,21 @@ class _Group:
                 target.buffer in self._written and not (own and self._written[target.buffer] == own)
             )
             or self._read[target.buffer] - {own}
+            or (self.statements and len(streams) > _MOST_STREAMS)
         ):
             return False
         self.statements.append(statement)
-        self._written[target.buffer] = own
+        self._written[target.buffer], self._streams = own, streams
         for access in reads:
             self._read[access.buffer].add(access)
         return True
 
 
 def _loop_of(statements: list[Statement], loaded_later: set[Buffer]) -> Loop:
-    """:param loaded_later: The buffers that later loops load. It gains those that this one does."""
     written = {statement.target.buffer for statement in statements}
     values: list[Operand | Literal | Step] = []
-    loads: list[Access | Constant] = []
-    positions: dict[Access | Constant, int] = {}
+    loads: list[Source] = []
+    positions: dict[Source, int] = {}
     stored: dict[Access, int] = {}
     for statement in statements:
         for source in (source for source in statement.inputs if source not in positions):
@@ -174,9 +197,11 @@ def _loop_of(statements: list[Statement], loaded_later: set[Buffer]) -> Loop:
     return Loop(Body(tuple(values), stores, length > _LONG_SUM), length, [*loads, *stored])
 
 
-def _operand(source: Access | Constant, written: set[Buffer]) -> Operand | Literal:
+def _operand(source: Source, written: set[Buffer]) -> Operand | Literal:
     if isinstance(source, Access):
         return _varying(source, written)
+    if isinstance(source, Shared):
+        return Operand(source.precision, True, source.step, is_invariant=not source.step)
     numbers = np.frombuffer(source.data, source.precision.dtype)
     if len(numbers) > 1:
         return Operand(source.precision, True, 1)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from ..compiler import Compiled
 from ..devices import precise
 from ..model.layout import Layout
 from ..model.prototype import outline_of
@@ -38,6 +39,8 @@ class Target:
 
     def __init__(self) -> None:
         self.chart: Chart | None = None
+        #: Kept here for the Markov chains that run on it.
+        self.mover: Any = None
         self._functions: dict[str, Callable[[Tensor], list[Tensor]]] = {}
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,19 +49,26 @@ class Target:
 
     def with_latents(self, points: Tensor) -> list[Tensor]:
         """The log density, its gradient, and the unconstrained latents at the points."""
-        found = self._quick(self._with_gradient)(points)
+        found = self.gradient_function(points)
         return found if self.chart else [*found, points]
+
+    @property
+    def gradient_function(self) -> Callable[[Tensor], list[Tensor]]:
+        """What works out the gradients, which may be compiled."""
+        return self._quick(self._with_gradient)
 
     def log_density(self, points: Tensor) -> Tensor:
         """Without the gradient, it takes a third of the time."""
-        return self._quick(self._without_gradient)(points)[0]
+        gradient = self.gradient_function
+        found = gradient.first_result(points) if isinstance(gradient, Compiled) else None
+        return self._quick(self._without_gradient)(points)[0] if found is None else found
 
     def through(self: _Self, chart: Chart | None) -> _Self:
         """The same posterior in other coordinates, or in the latents' own if there is no chart."""
         if chart is self.chart:
             return self
         twin = copy.copy(self)
-        twin.chart, twin._functions = chart, {}
+        twin.chart, twin.mover, twin._functions = chart, None, {}
         return twin
 
     def compile(self, fn: Callable[..., list[Tensor]]) -> Callable[..., list[Tensor]]:

@@ -19,7 +19,7 @@ from ..model.minibatches import RowLog, Rows
 from ..model.prototype import init_to_typical
 from ..model.sites import Values, unblocked
 from ..settings import LIMITS, WARM_START
-from ..structure.find import find_structure
+from ..structure.find import find_structure, no_structure
 from ..structure.structure import Structure
 from ..work import Budget
 from .base import CopulaGuide
@@ -51,6 +51,7 @@ class AutoStructuredCopula(CopulaGuide):
 
     base_name = "structured"
     _calls_per_step = 330
+    _finds_links = True
 
     def __init__(
         self,
@@ -84,6 +85,11 @@ class AutoStructuredCopula(CopulaGuide):
         assert self._signature is not None
         return Structure.from_lists(self._signature["structure"])
 
+    def set_up_unlinked(self, *args: Any, **kwargs: Any) -> None:
+        """Meet the model as ``set_up_apart`` does, but spend no time on finding its structure."""
+        self._finds_links = False
+        self.set_up_apart(*args, **kwargs)
+
     def _signature_for(self, saved: Signature) -> Signature:
         structure = Structure.from_lists(saved["structure"])
         rank, correlated = self._requested_rank, len(structure.shared.order)
@@ -114,6 +120,8 @@ class AutoStructuredCopula(CopulaGuide):
         run_model = self.model_on(unblocked(owner.model), args, kwargs)
 
         def find() -> Structure:
+            if not self._finds_links:
+                return no_structure(layout.with_rows(indices))
             seconds = WARM_START.structure_share * WARM_START.max_seconds
             with Budget(math.inf if is_in_a_tool() else seconds, "find structure") as budget:
                 with budget.stopping_at(1.0):

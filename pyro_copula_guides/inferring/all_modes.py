@@ -1,18 +1,16 @@
 """Sample all of a posterior's mass, by chains in each mode or else by a tempered population."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..density.target import Rounding
+from ..density.target import Rounding, measure_rounding
 from ..devices import precise
-from ..guides import AutoStructuredCopula
 from ..modes.coverage import find_groups, is_underweighted, remoteness_on, some_of
-from ..modes.mean_field import Normals
+from ..modes.mean_field import Normals, outline
 from ..modes.search import (
     COPIES_NOTE,
     Missing,
@@ -23,10 +21,12 @@ from ..modes.search import (
     find_modes,
     heaviest_part,
     plan_search,
+    rough_fit_from_the_start,
     start_among,
 )
 from ..modes.starts import kernels, neighbourhoods
-from ..refining.rounds import STOPPED_EARLY, Plan, Round, Run, sample
+from ..refining.rounds import STOPPED_EARLY, Fallback, Plan, Round, Run, sample, without_a_guide
+from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget
 from ..sampling.convergence import Obstacle, judge
 from ..sampling.evidence import (
@@ -40,15 +40,16 @@ from ..sampling.evidence import (
     total_evidence,
 )
 from ..settings import INFER, LIMITS, MASS, SEARCH, TEMPERING
-from .guide_fit import GuideFit, OutOfTime, Progress
+from .guide_fit import GuideFit
 from .prepared import Prepared
+from .progress import OutOfTime, Progress
 from .result import Resumption
 
 
 class Sampled(NamedTuple):
-    """What one guide and its chains have found."""
+    """What one set of chains has found."""
 
-    guide: AutoStructuredCopula
+    fit: GuideFit
     last: Round
     evidence: Evidence
 
@@ -62,7 +63,8 @@ class Sampled(NamedTuple):
 
 
 class Answer(NamedTuple):
-    guide: AutoStructuredCopula
+    #: That of the heaviest mode.
+    fit: GuideFit
     last: Round
     #: The number of each draw's mode, and each mode's share.
     labels: Tensor
@@ -172,7 +174,7 @@ def _thinned(search: TemperedSearch, runs: Runs, length: int, chains: Sampled) -
     verdict = judge(latent, Obstacle(), lambda place: search.target.layout.site_at(place).name)
     stats = {"diverging": torch.zeros_like(index).bool(), "divergences": torch.zeros_like(index)}
     last = chains.last._replace(latent=latent, stats=stats, verdict=verdict)
-    answer = Answer(chains.guide, last, labels[rows, index], shares, evidence)
+    answer = Answer(chains.fit, last, labels[rows, index], shares, evidence)
     return None if verdict.problems else answer
 
 
@@ -197,11 +199,11 @@ class AllModes:
         plan: Plan,
         bar: Progress,
         num_starts: int | None,
-        start: Resumption | None = None,
+        earlier: Resumption | None = None,
     ) -> None:
         self.prepared, self.target, self.plan, self.bar = prepared, prepared.target, plan, bar
-        self.pairs, self.num_starts = max(2, plan.num_chains // 2), num_starts
-        self.first, self._start = GuideFit(prepared, self.pairs, bar, start), start
+        self.num_starts, self._earlier = num_starts, earlier
+        self.first = GuideFit(prepared, bar, earlier)
         self.sampled: list[Sampled] = []
         self.problems: list[str] = []
         self.notes: list[str] = []
@@ -210,21 +212,31 @@ class AllModes:
         self._tempered: Answer | None = None
         self._better_evidence: Evidence | None = None
 
-    def locate(self) -> Rounding:
-        """Place the first guide in the heaviest mode, and see how the density is rounded there."""
-        is_searched = self._start and self._start.has_one_mode and self.first.is_resumed
-        if self._start and is_searched and (self.num_starts or 1) == 1:
-            self.notes += self._start.search_notes
-            self.search_scope = self._start.search_scope
+    def locate(self, *, by_guide: bool = False) -> Rounding:
+        """Find a start in the heaviest mode, and see how the density is rounded there.
+
+        :param by_guide: Whether the guide will be fitted in any case, and so may as well begin.
+        """
+        first, earlier = self.first, self._earlier
+        if earlier and (points := self.prepared.unconstrained(earlier.samples)) is not None:
+            first.start = start_among(points)
+        if earlier and earlier.has_one_mode and first.start and (self.num_starts or 1) == 1:
+            self.notes += earlier.search_notes
+            self.search_scope = earlier.search_scope
         else:
             self._search_for_start()
-        return self.first.locate()
+        if by_guide or self.target.parameters:
+            loc, scale = first.locate()
+        else:
+            first.start = first.start or rough_fit_from_the_start(self.target, self.bar.update)
+            loc, scale = first.start
+        if self.target.why_inexact():  # its own noise would be taken for rounding
+            return Rounding(0.0, 0.0)
+        return measure_rounding(self.target, loc[0], scale[0])
 
     def _search_for_start(self) -> None:
         effort = plan_search(self.target, self.num_starts)
         self.notes += [effort.note] if effort.note else []
-        if effort.starts and not (self.num_starts or effort.note):
-            effort = effort._replace(starts=max(effort.starts, self.pairs))  # shares a recording
         self.bar.set_description("search for modes", refresh=False)
         try:
             with self.bar.within(INFER.search_share):
@@ -232,8 +244,29 @@ class AllModes:
             self.search_scope = effort.scope()
         except OutOfTime:
             self.problems.append(_NO_TIME_TO_SEARCH)
-        if self._search and not self.first.is_resumed and (start := self._search.best_start()):
-            self.first.place(start)
+        self.first.start = (self._search and self._search.best_start()) or self.first.start
+
+    def _chains_for(self, fit: GuideFit) -> Run:
+        """Begin without the guide, unless it is needed to fit the model's own parameters."""
+        budget = Budget(self.plan.max_steps, self.bar.update, self.bar.expect)
+
+        def in_noise(struggling: Warmup) -> Warmup:
+            fit.start = start_among(struggling.recent_states().latent.flatten(0, 1))
+            fit.fit_briefly()
+            self.bar.set_description("sample", refresh=False)
+            return self.plan.in_noise(self.target, [fit.guide], budget)
+
+        if self.target.parameters:  # the chains take these as they are
+            fit.fit_fully()
+        self.bar.set_description("sample", refresh=False)
+        if self.target.parameters:
+            return Run.from_guide(self.target, [fit.guide], self.plan, budget)
+        fallbacks = without_a_guide(self.target, non_centred=True)
+        return Run(self._at_start(fit, budget), [*fallbacks, Fallback(in_noise, INFER.worth_a_guide)])
+
+    def _at_start(self, fit: GuideFit, budget: Budget) -> Warmup:
+        assert fit.start is not None
+        return self.plan.among(self.target, fit.start.sample(LIMITS.few_points), budget)
 
     def sample(self) -> None:
         is_large = sum(self.target.layout.sizes) > SEARCH.max_tempered
@@ -264,7 +297,7 @@ class AllModes:
     def _sample_modes(self) -> None:
         if self._temper_across_jumps():
             return
-        first = self._sample(self.first.guide, self.first.until_it_pays(self.plan))
+        first = self._sample(self.first, self._chains_for(self.first))
         if self._search and self.target.parameters:  # they have moved since the search
             self._search = find_modes(self.target, self._search.effort, self.bar.update)
         if (search := self._search) is None:
@@ -296,10 +329,8 @@ class AllModes:
         if self.target.parameters or not (isinstance(search, TemperedSearch) and search.has_jumps):
             return False
         budget = Budget(min(self.plan.max_steps, INFER.steps_with_jumps), self.bar.update)
-        warmup = self.plan.warmup(self.target, [self.first.guide], budget)
-        self._temper(
-            search, self._sample(self.first.guide, Run(self.target, warmup)), is_needed=True
-        )
+        chains = self._sample(self.first, Run(self._at_start(self.first, budget)))
+        self._temper(search, chains, is_needed=True)
         self.sampled = self.sampled if self._tempered else []
         return self._tempered is not None
 
@@ -311,7 +342,7 @@ class AllModes:
         sampled = sorted(weighed, key=lambda each: -each.evidence.log_value) or self.sampled[:1]
         evidences = [each.evidence for each in sampled]
         shares, evidence = shares_of(evidences), self._better_evidence or total_evidence(evidences)
-        return Answer(sampled[0].guide, *mix([x.last for x in sampled], shares), shares, evidence)
+        return Answer(sampled[0].fit, *mix([x.last for x in sampled], shares), shares, evidence)
 
     def _try_population(
         self, search: TemperedSearch, first: Sampled, missing: Missing | None
@@ -335,16 +366,12 @@ class AllModes:
             self._better_evidence = tempered.evidence
 
     def _sample_from(self, points: Tensor) -> bool:
-        """Start another guide among these points. Returns whether its chains found anything new."""
-        fit, earlier = GuideFit(self.prepared, self.pairs, self.bar), list(self.sampled)
-        fit.place(start_among(points))
-        # A guide that cannot follow this mode slides out of it, so chains also try without one.
-        for begin in (fit.until_it_pays, partial(fit.left_behind, points)):
-            new = self._sample(fit.guide, begin(self.plan))
-            if not any(self._covers(each, new) for each in earlier):
-                break
-            self.sampled = list(earlier)
-        else:
+        """Start other chains among these points. Returns whether they found anything new."""
+        fit, earlier = GuideFit(self.prepared, self.bar), list(self.sampled)
+        fit.start = start_among(points)
+        new = self._sample(fit, self._chains_for(fit))
+        if any(self._covers(each, new) for each in earlier):
+            self.sampled = earlier
             return False
         # Chains that cross to an earlier mode stand for that one too.
         self.sampled = [*(each for each in earlier if not self._covers(new, each)), new]
@@ -358,12 +385,15 @@ class AllModes:
         is_copy = self._search.symmetry.are_copies(first.draws, points)
         return bool((is_inside | is_copy).float().mean() > INFER.covered_share)
 
-    def _sample(self, guide: AutoStructuredCopula, run: Run) -> Sampled:
+    def _sample(self, fit: GuideFit, run: Run) -> Sampled:
         last = sample(run)
-        self.sampled.append(Sampled(guide, last, Evidence(math.nan, math.nan)))
+        if last.was_interrupted and run.collection is None:  # the chains were still being tuned
+            fit.start = outline(run.warmup.recent_states().latent.flatten(0, 1))
+            raise KeyboardInterrupt
+        self.sampled.append(Sampled(fit, last, Evidence(math.nan, math.nan)))
         if last.was_interrupted:
             raise KeyboardInterrupt
-        self.sampled[-1] = Sampled(guide, last, last.with_evidence()[1])
+        self.sampled[-1] = Sampled(fit, last, last.with_evidence()[1])
         return self.sampled[-1]
 
 

@@ -1,175 +1,157 @@
-"""Fit a guide in one mode and start its chains, under a display that keeps the time limit."""
+"""The guide of one mode, which is fitted only when the chains or the user need it."""
 
 import math
-import numbers
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import warnings
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from ..density.target import Rounding, measure_rounding
+from ..arguments import inside_handlers, tool_call
 from ..density.validity import MovingSupportError
+from ..devices import seeded
+from ..fitting.calls import Call
 from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
 from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
+from ..guides import AutoStructuredCopula
+from ..model.sites import Values
 from ..modes.mean_field import Normals, outline
-from ..refining.rounds import Plan, Run, quickest
-from ..sampling.adaptation import Warmup
-from ..sampling.chains import Budget, Chains, Metric, OutOfSteps, Tuning
-from ..settings import INFER
+from ..modes.search import start_among
+from ..numerics import agree
+from ..refining.refine import guide_error
+from ..settings import INFER, LIMITS
 from .prepared import Prepared
+from .progress import Progress
 from .result import Resumption
 
 
-class OutOfTime(KeyboardInterrupt):
-    """Every stage already keeps its best result at Ctrl-C, so the limit takes the same way out."""
-
-
-class Progress(tqdm):
-    def __init__(self, is_shown: bool, max_seconds: float | None) -> None:
-        self._began, self._seconds = time.monotonic(), _checked(max_seconds)
-        self._share = INFER.working_share
-        #: Whether the limit has stopped the work.
-        self.is_out_of_time = False
-        super().__init__(desc="inspect the model", unit=" steps", disable=not is_shown)
-
-    def update(self, n: float = 1) -> None:
-        super().update(n)
-        elapsed = time.monotonic() - self._began
-        if elapsed > self._share * self._seconds and not self.is_out_of_time:
-            self.is_out_of_time = True
-            raise OutOfTime
-        if math.isfinite(self._seconds):
-            self.set_postfix_str(f"at most {self._seconds - elapsed:.0f} s left", refresh=False)
-
-    def why_stopped(self) -> str:
-        """After a ``KeyboardInterrupt``."""
-        if self.is_out_of_time:
-            return "It was stopped early by max_seconds. To go on, pass this result as resume."
-        return "It was stopped early by Ctrl-C."
-
-    def expect(self, steps: float) -> None:
-        """With a total, the display estimates the time that is left."""
-        self.total = self.n + math.ceil(steps)
-
-    def set_description(self, *args: Any, **kwargs: Any) -> None:
-        self.total = None
-        super().set_description(*args, **kwargs)
-
-    @contextmanager
-    def within(self, share: float) -> Iterator[None]:
-        """Raises ``OutOfTime`` once this share of the time has gone, but leaves the rest usable."""
-        self._share = share
-        try:
-            yield
-        finally:
-            self._share, self.is_out_of_time = INFER.working_share, False
-
-
-def _checked(seconds: float | None) -> float:
-    if seconds is None:
-        return math.inf
-    if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and seconds > 0):
-        raise ValueError(f"max_seconds must be a positive number or None, but got {seconds!r}.")
-    return float(seconds)
-
-
 class GuideFit:
-    """A guide of its own, and a fit that can be paused.
+    """A guide and its trainer, neither of which is made before it is used.
 
-    :param pairs: The most pairs of draws in a step. As many draws as chains share one recording.
-    :param start: What an earlier result has left.
+    :param earlier: What an earlier result has left.
     """
 
-    def __init__(
-        self, prepared: Prepared, pairs: int, bar: Progress, start: Resumption | None = None
-    ) -> None:
-        self.guide, self.target, self.bar = prepared.fresh_guide(), prepared.target, bar
-        self.is_resumed = start is not None and start.load_into(self.guide)
-        self._is_fitted = start is not None and self.is_resumed and start.is_fitted
-        target = prepared.target
-        sizes = {name: target.minibatched[name].batch_size for name in target.latent_plates}
-        make = partial(trainable_for, self.guide, batch_sizes=sizes)
-        self.objective = Objective(self.target, [lambda affordable: make(min(affordable, pairs))])
+    def __init__(self, prepared: Prepared, bar: Progress, earlier: Resumption | None = None) -> None:
+        self.prepared, self.target, self.bar, self._earlier = prepared, prepared.target, bar, earlier
+        #: The best that is known of the mode so far, where the fit will start.
+        self.start: Normals | None = None
+        #: Whether the guide has been made, and has had some training.
+        self.is_begun = False
+        self._is_fitted = False
+
+    @cached_property
+    def guide(self) -> AutoStructuredCopula:
+        guide = self.prepared.fresh_guide()
+        if self._earlier and self._earlier.load_into(guide):
+            self.is_begun, self._is_fitted = True, self._earlier.is_fitted
+        elif self.start:
+            place(objective_of(guide, self.prepared), guide, self.start)
+        return guide
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.guide, self.prepared)
 
     @cached_property
     def _trainer(self) -> Trainer:
         # A fit that is not the answer itself may be cut short, so it begins its stages early.
         return Trainer(self.objective, None, is_brief=True)
 
-    def locate(self) -> Rounding:
-        """Run the first stage of the fit, and measure the rounding where that ends."""
-        if not self._is_fitted:
-            self._train(0)
-        (part,) = self.objective.parts.values()
-        point = self.target.layout.pack(self.guide.centre())
-        if self.target.why_inexact():  # its own noise would be taken for rounding
-            return Rounding(0.0, 0.0)
-        return measure_rounding(self.target, point, part.spread())
+    def best_guide(self) -> AutoStructuredCopula:
+        """Give the guide as it stands, or else independent normals, which take no time to make."""
+        if self.is_begun:
+            return self.guide
+        guide = self.prepared.fresh_guide(is_linked=False)
+        if self.start:
+            place(objective_of(guide, self.prepared), guide, self.start)
+        return guide
 
-    def place(self, start: Normals) -> None:
-        place(self.objective, self.guide, start)
+    def locate(self) -> Normals:
+        """Run the first stage of the fit, and outline where that ends."""
+        self._train(0)
+        (part,) = self.objective.parts.values()
+        return Normals(self.target.layout.pack(self.guide.centre())[None], part.spread()[None])
+
+    def fit_briefly(self) -> None:
+        self._train(INFER.slow_windows)
+        fault = self.objective.find_fault(at_last_failure=True)
+        if isinstance(fault, MovingSupportError):
+            raise fault
 
     def fit_fully(self) -> tuple[float, str]:
-        """The ELBO, and what went wrong if anything did."""
-        self._trainer.is_brief = False
+        """Give the ELBO, and what went wrong if anything did."""
+        self._trainer.is_brief, self._is_fitted = False, False
         self._train(math.inf)
         elbo, stop, detail = final_verdict(self._trainer, self.guide)
         if stop is StopReason.CONVERGED:
             return elbo, ""
         return elbo, f"The fit stopped because {stop.value}. {detail}".rstrip()
 
-    def until_it_pays(self, plan: Plan) -> Run:
-        """Chains that have begun their tuning, once more fitting would no longer pay."""
-        budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
-        if self.target.parameters:  # the chains take these as they are
-            self.fit_fully()
-        trials: dict[bool, Warmup] = {}
-        for windows in INFER.pauses:
-            is_over = self._is_fitted or self._train(windows)
-            fault = self.objective.find_fault(at_last_failure=True)
-            if isinstance(fault, MovingSupportError):
-                raise fault
-            self.bar.set_description("sample", refresh=False)
-            in_noise = plan.warmup(self.target, [self.guide], budget)
-            run = Run(self.target, in_noise, trials)
-            if is_over:
-                break
-            with suppress(OutOfSteps):
-                run.warmup = quickest(run, in_noise.tune(INFER.trial_windows))
-            if run.warmup is not in_noise or _is_quick_enough(in_noise, len(self._trainer.history)):
-                break
-        return run
-
-    def left_behind(self, points: Tensor, plan: Plan) -> Run:
-        """Untuned chains that start among these points, and do without the guide."""
-        metric = Metric.diagonal(*(x[0] for x in outline(points)))
-        starts = points[torch.arange(plan.num_chains, device=points.device) % len(points)]
-        budget = Budget(plan.max_steps, self.bar.update, self.bar.expect)
-        chains = Chains(self.target, metric, starts, budget)
-        return Run(self.target, Warmup(chains, plan.target_accept, plan.length))
-
-    def _train(self, windows: float) -> bool:
-        """Whether the fit has ended before that many slow windows."""
-        self.bar.set_description("fit", refresh=False)
+    def _train(self, windows: float) -> None:
+        """Go on until the fit ends, or so many of its windows have gained little."""
+        self.bar.set_description("fit")
         trainer = self._trainer
-        return trainer.run(
-            self.bar.update, until=lambda: trainer.is_placed and trainer.slow_windows >= windows
-        )
+        if not self._is_fitted:
+            self.is_begun = True
+            trainer.run(
+                self.bar.update, until=lambda: trainer.is_placed and trainer.slow_windows >= windows
+            )
 
 
-def _is_quick_enough(in_noise: Warmup, steps_taken: int) -> bool:
-    """Whether these chains cost less than fitting on, and then perfect chains."""
-    # Only a well-fitted guide takes the chains all the way into a funnel's neck.
-    if in_noise.tuning.depth or in_noise.has_diverged:
-        return False
-    fitting = INFER.step_cost * max(steps_taken, INFER.min_stretch)
-    return in_noise.expected_steps <= fitting + Tuning().num_leaps * in_noise.length
+def objective_of(guide: AutoStructuredCopula, prepared: Prepared) -> Objective:
+    target = prepared.target
+    sizes = {name: target.minibatched[name].batch_size for name in target.latent_plates}
+    return Objective(target, [partial(trainable_for, guide, batch_sizes=sizes)])
+
+
+class LaterGuide:
+    """Fits a result's guide when it is first asked for, among draws that needed none.
+
+    It keeps the model's arguments, but nothing that was worked out from them.
+
+    :param mode: The unconstrained draws of the guide's mode.
+    :param latent: All of the chains' draws, of shape (draws, chains, latents).
+    """
+
+    def __init__(self, fit: GuideFit, mode: Tensor, latent: Tensor) -> None:
+        self._model, *call, self._record, self._dtype = fit.prepared.arguments
+        self._final_dtype = self._dtype
+        self._call, self._latent = Call(*call), latent
+        self._start, self._points = start_among(mode), mode[: LIMITS.test_points].clone()
+        self._heights = fit.target.log_density(self._points)
+        fit.start = outline(mode)
+        self._rough = fit.best_guide()
+
+    def to(self, dtype: torch.dtype) -> "LaterGuide":
+        """Have the guide converted once it is fitted."""
+        self._final_dtype = dtype
+        return self
+
+    def __call__(self, call: Call | None) -> tuple[AutoStructuredCopula, Values]:
+        """Give the guide and its error. ``call`` is a copy of the arguments, if there is one."""
+        with tool_call((), {}), inside_handlers(self._model), torch.no_grad(), seeded(0):
+            try:
+                guide = self._fitted(call or self._call)
+            except Exception as error:  # the user's model runs here, and saving must not fail
+                warnings.warn(
+                    f"This result's guide only outlines the draws, as it could not be fitted: {error}",
+                    stacklevel=4,
+                )
+                guide = self._rough
+            error = guide_error([guide], self._latent, guide.layout)
+            return guide.to(self._final_dtype), error
+
+    def _fitted(self, call: Call) -> AutoStructuredCopula:
+        prepared = Prepared(self._model, *call, self._record, self._dtype)
+        with prepared.target as target:
+            is_alike = sum(target.layout.sizes) == self._points.shape[-1]
+            if not (is_alike and agree(target.log_density(self._points), self._heights, LIMITS.rounding)):
+                raise ValueError("the model or its data have changed since infer was called.")
+            fit = GuideFit(prepared, Progress(False, None))
+            fit.start = self._start
+            fit.fit_briefly()
+        return fit.guide

@@ -40,12 +40,19 @@ from ..model.handlers import parameter_values
 from ..model.prototype import first_trace
 from ..model.sites import Values, validation
 from ..modes.search import COPIES_NOTE
-from ..refining.refine import MADE_GOOD, check_target_accept, report, warn_unless_converged
+from ..refining.refine import (
+    MADE_GOOD,
+    check_target_accept,
+    guide_error,
+    report,
+    warn_unless_converged,
+)
 from ..refining.rounds import Plan
 from ..settings import INFER, SIZE
 from .all_modes import AllModes
-from .guide_fit import Progress
+from .guide_fit import LaterGuide, objective_of
 from .prepared import Prepared
+from .progress import Progress
 from .result import (
     InferResult,
     PosteriorMode,
@@ -59,6 +66,8 @@ _ROUNDED = (
     "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "
     "spoil the draws. Give the model float64 data, and keep all of its tensors in float64."
 )
+_TOO_ROUNDED = "Markov chains cannot follow a log density with this much rounding."
+_UNFITTED = "It had no time to fit a guide, so these draws are independent normals around {}."
 _USELESS_EVIDENCE = "The log evidence is useless: it is too uncertain to compare models by."
 _OWN_PARAMETERS = (
     "The model's own parameters were fitted as points, and the draws take them as known."
@@ -97,8 +106,8 @@ def infer(
 ) -> InferResult:
     """Draw from a model's posterior, and say whether the draws can be trusted.
 
-    It searches for modes, fits a guide for as long as that speeds up Markov chains, and runs the
-    chains until their diagnostics pass. Discrete latents are summed out and then drawn, and bounds
+    It searches for modes, and runs Markov chains until their diagnostics pass. Only if the chains
+    struggle does it fit a guide to help them. Discrete latents are summed out and then drawn, and bounds
     that follow other latents are rewritten. If the chains fail, would cost too much or are
     stopped by Ctrl-C, you get a :class:`ConvergenceWarning` and the best draws there are.
 
@@ -111,10 +120,9 @@ def infer(
     :param num_chains: As in :func:`refine`, as are ``target_accept``, ``max_steps`` and ``record``.
     :param max_seconds: Stop at about this time, with the best draws there are and a verdict that
         says so. The clock is read between steps, and not while the model is first inspected.
-    :param resume: An earlier result to go on from. Its guide is used again, and its search too if
-        it converged with one mode and you give no ``num_starts``.
-        If the model or data have changed, the guide is only a start.
-        The draws are always new.
+    :param resume: An earlier result to go on from. Its guide is used again if one is needed, and
+        its search too if it converged with one mode and you give no ``num_starts``. If the model
+        or data have changed, it is only a start. The draws are always new.
     :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, the
         draws are a fitted guide's, and are marked as approximate.
     """
@@ -159,7 +167,7 @@ def infer(
         bar.set_description("infer")
     result = replace(result, handlers=handlers)
     warn_unless_converged("infer", result)
-    return result
+    return result.with_later_guide(result.guide) if isinstance(result.guide, LaterGuide) else result
 
 
 def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Resumption:
@@ -171,7 +179,8 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Res
     notes = [note for note in earlier.notes if note == COPIES_NOTE]
     has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
-    return Resumption(earlier.guide.state_dict(), is_fitted, has_one_mode, notes, earlier.search)
+    state = earlier.guide.state_dict() if earlier.has_fitted_guide else None
+    return Resumption(earlier.samples, state, is_fitted, has_one_mode, notes, earlier.search)
 
 
 def _infer(
@@ -179,11 +188,14 @@ def _infer(
 ) -> tuple[InferResult, InspectedModel]:
     run, elbo, rounding = begin(), math.nan, Rounding(0.0, 0.0)
     dtype = run.target.centre().dtype
+    obstacle = _why_no_chains(run.prepared, num_samples)
     try:
-        rounding = run.locate()
+        rounding = run.locate(by_guide=bool(obstacle))
         if dtype == torch.float32 and max(rounding) > INFER.max_rounding:
-            run, rounding = _widened(begin, run, rounding)
-        if obstacle := _why_no_chains(run.prepared, num_samples, rounding):
+            run, rounding = _widened(begin, run, rounding, by_guide=bool(obstacle))
+        if rounding.noise > INFER.hopeless_rounding:
+            obstacle = obstacle or _TOO_ROUNDED
+        if obstacle:
             elbo, trouble = run.first.fit_fully()
             run.problems += [obstacle, trouble] if trouble else [obstacle]
         else:
@@ -203,17 +215,18 @@ def _infer(
         notes.append(_ROUNDED.format(max(rounding)))
     notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
     findings = tuple(run.problems), tuple(notes), run.search_scope
-    return _in_dtype(result, dtype).with_findings(*findings), run.target
+    result = result if run.target.centre().dtype == dtype else _in_dtype(result, dtype)
+    return result.with_findings(*findings), run.target
 
 
 def _widened(
-    begin: Callable[..., AllModes], run: AllModes, rounding: Rounding
+    begin: Callable[..., AllModes], run: AllModes, rounding: Rounding, *, by_guide: bool
 ) -> tuple[AllModes, Rounding]:
     """Start again in float64, if the model allows it."""
     message = _ROUNDED.format(max(rounding))
     try:
         with run.target:
-            left = (wide := begin(torch.float64)).locate()
+            left = (wide := begin(torch.float64)).locate(by_guide=by_guide)
     except Exception as error:  # the user's model runs here in a dtype that it may not expect
         message += f" Widening its tensors from outside raised {error!r}."
     else:
@@ -228,8 +241,6 @@ def _widened(
 
 def _in_dtype(result: InferResult, dtype: torch.dtype) -> InferResult:
     """The user's, after a run in float64."""
-    if result.guide.loc.dtype == dtype:
-        return result
 
     def cast(values: Values) -> Values:
         return {name: x.to(dtype) if x.is_floating_point() else x for name, x in values.items()}
@@ -238,7 +249,7 @@ def _in_dtype(result: InferResult, dtype: torch.dtype) -> InferResult:
     return replace(result, samples=cast(result.samples), modes=modes, guide=result.guide.to(dtype))
 
 
-def _why_no_chains(prepared: Prepared, num_samples: int, rounding: Rounding) -> str:
+def _why_no_chains(prepared: Prepared, num_samples: int) -> str:
     target = prepared.target
     if target.full_size > INFER.max_size:
         return "The model is too large for Markov chains; refine runs them if you can wait."
@@ -246,8 +257,6 @@ def _why_no_chains(prepared: Prepared, num_samples: int, rounding: Rounding) -> 
         return "The chains' draws would take too much memory. Lower num_samples."
     if noise := prepared.target.why_inexact():
         return f"Markov chains need an exact log density, but {noise}."
-    if rounding.noise > INFER.hopeless_rounding:
-        return "Markov chains cannot follow a log density with this much rounding."
     return ""
 
 
@@ -256,7 +265,7 @@ def _numbers_in_a_draw(prepared: Prepared) -> int:
 
 
 def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
-    prepared, (guide, last, labels, shares, evidence) = run.prepared, run.answer()
+    prepared, (fit, last, labels, shares, evidence) = run.prepared, run.answer()
     latent, labels = last.latent.flatten(0, 1), labels.flatten()
     modes: list[PosteriorMode] = []
     for label in shares.argsort(descending=True).tolist():
@@ -265,8 +274,15 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
             draws = prepared.completed(prepared.target.constrain(own), discrete=False)
             median = {name: x.median(0).values for name, x in draws.items()}
             modes.append(PosteriorMode(float(shares[label]), median))
-    refined = report(prepared.target, [guide], last, num_samples)
+    refined = report(prepared.target, last, num_samples)
+    guide, error = fit.guide if fit.is_begun else None, {}
+    if guide is None:
+        heaviest = latent[labels.to(latent.device) == int(shares.argmax())]
+        guide = LaterGuide(fit, heaviest if len(heaviest) > 1 else latent, last.latent)
+    else:
+        error = guide_error([guide], last.latent, prepared.target.layout)
     return vars(refined) | {
+        "guide_error": error,
         "samples": prepared.completed(refined.samples),
         "modes": tuple(modes),
         "log_evidence": evidence.log_value,
@@ -276,13 +292,17 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
 
 
 def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
-    prepared, guide = run.prepared, run.first.guide
+    prepared, guide = run.prepared, run.first.best_guide()
+    if not run.first.is_begun:
+        run.problems.append(_UNFITTED.format("its best point so far" if run.first.start else "the priors' centres"))
     count = min(num_samples, max(1, MAX_KEPT // _numbers_in_a_draw(prepared)))
     samples = prepared.completed(guide.sample_posterior(count))
     centre = prepared.completed(
         {name: x[None] for name, x in guide.centre().items()}, discrete=False
     )
-    elbo = run.first.objective(run.first.objective.batch()) if math.isnan(elbo) else elbo
+    if math.isnan(elbo):
+        objective = objective_of(guide, prepared)
+        elbo = objective(objective.batch())
     fewer = f"To bound the memory, there are {count_draws(samples)} draws, not {num_samples}."
     notes = (fewer,) if count < num_samples else ()
     fields = approximate_fields(guide, samples, pick(centre, 0), elbo)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from copy import deepcopy
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch import Tensor
 from ..density.records import record
 from ..density.target import in_float64
 from ..density.validity import MovingSupportError
+from ..density.vectorized import count_draws
 from ..discrete import MarkDiscrete, check_sum, draw_discrete, is_discrete_latent, refusal
 from ..fitting.guide import prepare
 from ..guides import AutoStructuredCopula, init_to_typical
@@ -69,7 +70,7 @@ class Prepared:
         record: bool,
         dtype: torch.dtype | None = None,
     ) -> None:
-        self._arguments = model, args, kwargs, record, dtype
+        self.arguments = model, args, kwargs, record, dtype
         model = model if dtype is None else partial(in_float64, model)
         trace = first_trace(partial(model, *args, **kwargs), init_to_typical)
         latents = [site for site in trace.nodes.values() if is_latent(site)]
@@ -79,10 +80,8 @@ class Prepared:
             model = AllRows()(model)
         self._rewritten = FixedBounds(model, stands_in_for_all=True)
         marked = _marked(self._rewritten, is_all_discrete=0 < len(discrete) == len(latents))
-        self._guide = guide = _guide_for(marked, discrete).to(dtype)
-        # Some values of a discrete latent may be impossible, and must not count as errors.
-        with validation(False) if discrete else nullcontext():
-            guide.set_up_apart(*args, **kwargs)
+        self._marked, self._discrete = marked, discrete
+        self._unlinked = guide = self._set_up(AutoStructuredCopula.set_up_unlinked)
         try:
             self.target = prepare(marked, args, kwargs, guide, guide.centre(), record=record)
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
@@ -102,7 +101,7 @@ class Prepared:
 
         There are none unless the model can be started at each value that its prior allows.
         """
-        model, args, kwargs, record, dtype = self._arguments
+        model, args, kwargs, record, dtype = self.arguments
         parts = []
         for choice in self._choices():
             given = poutine.condition(model, choice)
@@ -134,8 +133,31 @@ class Prepared:
         joint = product(*options.values()) if options else ()
         return [dict(zip(options, values, strict=True)) for values in joint]
 
-    def fresh_guide(self) -> AutoStructuredCopula:
-        return deepcopy(self._guide)
+    def fresh_guide(self, *, is_linked: bool = True) -> AutoStructuredCopula:
+        """:param is_linked: Whether it has the model's structure, which takes time to find."""
+        return deepcopy(self._linked if is_linked else self._unlinked)
+
+    @cached_property
+    def _linked(self) -> AutoStructuredCopula:
+        return self._set_up(AutoStructuredCopula.set_up_apart)
+
+    def _set_up(self, set_up: Callable[..., None]) -> AutoStructuredCopula:
+        _, args, kwargs, _, dtype = self.arguments
+        guide = _guide_for(self._marked, self._discrete).to(dtype)
+        # Some values of a discrete latent may be impossible, and must not count as errors.
+        with validation(False) if self._discrete else nullcontext():
+            set_up(guide, *args, **kwargs)
+        return guide
+
+    def unconstrained(self, samples: Values) -> Tensor | None:
+        """Undo ``completed``, if these draws are of the model's sites and lie in their supports."""
+        layout, centre = self.target.layout, self.target.centre()
+        if any(s.name not in samples or samples[s.name].shape[1:] != s.start.shape for s in layout.sites):
+            return None
+        values = {site.name: samples[site.name].to(centre) for site in layout.sites}
+        points = layout.pack(values, [count_draws(values)])
+        points = points[points.isfinite().all(-1)]
+        return points if len(points) > 1 else None
 
     def completed(self, draws: Values, *, discrete: bool = True) -> Values:
         """From draws of the guide's sites to draws of the latents that the user wrote."""

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pyro
 import torch
@@ -51,7 +51,9 @@ _FIXING = {"condition": ConditionMessenger, "do": DoMessenger}
 class Resumption(NamedTuple):
     """What ``infer`` takes from an earlier result."""
 
-    guide_state: dict[str, Any]
+    samples: Values
+    #: None if its guide has yet to be fitted.
+    guide_state: dict[str, Any] | None
     #: Whether chains have run with this guide, on the same model and data.
     is_fitted: bool
     #: Whether they passed, and the search found no other mode.
@@ -61,6 +63,8 @@ class Resumption(NamedTuple):
 
     def load_into(self, guide: AutoStructuredCopula) -> bool:
         """Whether the state fits the guide's sites."""
+        if self.guide_state is None:
+            return False
         try:
             with pyro.get_param_store().scope():  # loading would list it there
                 guide.load_state_dict(self.guide_state)
@@ -146,13 +150,41 @@ class InferResult(RefineResult):
     #: error. Relabelled copies of a mode count once. With approximate draws it is the ELBO.
     log_evidence: float
     log_evidence_se: float = math.nan
-    #: The guide that was fitted in the heaviest mode, perhaps only briefly.
+    #: A guide with a brief fit in the heaviest mode. If the chains needed none, that fit runs when
+    #: you first ask for the guide or for ``guide_error``, or save the result.
     guide: AutoStructuredCopula
     #: Whether the draws are the guide's own, because no chains were run.
     approximate: bool = False
     #: The model's log density at a few draws. By this, ``load`` and ``resume`` recognise the model
     #: and its data.
     fingerprint: list[float] | None = None
+
+    def with_later_guide(self, fit: Callable[..., tuple[Any, Values]]) -> "InferResult":
+        """Give a copy that calls ``fit`` for its guide and that guide's error once they are needed."""
+        twin = replace(self)
+        del vars(twin)["guide"], vars(twin)["guide_error"]
+        vars(twin)["_fit_guide"] = fit
+        return twin
+
+    @property
+    def has_fitted_guide(self) -> bool:
+        """Whether ``guide`` is there without a wait."""
+        return "_fit_guide" not in vars(self)
+
+    def _fit_guide_now(self) -> None:
+        if not self.has_fitted_guide:
+            guide, error = vars(self)["_fit_guide"](self.arguments)
+            vars(self).update(guide=guide, guide_error=error)
+            vars(self).pop("_fit_guide", None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("guide", "guide_error"):
+            self._fit_guide_now()
+        return object.__getattribute__(self, name)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        self._fit_guide_now()
+        return super().__deepcopy__(memo)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file of tensors and plain values. It holds ``arguments``, and so your data."""
@@ -238,6 +270,7 @@ class InferResult(RefineResult):
 
     def __getstate__(self) -> dict[str, Any]:
         """With the data, which its guide needs."""
+        self._fit_guide_now()
         return super().__getstate__() | {"arguments": self.arguments}
 
 

@@ -19,7 +19,7 @@ from ..density.target import ModelTarget
 from ..devices import seeded
 from ..numerics import without_subnormals
 from ..sampling.adaptation import Warmup
-from ..sampling.chains import Budget, Chains, Metric, OutOfSteps
+from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import (
     Evidence,
     Mixture,
@@ -28,6 +28,7 @@ from ..sampling.evidence import (
     temper,
     total_evidence,
 )
+from ..sampling.metric import Metric
 from ..settings import ADAPTATION, LIMITS, MASS, SEARCH, SIZE
 from .coverage import Symmetry, find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
@@ -225,6 +226,17 @@ def start_among(points: Tensor) -> Normals:
     return Normals(
         centre, (outline(points).scale / 4).maximum(LIMITS.rounding * centre.abs() + 1e-10)
     )
+
+
+def rough_fit_from_the_start(target: ModelTarget, on_step: Callable[[], object]) -> Normals:
+    """Take the place of a search, with one start."""
+
+    def counted(points: Tensor) -> tuple[Tensor, Tensor]:
+        on_step()
+        return target(points)
+
+    loc, units = spread_starts(target, prior_draws(target, SEARCH.draws_per_start, 0), 1)
+    return polish(counted, climb(counted, Normals(loc, units / 10), units, SEARCH.steps))
 
 
 class GradientSearch(Search):

@@ -32,7 +32,7 @@ from ..fitting import ConvergenceWarning
 from ..fitting.calls import Call
 from ..fitting.guide import Sampler, VectorGuide, copula_parts, draw_in_chunks, prepare
 from ..model.handlers import SetLatents, first_of_support
-from ..model.layout import cut_off_by_dtype
+from ..model.layout import Layout, cut_off_by_dtype
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values
 from ..model.supports import bounds_differ, has_own_bounds
@@ -145,7 +145,7 @@ def refine(
         about two million.
     :param progress_bar: Whether to show progress.
     :param num_starts: As in :func:`fit`.
-    :param num_chains: By default there are up to 80 chains, and as few as 8 on a large model.
+    :param num_chains: By default there are 16 chains, or 8 if the model runs draw by draw.
     :param target_accept: The share of transitions that should be accepted. A higher one means
         shorter steps. Chains that diverge also mix in far shorter ones by themselves.
     :param record: As in :func:`fit`. A model that declares this or any of the three options
@@ -170,8 +170,9 @@ def refine(
             plan = Plan.for_model(target, num_samples, num_chains, max_steps, target_accept)
             with tqdm(desc="refine", unit=" steps", disable=not progress_bar) as bar:
                 budget = Budget(plan.max_steps, bar.update)
-                last = sample(Run(target, plan.warmup(target, sampler.parts, budget)))
-            result = report(target, sampler.parts, last, num_samples)
+                last = sample(Run.from_guide(target, sampler.parts, plan, budget))
+            result = report(target, last, num_samples)
+            result = replace(result, guide_error=guide_error(sampler.parts, last.latent, target.layout))
             remedy = _REMEDY if result.problems else ""
             if not last.was_interrupted:
                 findings = Findings(problems=("The search for other modes was stopped early.",))
@@ -224,15 +225,20 @@ def _check_exact(target: ModelTarget) -> None:
 MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
 
 
-def report(
-    target: ModelTarget, parts: list[VectorGuide], last: Round, num_samples: int
-) -> RefineResult:
+def guide_error(parts: list[VectorGuide], latent: Tensor, layout: Layout) -> Values:
+    """:param latent: The chains' unconstrained draws, of shape (draws, chains, latents)."""
+    draws = layout.constrain(latent.flatten(0, 1))
+    own = concatenate([values for values, _ in draw_in_chunks(parts, count_draws(draws))])
+    return {name: margin_distances(own[name], x) for name, x in draws.items()}
+
+
+def report(target: ModelTarget, last: Round, num_samples: int) -> RefineResult:
+    """All of a result but its ``guide_error``."""
     latent = last.latent.flatten(0, 1)
     draws = target.constrain(latent)
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
     divergences = int(stats.pop("divergences").sum())
-    own = concatenate([values for values, _ in draw_in_chunks(parts, len(latent))])
     problems = (*last.verdict.problems, *find_faults(target, latent))
     return RefineResult(
         samples=samples,
@@ -242,7 +248,7 @@ def report(
             last.verdict.effective_size, len(latent), count_draws(samples)
         ),
         divergences=divergences,
-        guide_error={name: margin_distances(own[name], x) for name, x in draws.items()},
+        guide_error={},
         num_chains=last.latent.shape[1],
         sample_stats=stats,
         problems=problems,

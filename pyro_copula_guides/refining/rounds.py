@@ -1,149 +1,32 @@
-"""From a guide to draws that pass their checks: the chains' coordinates, number and rounds.
+"""From a start to draws that pass their checks: the chains' coordinates, number and rounds.
 
 ``sample`` holds the steps in order.
 """
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from pyro import poutine
 from torch import Tensor
-from torch import distributions as dist
 
 from ..arguments import MAX_KEPT, check_memory
 from ..density.target import ModelTarget, Target
-from ..density.vectorized import Vectorized
-from ..devices import precise
 from ..fitting.guide import VectorGuide
-from ..model.handlers import SetLatents, first_of_support
-from ..model.minibatches import Rows, UseRows, first_rows
-from ..model.sites import Site, Values, unwrap
+from ..model.sites import Values
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import (
     Budget,
     Chains,
-    Metric,
     OutOfSteps,
     group_size,
-    standard_log_density,
 )
 from ..sampling.convergence import Collection, Obstacle, Verdict, judge
 from ..sampling.evidence import Evidence, estimate_evidence
-from ..settings import ADAPTATION, CHECKS, LIMITS, SIZE
-
-#: The priors that have a ``loc`` and a ``scale`` in unconstrained space.
-_LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.LogNormal)
-
-
-class GuideNoise:
-    """Noise with the density ``normal(noise) * p / q`` gives exact draws, however poor the guide.
-
-    With a good guide that is nearly a standard normal, as in NeuTra (Hoffman and others, 2019).
-    """
-
-    def __init__(self, parts: list[VectorGuide]) -> None:
-        self.parts = parts
-        self._examples = [part.noise(1)[0] for part in parts]
-
-    def noise(self, count: int) -> Tensor:
-        return torch.cat([part.noise(count) for part in self.parts], dim=-1)
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        latents, log_factor = [], precise(standard_log_density(points))
-        noises = points.split([len(example) for example in self._examples], dim=-1)
-        for part, noise, like in zip(self.parts, noises, self._examples, strict=True):
-            posterior = part.get_posterior()
-            posterior.gradient = "total"
-            draw = posterior.draw(noise.to(like.dtype))
-            latents.append(draw.value)
-            log_factor = log_factor - posterior.log_prob_of(draw)
-        return torch.cat(latents, dim=-1), log_factor
-
-
-def centred_sites(target: ModelTarget) -> list[str]:
-    """The latent sites whose prior has a scale that follows other latents."""
-    if target.latent_plates or target.loop_reason:
-        return []
-    priors = {s["name"]: unwrap(s) for s in target.sites if s["name"] in target.example}
-    spreads = {name: _spread(prior) for name, (prior, used) in priors.items() if used is True}
-    return [name for name, spread in spreads.items() if spread is not None and spread.requires_grad]
-
-
-class NonCentring:
-    """A latent with the prior ``Normal(loc, scale)`` is ``loc + scale * point``."""
-
-    def __init__(self, target: ModelTarget) -> None:
-        self.target, self.layout = target, target.layout
-        self._sites = {site.name: site for site in self.layout.sites}
-        self._centred = centred_sites(target)
-        start = target.centre()
-        failed = {name: start.new_zeros(self._sites[name].shape) for name in self._centred}
-        failed[""] = start.new_full((), math.nan)
-        self._to_latent = Vectorized(partial(self._convert, to_latent=True), failed)
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self._map(self._to_latent, points)
-
-    def points_of(self, latent: Tensor) -> Tensor:
-        return self._map(Vectorized(partial(self._convert, to_latent=False)), latent)[0]
-
-    def _map(self, convert: Vectorized, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        pieces = {site.name: x for site, x in self.layout.unpack(vectors)}
-        found = convert(pieces, {})
-        joined = [x.reshape(len(x), x[0].numel()) for name, x in (pieces | found).items() if name]
-        return torch.cat(joined, dim=-1), found[""]
-
-    def _convert(self, given: Values, _: Rows, *, to_latent: bool) -> Values:
-        """Run the model on points or on latents. The nameless result is the log-Jacobian."""
-        found = {"": next(iter(given.values())).new_zeros(())}
-
-        def value_of(site: Site) -> Tensor | None:
-            name, prior = site["name"], unwrap(site)[0]
-            if name not in given:  # it is summed out, and any fixed value gives a valid map
-                return first_of_support(site)
-            latent = given[name]
-            if name in self._centred and to_latent:
-                latent = found[name] = _scaled(prior, latent)
-                found[""] = found[""] + _log_scale(prior).expand(latent.shape).sum()
-            elif name in self._centred:
-                found[name] = _standardised(prior, latent)
-            if len(found) > len(self._centred):
-                raise poutine.NonlocalExit(site)  # the rest of the model does not matter here
-            return self._sites[name].constrain(latent).to(self.target.example[name].dtype)
-
-        with suppress(poutine.NonlocalExit), SetLatents(otherwise=value_of):
-            UseRows(first_rows(self.target.minibatched))(self.target.run_model)()
-        return found
-
-
-def _spread(prior: Any) -> Tensor | None:
-    if isinstance(prior, dist.MultivariateNormal):
-        return prior.scale_tril
-    return prior.scale if isinstance(prior, _LOCATION_SCALE) else None
-
-
-def _log_scale(prior: Any) -> Tensor:
-    is_joint = isinstance(prior, dist.MultivariateNormal)
-    return (prior.scale_tril.diagonal(dim1=-2, dim2=-1) if is_joint else prior.scale).log()
-
-
-def _scaled(prior: Any, point: Tensor) -> Tensor:
-    if isinstance(prior, dist.MultivariateNormal):
-        return (prior.loc + (prior.scale_tril @ point.unsqueeze(-1)).squeeze(-1)).to(point.dtype)
-    return (prior.loc + prior.scale * point).to(point.dtype)
-
-
-def _standardised(prior: Any, latent: Tensor) -> Tensor:
-    offset = latent - prior.loc
-    if isinstance(prior, dist.MultivariateNormal):
-        solved = torch.linalg.solve_triangular(prior.scale_tril, offset.unsqueeze(-1), upper=False)
-        return solved.squeeze(-1)
-    return (offset / prior.scale).to(latent.dtype)
-
+from ..sampling.metric import Metric
+from ..settings import ADAPTATION, CHECKS, SIZE
+from .charts import GuideNoise, NonCentring, centred_sites
 
 _STARTS_TRIED = 20
 #: About what the states and statistics of one chain hold, whatever the model's size.
@@ -169,14 +52,23 @@ class Plan(NamedTuple):
         target_accept: float,
     ) -> "Plan":
         check_memory(num_chains or 0, target.full_size + _NUMBERS_BESIDE_A_CHAIN, "num_chains")
-        count = num_chains or _count_chains(target, num_samples)
+        count = num_chains or _count_chains(target)
         each = sum(value.numel() for value in target.example.values())
         draws = max(num_samples, min(SIZE.min_draws, MAX_KEPT // each))
         steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)
 
-    def warmup(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Warmup:
+    def among(self, target: Target, points: Tensor, budget: Budget) -> Warmup:
+        """Untuned chains, at some of these points. Each group of chains shares its start."""
+        group = group_size(self.num_chains)
+        usable = points[target.log_density(points).isfinite()]
+        usable = usable if len(usable) else points
+        chosen = torch.arange(self.num_chains, device=points.device) // group % len(usable)
+        chains = Chains(target, Metric.of_spread(points), usable[-1 - chosen], budget)
+        return Warmup(chains, self.target_accept, self.length)
+
+    def in_noise(self, target: ModelTarget, parts: list[VectorGuide], budget: Budget) -> Warmup:
         """Untuned chains, at draws of a guide."""
         chart = GuideNoise(parts)
         in_noise = target.through(chart)
@@ -198,14 +90,9 @@ def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
     return points.masked_fill(is_bad, 0.0)
 
 
-def _count_chains(target: ModelTarget, num_samples: int) -> int:
-    """A multiple of the least number, and if possible one that shares the draws evenly."""
-    least, most = SIZE.chains
-    affordable = LIMITS.numbers_per_step // target.full_size
-    if target.loop_reason:  # each chain then costs as much as the first
-        affordable = least
-    counts = range(max(least, min(most, affordable // least * least)), 0, -least)
-    return next((n for n in counts if num_samples % n == 0 and 2 * n >= counts[0]), counts[0])
+def _count_chains(target: ModelTarget) -> int:
+    """Two vectors' worth, for two cores, unless each chain costs as much as the first."""
+    return SIZE.chains[0] if target.loop_reason else SIZE.chains[1]
 
 
 _WALLED_IN = "Many transitions diverged in the guide's noise, which may hide part of the posterior."
@@ -230,32 +117,84 @@ class Round(NamedTuple):
         return self.latent.flatten(0, 1), estimate_evidence(self.chains, self.log_weight, size)
 
 
+class Fallback(NamedTuple):
+    """Other coordinates, for chains that struggle in theirs."""
+
+    #: Makes untuned chains from those that struggle.
+    begin: Callable[[Warmup], Warmup]
+    #: It is tried once an effective draw takes more gradients than this.
+    worth_trying: float = ADAPTATION.costly
+    #: Whether it is also tried, and preferred, wherever the chains have met a funnel.
+    undoes_funnels: bool = False
+
+
+def without_a_guide(target: ModelTarget, *, non_centred: bool) -> list[Fallback]:
+    """The latents' own coordinates, or non-centred ones if the model has any."""
+
+    def begin(warmup: Warmup) -> Warmup:
+        chart = NonCentring(target) if non_centred else None
+        latent = warmup.recent_states().latent.flatten(0, 1)
+        points = chart.points_of(latent) if chart else latent
+        starts, budget = points[-warmup.chains.count :], warmup.chains.budget
+        chains = Chains(target.through(chart), Metric.of_spread(points), starts, budget)
+        return Warmup(chains, warmup.target_accept, warmup.length)
+
+    is_possible = not non_centred or centred_sites(target)
+    return [Fallback(begin, undoes_funnels=non_centred)] if is_possible else []
+
+
 @dataclass
 class Run:
     """All that changes while the chains run."""
 
-    target: ModelTarget
     #: The chains in use.
     warmup: Warmup
-    #: Those that have been tried without the guide, by whether they are non-centred.
-    trials: dict[bool, Warmup] = field(default_factory=dict)
+    #: Each is tried at most once, in this order.
+    fallbacks: list[Fallback] = field(default_factory=list)
     collection: Collection | None = None
     finished: Round | None = None
+
+    @classmethod
+    def from_guide(
+        cls, target: ModelTarget, parts: list[VectorGuide], plan: Plan, budget: Budget
+    ) -> "Run":
+        fallbacks = [x for how in (True, False) for x in without_a_guide(target, non_centred=how)]
+        return cls(plan.in_noise(target, parts, budget), fallbacks)
 
 
 def sample(run: Run) -> Round:
     """The first round that passes, or the last one if no further round could."""
     try:
-        _choose_coordinates(run)
-        return _run_rounds(run)
+        for windows in (ADAPTATION.trial_windows, math.inf):
+            run.warmup.tune(windows)
+            _leave_if_struggling(run)
+        while (last := _run_rounds(run)).verdict.problems and run.fallbacks:
+            run.warmup = run.fallbacks.pop(0).begin(run.warmup).tune(ADAPTATION.trial_windows)
+            _leave_if_struggling(run)
+        return last
     except (OutOfSteps, KeyboardInterrupt) as stop:
         return _salvage(run, is_interrupt=isinstance(stop, KeyboardInterrupt))
 
 
-def _choose_coordinates(run: Run) -> None:
-    run.warmup = out_of_funnels(run, run.warmup.tune(ADAPTATION.trial_windows // 2))
-    for windows in (ADAPTATION.trial_windows, math.inf):
-        run.warmup = quickest(run, out_of_funnels(run, run.warmup.tune(windows)))
+def _leave_if_struggling(run: Run, measured_cost: float = 0.0) -> None:
+    """Try the fallbacks that are due, and keep the chains that take the fewest gradients.
+
+    Chains that needed short steps may have missed part of a funnel's neck, without any sign of it.
+    """
+    cost = max(measured_cost, run.warmup.cost)
+    for fallback in list(run.fallbacks):
+        is_safer = fallback.undoes_funnels and run.warmup.tuning.depth > 0
+        if is_safer or cost > fallback.worth_trying:
+            run.fallbacks.remove(fallback)
+            rival, limit = fallback.begin(run.warmup), cost
+            limit *= ADAPTATION.cost_of_safety if is_safer else 1
+            for windows in range(1, ADAPTATION.trial_windows + 1):
+                if rival.tune(windows).tuning.mean_leaps > limit / 2:
+                    break  # its trajectories alone cost too much
+            if rival.cost < limit:
+                # If the new chains fail, the old ones may still get there.
+                run.fallbacks.insert(0, Fallback(lambda _, old=run.warmup: old, math.inf))
+                run.warmup, cost = rival, rival.cost
 
 
 def _run_rounds(run: Run) -> Round:
@@ -267,8 +206,7 @@ def _run_rounds(run: Run) -> Round:
         verdict = last.verdict
         if is_walled_in(last, done):
             run.finished = last._replace(verdict=verdict._replace(problems=(_WALLED_IN,)))
-            run.warmup = _trial(run, warmup, non_centred=bool(centred_sites(run.target)))
-            break
+            return run.finished
         if warmup.needs_shorter_steps(last.obstacle):
             warmup.deepen()
         elif not verdict.problems or last.obstacle.is_fatal or _is_stalled(verdict, r_hat_before):
@@ -278,8 +216,7 @@ def _run_rounds(run: Run) -> Round:
         steps = math.ceil(done * growth) * leaps
         if steps > warmup.chains.budget.steps_left:
             return last
-        cost = done * warmup.chains.count * leaps / verdict.effective_size
-        run.warmup = quickest(run, warmup, cost)
+        _leave_if_struggling(run, done * warmup.chains.count * leaps / verdict.effective_size)
         if run.warmup is warmup:
             warmup.tune(min_steps=warmup.steps + ADAPTATION.warm_up_share * steps / 2)
             goal = max(warmup.expected_transitions, round(steps / warmup.tuning.mean_leaps))
@@ -324,50 +261,6 @@ def _salvage(run: Run, *, is_interrupt: bool) -> Round:
         return last
     verdict = last.verdict._replace(problems=(STOPPED_EARLY, *last.verdict.problems))
     return last._replace(verdict=verdict, was_interrupted=is_interrupt)
-
-
-def out_of_funnels(run: Run, warmup: Warmup) -> Warmup:
-    """Chains that needed short steps may have missed part of a neck, without any sign of it."""
-    is_exposed = warmup.tuning.depth > 0 and not isinstance(warmup.chains.target.chart, NonCentring)
-    if not (is_exposed and centred_sites(run.target)):
-        return warmup
-    rival = _trial(run, warmup, non_centred=True)
-    is_affordable = cost_per_draw(rival) < ADAPTATION.cost_of_safety * cost_per_draw(warmup)
-    return rival if is_affordable else warmup
-
-
-def quickest(run: Run, warmup: Warmup, cost: float = 0.0) -> Warmup:
-    """:param cost: Of an effective draw, if a round has measured it."""
-    if (safer := out_of_funnels(run, warmup)) is not warmup:
-        return safer
-    cost = cost_per_draw(warmup, cost)
-    if cost < ADAPTATION.costly or not isinstance(warmup.chains.target.chart, GuideNoise):
-        return warmup
-    rival = _trial(run, warmup, non_centred=False)
-    return rival if cost_per_draw(rival) < cost else warmup
-
-
-def _trial(run: Run, warmup: Warmup, *, non_centred: bool) -> Warmup:
-    """Briefly tuned chains without the guide. Each kind is tried once, and then kept."""
-    if non_centred not in run.trials:
-        chart = NonCentring(run.target) if non_centred else None
-        latent = warmup.recent_states().latent.flatten(0, 1)
-        points = chart.points_of(latent) if chart else latent
-        metric = Metric.of_spread(points)
-        starts = points[-warmup.chains.count :]
-        chains = Chains(run.target.through(chart), metric, starts, warmup.chains.budget)
-        run.trials[non_centred] = trial = Warmup(chains, warmup.target_accept, warmup.length)
-        # There is no use in going on once its trajectories alone cost more than the others.
-        limit = ADAPTATION.cost_of_safety if non_centred else 1
-        for windows in range(1, ADAPTATION.trial_windows + 1):
-            if trial.tune(windows).tuning.mean_leaps > limit * cost_per_draw(warmup) / 2:
-                break
-    return run.trials[non_centred]
-
-
-def cost_per_draw(warmup: Warmup, cost: float = 0.0) -> float:
-    """What an effective draw costs, in gradients of the model alone."""
-    return max(cost, warmup.cost)
 
 
 def is_walled_in(last: Round, transitions: int) -> bool:

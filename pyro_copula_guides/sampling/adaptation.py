@@ -7,9 +7,10 @@ import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
-from ..settings import ADAPTATION, CHECKS
-from .chains import Chains, OutOfSteps, State, Tuning, fit_metric
+from ..settings import ADAPTATION, CHECKS, SIZE
+from .chains import Chains, OutOfSteps, Report, State, Tuning
 from .convergence import Obstacle, wanted_effective_size
+from .metric import fit_metric
 
 
 class Window(NamedTuple):
@@ -19,56 +20,65 @@ class Window(NamedTuple):
     states: State
     halfway: Tensor
     #: How often a chain took the shortest steps, and how often it failed even so.
-    tries: int
+    tries: float
     failures: int
-    has_diverged: bool
 
 
-def run_window(chains: Chains, tuning: Tuning, target_accept: float) -> Window:
+def run_window(chains: Chains, tuning: Tuning, target_accept: float, count: int) -> Window:
     """Adapt the step size by dual averaging, and keep what the later transitions saw."""
-    count = max(ADAPTATION.window, ADAPTATION.min_draws_per_window // chains.count)
     # The mean over many chains is far less noisy than one chain's rate, so it needs less damping.
     averaging = DualAveraging(math.log(tuning.step_size), t0=2, gamma=1.5)
     states, moves, average = [], [], tuning.step_size
     for _ in range(count):
-        moves.append(chains.advance(tuning))
+        moves.append(move := chains.advance(tuning))
         states.append(chains.state)
-        if moves[-1].shortening == 1:
+        if move.shortening == 1:
             # Near 1 a rate hardly responds, so the error is taken in the log of the rejections.
-            rejected = 1 - float(moves[-1].stats["acceptance_rate"].mean())
+            rejected = 1 - float(Report(*move.report.unbind(-1)).acceptance_rate.mean())
             averaging.step(math.log(max(0.1, rejected / (1 - target_accept))))
             latest, average = (min(math.exp(x), ADAPTATION.max_step) for x in averaging.get_state())
             tuning = tuning._replace(step_size=latest)
-    states, moves = states[count // 4 :], moves[count // 4 :]
+    states, moves = states[ADAPTATION.window // 4 :], moves[ADAPTATION.window // 4 :]
     return Window(
         average,
         State(*map(torch.stack, zip(*states, strict=True))),
         torch.stack([move.halfway for move in moves]),
-        sum(int(move.is_shortest.sum()) for move in moves),
-        sum(int(move.blocked.sum()) for move in moves),
-        any(bool(move.stats["diverging"].any()) for move in moves),
+        sum(move.tries for move in moves),
+        sum(int(move.blocked().sum()) for move in moves if move.shortest),
     )
 
 
-def slowest_jumps(latent: Tensor, halfway: Tensor) -> tuple[float, float]:
-    """One less the highest autocorrelation of any marginal, after a whole and a half trajectory.
+class Jumps(NamedTuple):
+    """One less the highest autocorrelation of any marginal."""
 
-    It looks at each marginal's centre and at its spread, with heavy tails squashed.
-    """
+    #: After a whole trajectory, and after half of one.
+    whole: float
+    half: float
+    #: For each transition, as judged from draws that lie many apart. A funnel lowers only this.
+    lasting: float
+
+
+def slowest_jumps(latent: Tensor, halfway: Tensor) -> Jumps:
+    """Look at each marginal's centre and at its spread, with heavy tails squashed."""
     centre = latent[-1].median(0).values
-    spread = 2 * (latent - centre).abs().mean((0, 1))
+    spread = 2 * (latent[:: 1 + len(latent) // ADAPTATION.window] - centre).abs().mean((0, 1))
 
     def features(x: Tensor) -> Tensor:
-        squashed = ((x - centre) / spread).tanh_()
+        squashed = (x - centre).div_(spread).tanh_()
         return torch.cat([squashed, squashed.abs()], dim=-1)
 
     ends = features(latent)
-    variance = (ends - ends.mean((0, 1))).square().mean((0, 1))
-    whole, half = (
-        float(((x - ends[:-1]).square().mean((0, 1)) / (2 * variance)).nan_to_num(0.0).min())
-        for x in (ends[1:], features(halfway[1:]))
-    )
-    return max(whole, 1e-3), max(half, 1e-3 / 4)
+    variance = (ends - ends.mean((0, 1))).square_().mean((0, 1))
+
+    def least_jump(later: Tensor, earlier: Tensor) -> float:
+        jumps = (later - earlier).square_().mean((0, 1)) / (2 * variance)
+        return float(jumps.nan_to_num(0.0).min())
+
+    whole = max(least_jump(ends[1:], ends[:-1]), 1e-3)
+    half = max(least_jump(features(halfway[1:]), ends[:-1]), 1e-3 / 4)
+    lag = max(1, min(len(ends) // 3, round(1 / whole)))
+    left = 1 - least_jump(ends[lag:], ends[:-lag])
+    return Jumps(whole, half, min(whole, max(1 - max(0, left) ** (1 / lag), 1e-3)))
 
 
 def transitions_per_effective_draw(jump: float) -> float:
@@ -79,7 +89,8 @@ def transitions_per_effective_draw(jump: float) -> float:
 def better_length(num_leaps: int, whole: float, half: float) -> int:
     """Climb towards the most effective draws for each gradient, from what ``slowest_jumps`` saw."""
     cost = transitions_per_effective_draw
-    gain = num_leaps // 2 * cost(half) / (num_leaps * cost(whole))
+    extra = ADAPTATION.leaps_per_transition
+    gain = (num_leaps // 2 + extra) * cost(half) / ((num_leaps + extra) * cost(whole))
     factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain / ADAPTATION.worthwhile_gain)
     # Rounding up lets the shortest trajectories grow too.
     return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
@@ -96,9 +107,7 @@ class Warmup:
         self.tuning, self.windows, self.steps = Tuning(), 0, 0.0
         #: The transitions that one effective draw of the slowest marginal takes.
         self.slowness = 1.0
-        #: Whether any move has diverged since the first window, which finds the step size.
-        self.has_diverged = False
-        self._tries, self._failures = 0, 0
+        self._tries, self._failures = 0.0, 0
         self._last: Window | None = None
         self.next_leaps, self._is_moving = self.tuning.num_leaps, True
         self._pool: list[tuple[Tensor, Tensor]] = []
@@ -110,7 +119,8 @@ class Warmup:
 
     @property
     def expected_transitions(self) -> int:
-        wanted = wanted_effective_size(self.length * self.chains.count)
+        wanted = CHECKS.expected_share * min(self.length * self.chains.count, SIZE.num_samples)
+        wanted = max(wanted, wanted_effective_size(self.length * self.chains.count))
         least = max(self.length, ADAPTATION.min_periods * self.tuning.period)
         return max(least, math.ceil(self.slowness * wanted / self.chains.count))
 
@@ -145,16 +155,16 @@ class Warmup:
 
     def _run_window(self) -> None:
         chains, tuning = self.chains, self.tuning._replace(num_leaps=self.next_leaps)
-        if 2 * ADAPTATION.window * tuning.mean_leaps > chains.budget.steps_left:
+        count = self._next_length()
+        if 2 * count * tuning.mean_leaps > chains.budget.steps_left:
             raise OutOfSteps  # while the last window still goes with the metric
         metric_moved = self._last is None or self._learn_from(self._last)
-        self._last = window = run_window(chains, tuning, self.target_accept)
+        self._last = window = run_window(chains, tuning, self.target_accept, count)
         self.tuning = tuning._replace(step_size=window.step_size)
-        self.has_diverged |= window.has_diverged and self.windows > 0
         self.windows += 1
         self.steps += len(window.halfway) * tuning.mean_leaps
-        whole, half = slowest_jumps(window.states.latent, window.halfway)
-        self.slowness = transitions_per_effective_draw(whole)
+        whole, half, lasting = slowest_jumps(window.states.latent, window.halfway)
+        self.slowness = transitions_per_effective_draw(lasting)
         self.next_leaps = better_length(tuning.num_leaps, whole, half)
         self._is_moving = metric_moved and self.windows < 2 * ADAPTATION.trial_windows
         # While the metric is still far off, a failure says little of the posterior.
@@ -163,6 +173,12 @@ class Warmup:
         if self._failures > CHECKS.blocked[0] * self._tries + 1 and self.tuning.can_deepen:
             self.deepen()
 
+    def _next_length(self) -> int:
+        """Windows grow, so that the later ones show how slowly the chains really mix."""
+        shortest = max(ADAPTATION.window, ADAPTATION.min_draws_per_window // self.chains.count)
+        longest = min(ADAPTATION.longest_window, ADAPTATION.window_numbers // self.chains.state.position.numel())
+        return max(shortest, min(longest, round(shortest * ADAPTATION.growth ** min(self.windows, 50))))
+
     def _learn_from(self, window: Window) -> bool:
         """Fit the metric anew, and say whether that has changed it much."""
         chains, states, old = self.chains, window.states, self.chains.metric
@@ -170,7 +186,9 @@ class Warmup:
             sources = _healthy_sources(states)
             states = State(*(x[:, sources] for x in states))
             chains.state = State(*(x[sources] for x in chains.state))
-        position, gradient = states.position.flatten(0, 1), states.gradient.flatten(0, 1)
+        # Successive draws are too much alike to be worth their cost.
+        some = slice(None, None, math.ceil(len(states.position) / ADAPTATION.pooled_transitions))
+        position, gradient = (x[some].flatten(0, 1) for x in (states.position, states.gradient))
         self._pool.append((old.point(position), old.gradient_by_point(gradient)))
         del self._pool[: -min(ADAPTATION.pooled_windows, (self.windows + 1) // 2)]
         # By chain, so that the two halves of the draws are independent.
@@ -180,7 +198,7 @@ class Warmup:
         )
         new = fit_metric(points, gradients, old)
         chains.change_metric(new)
-        shifts = (new.centre - old.centre).abs() / points.std(0)
+        shifts = (new.centre - old.centre).abs() / (points - new.centre).square_().mean(0).sqrt()
         return bool(shifts.max() > 1 or (new.scale / old.scale).log().abs().max() > math.log(2))
 
 

@@ -1,77 +1,94 @@
-"""Many Hamiltonian chains in one batch: their transition, their metric and their budget."""
+"""Many Hamiltonian chains in one batch: their transition and their budget."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..compiler import Compiled, CompiledLoop
+from ..compiler.loop import Repeat, repeat
 from ..density.target import Target
-from ..devices import precise, precise_sum
-from ..settings import ADAPTATION, LIMITS
+from ..devices import precise_sum
+from ..settings import ADAPTATION
+from .metric import FixedShapeMetric, Metric
 
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
-_DIVERGENCE = 1000.0
+DIVERGENCE = 1000.0
 #: An error that a step of a suitable size practically never makes.
-_BLOCKED = 10.0
+BLOCKED = 10.0
 
 
 class State(NamedTuple):
     """One row for each chain."""
 
-    position: Tensor
     log_density: Tensor
+    position: Tensor
     gradient: Tensor
     #: The unconstrained latents that the position stands for.
     latent: Tensor
 
 
-class Transition(NamedTuple):
+class Noise(NamedTuple):
+    """All that is random in a transition."""
+
+    momentum: Tensor
+    #: Two columns, for the length of the steps and for the acceptance.
+    uniforms: Tensor
+
+
+class Size(NamedTuple):
+    """The usual angle of a step, and half of the number of steps, rounded down."""
+
+    step: Tensor
+    half: Tensor
+
+
+class Report(NamedTuple):
+    """What a transition showed, for each chain. All but the error are under ArviZ's names."""
+
+    #: In the energy, whether or not the move was accepted.
+    error: Tensor
     acceptance_rate: Tensor
-    diverging: Tensor
     energy: Tensor
-    #: Whether the step was far too long for somewhere on the way, even if it did not diverge.
-    blocked: Tensor
-    #: The latents at which a trajectory of half the length would have ended.
-    halfway: Tensor
+    step_size: Tensor
+    n_steps: Tensor
 
 
 def transition(
-    evaluate: Callable[[Tensor], State], state: State, step_size: Tensor, num_steps: int
-) -> tuple[State, Transition]:
-    """Split Hamiltonian Monte Carlo, of Shahbaba and others (2014).
+    evaluate: Callable[[Tensor], State], repeat: Repeat, state: State, noise: Noise, size: Size
+) -> tuple[State, Tensor, Tensor]:
+    """Make a move of split Hamiltonian Monte Carlo, of Shahbaba and others (2014).
 
     The motion in a standard normal is an exact rotation, so only what is left limits the step.
-
-    :param step_size: A column, with an angle for each chain.
+    It gives the new state, the latents at which a trajectory of half the length would have ended,
+    and the columns of a ``Report``.
     """
-    momentum, trial, halfway = torch.randn_like(state.position), state, state.latent
-    before = _energy(state, momentum)
-    cos, sin, half = step_size.cos(), step_size.sin(), step_size / 2
-    momentum.addcmul_(half, state.gradient + state.position)
-    for leap in range(1, num_steps + 1):
-        position = trial.position
-        trial = evaluate(torch.addcmul(cos * position, sin, momentum))
-        momentum.mul_(cos).addcmul_(sin, position, value=-1)
-        momentum.addcmul_(step_size if leap < num_steps else half, trial.gradient + trial.position)
-        halfway = trial.latent if leap == num_steps // 2 else halfway
-    after = _energy(trial, momentum)
+    low, high = ADAPTATION.jitter
+    angle = size.step * (low + (high - low) * noise.uniforms[:, :1])
+    cos, sin, before = angle.cos(), angle.sin(), _energy(state, noise.momentum)
+
+    def leap(momentum: Tensor, halfway: Tensor, count: Tensor, *old: Tensor) -> list[Tensor]:
+        position = State(*old).position
+        new = evaluate(cos * position + sin * momentum)
+        momentum = cos * momentum - sin * position + angle * (new.gradient + new.position)
+        return [momentum, new.latent.where(count + 1 == size.half, halfway), count + 1, *new]
+
+    first = noise.momentum + angle / 2 * (state.gradient + state.position)
+    momentum, halfway, count, *last = repeat(leap, [first, state.latent, 0 * angle, *state])
+    trial = State(*last)
+    after = _energy(trial, momentum - angle / 2 * (trial.gradient + trial.position))
     error = (after - before).nan_to_num(math.inf, math.inf, math.inf)
     rate = (-error).exp().clamp(max=1)
-    accepted = torch.rand_like(rate) < rate
+    accepted = noise.uniforms[:, 1] < rate
 
     def chosen(new: Tensor, old: Tensor) -> Tensor:
         return torch.where(accepted.reshape(-1, *[1] * (new.dim() - 1)), new, old)
 
-    report = Transition(
-        rate,
-        error > _DIVERGENCE,
-        chosen(after, before),
-        error > _BLOCKED,
-        chosen(halfway, state.latent),
-    )
-    return State(*map(chosen, trial, state)), report
+    report = Report(error, rate, chosen(after, before), angle[:, 0].to(rate), count[:, 0].to(rate))
+    return State(*map(chosen, trial, state)), chosen(halfway, state.latent), torch.stack(report, -1)
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:
@@ -80,86 +97,6 @@ def _energy(state: State, momentum: Tensor) -> Tensor:
 
 def standard_log_density(points: Tensor) -> Tensor:
     return -(points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi)) / 2
-
-
-class Metric(NamedTuple):
-    """A point is ``centre + scale * position``, once some directions of that are stretched."""
-
-    centre: Tensor
-    scale: Tensor
-    #: Orthonormal rows, and the factor for each.
-    directions: Tensor
-    stretches: Tensor
-
-    @classmethod
-    def diagonal(cls, centre: Tensor, scale: Tensor) -> "Metric":
-        return cls(centre, scale, centre.new_zeros(0, len(centre)), centre.new_zeros(0))
-
-    @classmethod
-    def of_spread(cls, points: Tensor) -> "Metric":
-        """A diagonal one, for chains that start among these points."""
-        return cls.diagonal(points.mean(0), points.std(0).clamp(min=LIMITS.least_spread))
-
-    def point(self, position: Tensor) -> Tensor:
-        return torch.addcmul(self.centre, self.scale, self._stretch(position, self.stretches))
-
-    def position(self, point: Tensor) -> Tensor:
-        return self._stretch((point - self.centre) / self.scale, 1 / self.stretches)
-
-    def gradient_by_position(self, by_point: Tensor) -> Tensor:
-        return self._stretch(by_point * self.scale, self.stretches)
-
-    def gradient_by_point(self, by_position: Tensor) -> Tensor:
-        return self._stretch(by_position, 1 / self.stretches) / self.scale
-
-    def log_det(self) -> Tensor:
-        return precise(self.scale).log().sum() + self.stretches.log().sum()
-
-    def _stretch(self, rows: Tensor, factors: Tensor) -> Tensor:
-        if not len(factors):
-            return rows
-        return torch.addmm(rows, (rows @ self.directions.mT).mul_(factors - 1), self.directions)
-
-
-def fit_metric(points: Tensor, gradients: Tensor, previous: Metric) -> Metric:
-    """Match the spread of the draws to that of their gradients, as nutpie does.
-
-    On a normal posterior that is exact, even if the draws have not yet spread out.
-
-    :param previous: Serves for the coordinates in which the draws or gradients are all alike.
-    """
-    centre = points.mean(0)
-    offsets, slopes = points - centre, gradients - gradients.mean(0)
-    scale = (offsets.square().sum(0) / slopes.square().sum(0)).pow(0.25)
-    scale = scale.where(scale.isfinite() & (scale > 0), previous.scale)
-    offsets, slopes, basis = offsets / scale, slopes * scale, None
-    if len(centre) > min(LIMITS.max_dense, len(points) // 2):
-        # Directions that are chosen on one half of the draws must prove themselves on the other.
-        half = len(points) // 2
-        count = min(ADAPTATION.directions // 2, half // 4, len(centre) // 2)
-        leading = [torch.svd_lowrank(x[:half], count, niter=1)[2] for x in (offsets, slopes)]
-        basis = torch.linalg.qr(torch.cat(leading, dim=1))[0]
-        offsets, slopes = offsets[half:] @ basis, slopes[half:] @ basis
-    variances, vectors = torch.linalg.eigh(_balance(offsets, slopes))
-    kept = (variances > ADAPTATION.min_stretch) | (variances < 1 / ADAPTATION.min_stretch)
-    vectors = vectors[:, kept].to(centre)
-    directions = (vectors if basis is None else basis @ vectors).mT.contiguous()
-    return Metric(centre, scale, directions, variances[kept].sqrt().to(centre))
-
-
-def _balance(offsets: Tensor, slopes: Tensor) -> Tensor:
-    """The matrix ``S`` for which ``S cov(slopes) S = cov(offsets)``."""
-
-    def second_moment(rows: Tensor) -> Tensor:
-        moment = precise(rows).mT @ precise(rows)
-        # The ridge lies above the rounding of the draws, and keeps directions without any at 1.
-        moment.diagonal().add_(1e-6 * moment.diagonal().mean() + 1e-30)
-        return moment
-
-    root = torch.linalg.cholesky(second_moment(slopes))
-    values, vectors = torch.linalg.eigh(root.mT @ second_moment(offsets) @ root)
-    half = torch.linalg.solve_triangular(root.mT, vectors * values.abs().pow(0.25), upper=True)
-    return half @ half.mT
 
 
 class Tuning(NamedTuple):
@@ -185,14 +122,23 @@ class Tuning(NamedTuple):
 class Move(NamedTuple):
     """What one transition of all chains showed."""
 
-    #: Under ArviZ's names.
-    stats: dict[str, Tensor]
+    #: The columns of a ``Report``.
+    report: Tensor
     halfway: Tensor
     #: How many times shorter than usual its steps were.
     shortening: int
-    #: Which chains took the shortest steps there are, and which failed even so.
-    is_shortest: Tensor
-    blocked: Tensor
+    #: A step under this size is among the shortest that there are; 0 unless any can be.
+    shortest: float
+
+    @property
+    def tries(self) -> float:
+        """How many chains take the shortest steps, on average."""
+        return len(self.report) / 2 if self.shortest else 0
+
+    def blocked(self) -> Tensor:
+        """Say which chains took the shortest steps, and failed even so."""
+        report = Report(*self.report.unbind(-1))
+        return (report.error > BLOCKED) & (report.step_size < self.shortest)
 
 
 class OutOfSteps(Exception):
@@ -227,6 +173,76 @@ def group_size(num_chains: int) -> int:
     return next(size for size in range(largest, 0, -1) if num_chains % size == 0)
 
 
+def _state_at(target: Target, metric: Metric | FixedShapeMetric, position: Tensor) -> State:
+    log_density, gradient, latent = target.with_latents(metric.point(position))
+    return State(log_density, position, metric.gradient_by_position(gradient), latent)
+
+
+class Mover:
+    """Makes transitions with torch."""
+
+    def __init__(self, target: Target, like: Tensor) -> None:
+        self.target, self.size = target, Size(like.new_zeros(()), like.new_zeros(()))
+        self._sizes = (math.nan, 0)
+
+    def __call__(
+        self, metric: Metric, state: State, noise: Noise, step_size: float, num_steps: int
+    ) -> tuple[State, Tensor, Tensor]:
+        if self._sizes != (step_size, num_steps):
+            self._sizes = step_size, num_steps
+            self.size.step.fill_(step_size)
+            self.size.half.fill_(num_steps // 2)
+        return self._move(metric, state, noise, num_steps)
+
+    def _move(
+        self, metric: Metric, state: State, noise: Noise, num_steps: int
+    ) -> tuple[State, Tensor, Tensor]:
+        evaluate = partial(_state_at, self.target, metric)
+        return transition(evaluate, partial(repeat, num_steps), state, noise, self.size)
+
+
+class CompiledMover(Mover):
+    """Makes a whole transition in one call of machine code."""
+
+    def __init__(self, target: Target, like: Tensor, gradient: Compiled) -> None:
+        super().__init__(target, like)
+        self._metric = FixedShapeMetric(like)
+        self.compiled = CompiledLoop(self._by_position, gradient, [*self._metric.tensors, *self.size])
+
+    def _move(
+        self, metric: Metric, state: State, noise: Noise, num_steps: int
+    ) -> tuple[State, Tensor, Tensor]:
+        self._metric.hold(metric)
+        self.compiled.times = num_steps
+        *new, halfway, report = self.compiled(*state, *noise)
+        return State(*new), halfway, report
+
+    def _by_position(self, repeat: Repeat, *inputs: Tensor) -> list[Tensor]:
+        evaluate = partial(_state_at, self.target, self._metric)
+        state, noise = State(*inputs[:-2]), Noise(*inputs[-2:])
+        new, halfway, report = transition(evaluate, repeat, state, noise, self.size)
+        return [*new, halfway, report]
+
+
+#: Past this many latents, torch is quicker at the metric's products. Past these counted seconds for
+#: a gradient, its own cost no longer shows.
+_MOST_COMPILED_LATENTS, _DEAREST_COMPILED_GRADIENT = 4096, 1e-3
+
+
+def _mover_for(target: Target, like: Tensor) -> Mover:
+    """All chains on a target share one, so that it is compiled only once."""
+    if target.mover is None:
+        gradient, target.mover = target.gradient_function, Mover(target, like)
+        if (
+            isinstance(gradient, Compiled)
+            and gradient.kernel is not None
+            and gradient.kernel.seconds(1) < _DEAREST_COMPILED_GRADIENT
+            and len(like) <= _MOST_COMPILED_LATENTS
+        ):
+            target.mover = CompiledMover(target, like, gradient)
+    return target.mover
+
+
 class Chains:
     """:param points: One for each chain, in the target's coordinates."""
 
@@ -234,10 +250,10 @@ class Chains:
         self.target, self.metric, self.budget, self.count = target, metric, budget, len(points)
         self._transitions = 0
         self.state = self.evaluate(metric.position(points))
+        self._mover = _mover_for(target, points[0])
 
     def evaluate(self, position: Tensor) -> State:
-        log_density, gradient, latent = self.target.with_latents(self.metric.point(position))
-        return State(position, log_density, self.metric.gradient_by_position(gradient), latent)
+        return _state_at(self.target, self.metric, position)
 
     def log_weights(self, state: State) -> Tensor:
         """The posterior's unnormalised log density, less the standard normal's."""
@@ -253,13 +269,9 @@ class Chains:
         count = tuning.num_leaps * shortening
         self.budget.spend(count)
         self._transitions += 1
-        jitter = self.state.position.new_empty(self.count, 1).uniform_(*ADAPTATION.jitter)
-        steps = jitter * (tuning.step_size / shortening)
-        self.state, report = transition(self.evaluate, self.state, steps, count)
-        stats = report._asdict()
-        stats["step_size"] = steps[:, 0]
-        stats["n_steps"] = torch.full_like(report.diverging, count, dtype=torch.long)
+        position, step_size = self.state.position, tuning.step_size / shortening
+        noise = Noise(torch.randn_like(position), position.new_empty(self.count, 2).uniform_())
+        self.state, halfway, report = self._mover(self.metric, self.state, noise, step_size, count)
         # The longer half of the steps is near the limit even where there is no obstacle.
-        is_shortest = (jitter[:, 0] < sum(ADAPTATION.jitter) / 2) & (shortening == tuning.period)
-        halfway, blocked = stats.pop("halfway"), stats.pop("blocked") & is_shortest
-        return Move(stats, halfway, shortening, is_shortest, blocked)
+        shortest = step_size * sum(ADAPTATION.jitter) / 2 if shortening == tuning.period else 0.0
+        return Move(report, halfway, shortening, shortest)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..devices import precise
 from ..model.sites import Values
-from ..numerics import chunk_sizes, sort_rows
+from ..numerics import chunk_sizes, order_of, sort_rows
 from ..settings import CHECKS, SIZE
-from .chains import Chains, Tuning, group_size
+from .chains import BLOCKED, DIVERGENCE, Chains, Report, Tuning, group_size, standard_log_density
 
-#: The variance of this many means is known to within about an eighth.
-_STRETCHES = 128
+#: As many as the usual chains have halves, so that the suspects are those of the ordinary R-hat.
+_STRETCHES = 32
 
 
 def nested_r_hat(draws: Tensor, group: int) -> Tensor:
@@ -82,7 +82,7 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
     flat, half = draws.reshape(length * count, -1), length // 2
     r_hats, sizes = [], []
     for columns in flat.split(chunk_sizes(flat.shape[1], len(flat)), dim=1):
-        order = columns.mT.contiguous().argsort(-1)
+        order = order_of(columns.mT)
         levels = torch.linspace(-1, 1, len(flat), dtype=torch.float32, device=flat.device)
         ranks = levels.new_empty(order.shape).scatter_(-1, order, levels.expand(order.shape))
         ranks = ranks.mT.reshape(length, count, -1)
@@ -94,6 +94,23 @@ def mixing(draws: Tensor, group: int) -> tuple[Tensor, Tensor]:
         r_hats.append(r_hat.masked_fill(is_constant, math.nan))
         sizes.append(size.masked_fill(is_constant, math.nan))
     return torch.cat(r_hats).reshape(draws.shape[2:]), torch.cat(sizes).reshape(draws.shape[2:])
+
+
+def ordinary_r_hat(draws: Tensor) -> Tensor:
+    """Give each marginal's split R-hat of Vehtari and others (2021), which ArviZ and Stan report.
+
+    :param draws: Of shape (draws, chains, marginals).
+    """
+    half = len(draws) // 2
+    split = torch.cat([draws[:half], draws[-half:]], dim=1)
+    rows = split.flatten(0, 1).mT.contiguous()
+    rows = torch.cat([rows, (rows - rows.median(-1, keepdim=True).values).abs()])
+    ranks = torch.arange(1, rows.shape[-1] + 1, device="cpu")
+    levels = torch.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).to(rows)
+    scores = torch.empty_like(rows).scatter_(-1, order_of(rows), levels.expand_as(rows))
+    scores = scores.unflatten(-1, split.shape[:2])
+    squares = (half - 1) / half + scores.mean(1).var(-1) / scores.var(1).mean(-1)
+    return squares.unflatten(0, (2, -1)).amax(0).sqrt()
 
 
 def effective_share(effective_size: float, made: int, returned: int) -> float:
@@ -152,6 +169,14 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
         )
     shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
+    if not problems:
+        # With fewer draws than usual, the ordinary R-hat is higher by chance alone.
+        allowed = (CHECKS.max_ordinary_r_hat - 1) * max(1, SIZE.num_samples / (length * count))
+        excesses = ordinary_r_hat(latent[..., checked]) - 1
+        if (excess := float(excesses.max())) > allowed:
+            site = site_at(int(checked[excesses.argmax()]))
+            problems.append(f"Site {site!r} mixes slowly: its ordinary R-hat is {1 + excess:.3f}.")
+            shortfall = (excess + 1 / length) / (allowed + 1 / length)
     if not problems and (is_stray := has_stray_chain(latent[..., checked])).any():
         site = site_at(int(checked[is_stray][0]))
         problems, shortfall = [f"One chain stays far from the others on site {site!r}."], math.inf
@@ -174,30 +199,30 @@ class Collection:
         self._kept: Values = {}
         self._count = 0
         self._divergences = torch.zeros_like(chains.state.log_density, dtype=torch.long)
-        self._tries, self._failures = 0, 0
+        self._tries, self._failures = 0.0, 0
         self._sum_before_failures = torch.zeros_like(chains.state.latent[0])
 
     def extend_to(self, transitions: int) -> None:
+        if not self.transitions:
+            self._thinning = max(1, transitions // self.length)
         while self.transitions < transitions:
             before = self.chains.state.latent
-            stats, _, _, is_shortest, blocked = self.chains.advance(self.tuning)
-            self._divergences = self._divergences + stats["diverging"]
-            self._tries += int(is_shortest.sum())
-            self._failures += int(blocked.sum())
-            self._sum_before_failures += before[blocked].sum(0)
+            move = self.chains.advance(self.tuning)
+            self._tries += move.tries
+            if float((errors := move.report[:, 0]).max()) > BLOCKED:
+                self._divergences = self._divergences + (errors > DIVERGENCE)
+                self._failures += int((blocked := move.blocked()).sum())
+                self._sum_before_failures += before[blocked].sum(0)
             self.transitions += 1
             if self.transitions % self._thinning == 0:
-                self.keep(stats)
+                self.keep(move.report)
 
-    def keep(self, stats: Values) -> None:
+    def keep(self, report: Tensor) -> None:
         """Add the chains' present state."""
         state = self.chains.state
-        own = {
-            "latent": state.latent,
-            "log_weight": self.chains.log_weights(state),
-            "divergences": self._divergences,
-        }
-        for name, value in (stats | own).items():
+        height = state.log_density - standard_log_density(state.position)
+        own = {"latent": state.latent, "height": height, "divergences": self._divergences}
+        for name, value in (own | {"report": report}).items():
             # Small tensors that are kept one by one pin the heap between a model's large ones.
             if name not in self._kept:
                 self._kept[name] = value.new_empty(2 * self.length, *value.shape)
@@ -214,13 +239,23 @@ class Collection:
         ``divergences`` counts those of all transitions since the draw before.
         """
         if not self._kept:
-            self.keep({})
+            self.keep(self.chains.state.log_density.new_zeros(self.chains.count, len(Report._fields)))
         count = min(self.length, self._count)
         chosen = [(i + 1) * self._count // count - 1 for i in range(count)]
-        found = {name: kept[chosen] for name, kept in self._kept.items()}
-        found["divergences"][-1] = self._divergences
-        found["divergences"] = found["divergences"].diff(dim=0, prepend=0 * self._divergences[None])
-        return found | {"diverging": found["divergences"] > 0}
+        latent, heights, divergences, reports = (kept[chosen] for kept in self._kept.values())
+        divergences[-1] = self._divergences
+        divergences = divergences.diff(dim=0, prepend=0 * self._divergences[None])
+        report = Report(*reports.unbind(-1))
+        return {
+            "latent": latent,
+            "log_weight": heights + self.chains.metric.log_det(),
+            "divergences": divergences,
+            "diverging": divergences > 0,
+            "acceptance_rate": report.acceptance_rate,
+            "energy": report.energy,
+            "step_size": report.step_size.to(latent.dtype),
+            "n_steps": report.n_steps.long(),
+        }
 
     def obstacle(self, latent: Tensor) -> Obstacle:
         """:param latent: What ``draws`` gave."""

@@ -86,6 +86,17 @@ def _is_pyros_choice(site: Site) -> bool:
     return site_is_subsample(site) and site["fn"].subsample_size is not None
 
 
+def _no_links(layout: Layout) -> Graph:
+    none = torch.zeros(2, 0, dtype=torch.long, device="cpu")
+    return Graph(sum(layout.sizes), none, none[0].double(), [], complete=False)
+
+
+def no_structure(layout: Layout) -> Structure:
+    """Give the structure in which all latents are independent."""
+    graph = _no_links(layout)._replace(complete=True)
+    return Structure.find(graph, torch.zeros(graph.size, dtype=torch.bool, device="cpu"), layout)
+
+
 def find_structure(
     run_model: Callable[[], Any],
     all_rows: Layout,
@@ -101,8 +112,7 @@ def find_structure(
     :param global_sites: The user's choice of globals, if there is one.
     """
     layout = all_rows.with_rows(rows)
-    none = torch.zeros(2, 0, dtype=torch.long, device="cpu")
-    graph = Graph(sum(layout.sizes), none, none[0].double(), [], complete=False)
+    graph = _no_links(layout)
     with seeded(0):
         target = HeldTarget(run_model, layout, rows, init_loc_fn)
         choose = partial(_choose, layout, global_sites, target.hides_links)

@@ -3,7 +3,7 @@
 import torch
 
 from pyro_copula_guides.compiler.kernel import Kernel
-from pyro_copula_guides.compiler.lowering import lower
+from pyro_copula_guides.compiler.lowering import Stages, lower
 from pyro_copula_guides.recording.tape import Tape
 
 
@@ -12,12 +12,12 @@ def program_of(fn, example):
     with Tape() as tape:
         outputs = [x.detach() for x in fn(*example)]
     with torch.no_grad():
-        return lower(tape.essential_calls(example, outputs), example, outputs)
+        return lower(Stages(tape.essential_calls(example, outputs)), example, outputs)
 
 
 def both_ways(fn, *inputs, processor=None, example=None):
     """The compiled results and torch's, each with a row for each row of the inputs."""
-    kernel = Kernel(program_of(fn, example or [x[0] for x in inputs]), processor)
+    kernel = Kernel(program_of(fn, example or [x[0] for x in inputs]), processor=processor)
     rows = [fn(*(x.clone() for x in row)) for row in zip(*inputs, strict=True)]
     plain = [torch.stack(each).detach() for each in zip(*rows, strict=True)]
     found = kernel(inputs, len(inputs[0]))
