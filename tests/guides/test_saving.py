@@ -54,7 +54,7 @@ def test_pickling_and_copying_leave_the_original_whole(Guide, tmp_path):
     torch.save(guide, tmp_path / "guide")
     twin = copy.deepcopy(guide)
     assert guide.model is twin.model is closure
-    train(closure, twin, steps=200, loss=particles())
+    train(closure, twin, loss=particles())
     assert_recovers(twin)
     assert_same(guide.quantiles(LEVELS), before)
 
