@@ -80,8 +80,8 @@ def chain_cases() -> Iterator[Case]:
         case = fitted(name, kind, steps)
 
         def run(name: str = name, case: Any = case) -> Result:
-            (model, args), guide = case
-            with mock.patch.object(chains, "transition", wraps=chains.transition) as spy:
+            ((model, args), guide), spend = case, chains.Budget.spend
+            with mock.patch.object(chains.Budget, "spend", autospec=True, side_effect=spend) as spy:
                 found = refine(model, guide, *args, num_starts=1, progress_bar=False)
             cost = sum(call.args[-1] for call in spy.call_args_list)
             return Result(worst_margin(found.samples, reference_for(name)), found.converged, cost)

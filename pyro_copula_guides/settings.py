@@ -290,6 +290,8 @@ class ScaleSettings:
     max_steps: int = 80
     #: In nats. The steps end this far below the highest so far.
     deepest: float = 50.0
+    #: In nats. They also end where rounding changes the log density by this much.
+    max_noise: float = 0.25
     #: In nats. Without a valley between them, another size must be this much better.
     least_rise: float = 5.0
     #: The most by which one step may widen a direction, which keeps a flat one from running away.
@@ -684,7 +686,7 @@ class InferSettings:
     max_size: int = 2**20
     #: A guide is fitted for chains that take more gradients than this for an effective draw. Its
     #: fit and its dearer gradients would outweigh a smaller gain.
-    worth_a_guide: float = 600.0
+    worth_a_guide: float = 1000.0
     #: That fit ends after this many windows that gained little.
     slow_windows: int = 5
     #: Where the population is the answer, it has this many independent runs of this many points.

@@ -79,7 +79,9 @@ class Compiled:
             return None
         assert self.program is not None
         if self._first_kernel is None:
-            self._first_kernel = Kernel(self.program._replace(outputs=self.program.outputs[:1]), [()])
+            self._first_kernel = Kernel(
+                self.program._replace(outputs=self.program.outputs[:1]), [()]
+            )
         spend(self._first_kernel.seconds(len(inputs[0])))
         return self._first_kernel([*inputs, *self.state], len(inputs[0]))[0]
 
@@ -184,7 +186,9 @@ class Compiled:
         for side in _NUDGES:
             nudged = [x + side * torch.finfo(x.dtype).eps * (1 + x.abs()) for x in inputs]
             changes = self._gaps(self._plain(nudged), plain)
-            leeways = [leeway + _LEEWAY * change for leeway, change in zip(leeways, changes, strict=True)]
+            leeways = [
+                leeway + _LEEWAY * change for leeway, change in zip(leeways, changes, strict=True)
+            ]
         return all((gap <= leeway).all() for gap, leeway in zip(gaps, leeways, strict=True))
 
     def _gaps(self, found: list[Tensor], plain: list[Tensor]) -> list[Tensor]:

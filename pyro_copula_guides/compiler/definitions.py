@@ -1,7 +1,7 @@
 """Operators that the compiler knows only in terms of simpler ones. Each takes torch's arguments."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -28,7 +28,7 @@ def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False) -
     return x.abs().pow(order).sum(dim, keepdim).pow(1 / order)
 
 
-def _logsumexp(x: Tensor, dim: Sequence[int], keepdim: bool = False) -> Tensor:
+def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
     peak = x.amax(dim, True)
     peak = peak.masked_fill(peak.abs() == math.inf, 0.0)
     return (x - peak).exp().sum(dim, True).log() + peak

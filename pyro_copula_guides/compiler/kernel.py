@@ -98,7 +98,11 @@ class Kernel:
         """
         tensors, table = [x.contiguous() for x in inputs], [times, 0]
         for x, (length, dtype) in zip(tensors, self._inputs, strict=True):
-            if x.dtype != dtype or not x.is_cpu or (size := x.numel()) not in (length, rows * length):
+            if (
+                x.dtype != dtype
+                or not x.is_cpu
+                or (size := x.numel()) not in (length, rows * length)
+            ):
                 raise ValueError("The kernel was compiled for other inputs.")
             table += x.data_ptr(), length * (size > length)
         for (length, dtype), shape in zip(self._outputs, self._shapes, strict=True):
@@ -132,7 +136,9 @@ class Kernel:
             wait(others)
             raise
 
-    def _run_rows(self, job: _Job, first: int, end: int, stop: threading.Event | None = None) -> None:
+    def _run_rows(
+        self, job: _Job, first: int, end: int, stop: threading.Event | None = None
+    ) -> None:
         if not hasattr(self._arenas, "start"):
             self._arenas.memory = memory = np.empty(self._arena_bytes + _ALIGNMENT, np.uint8)
             self._arenas.start = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
@@ -142,7 +148,7 @@ class Kernel:
                 self._run(self._arenas.start, self._start, job.table, start, min(end, start + step))
 
     def _link(self, calls: Sequence[_Call]) -> list[int]:
-        words = []
+        words: list[int] = []
         for function, length, places in calls:
             words += self.code[function].address, length
             for place in places:
@@ -159,7 +165,9 @@ class Kernel:
             return [place.address]
         if isinstance(place, Constant):
             return [self._address_of(place.data)]
-        start = self._offsets[place.buffer] + place.start * _bytes_per_entry(place.buffer, self.lanes)
+        start = self._offsets[place.buffer] + place.start * _bytes_per_entry(
+            place.buffer, self.lanes
+        )
         return [start, self._address_of(place.table)] if place.table else [start]
 
     def _address_of(self, data: bytes) -> int:

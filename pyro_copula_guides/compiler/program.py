@@ -71,7 +71,8 @@ Source = Access | Constant | Shared
 INPUT = ...
 
 
-class Rule(NamedTuple):
+@dataclass(frozen=True)
+class Rule:
     """A function of vectors, and its other arguments. Equal rules share their machine code."""
 
     function: Callable[..., Any]
@@ -98,7 +99,8 @@ SUM, PRODUCT = Fold(operator.add, 0), Fold(operator.mul, 1)
 MAXIMUM, MINIMUM = Fold(maximum, -math.inf), Fold(minimum, math.inf)
 
 
-class Accumulate(NamedTuple):
+@dataclass(frozen=True)
+class Accumulate:
     """A rule that folds the result of another into its first input."""
 
     fold: Fold
@@ -241,7 +243,9 @@ class Builder:
         """Run another program on these tensors."""
         for port, tensor in zip(other.inputs, inputs, strict=True):
             precision = precision_of(port.buffer.dtype)
-            self._add(Statement(port, same, (self._input(tensor, tensor.shape, precision),), precision))
+            self._add(
+                Statement(port, same, (self._input(tensor, tensor.shape, precision),), precision)
+            )
         self.statements += other.statements
         for port, tensor in zip(other.outputs, outputs, strict=True):
             self._add(Statement(self.declare(tensor), same, (port,), precision_of(tensor.dtype)))
@@ -259,7 +263,7 @@ class Builder:
             self.copy(target, fold.initial)
         elif folded.numel() <= kept.numel():
             for count, index in enumerate(product(*map(range, folded))):
-                terms = [x[(..., *index)] for x in operands]
+                terms = [x[(slice(None),) * target.dim() + index] for x in operands]
                 if count:
                     self.assign(target, Accumulate(fold, rule), target, *terms, dtype=dtype)
                 else:

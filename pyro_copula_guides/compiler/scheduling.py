@@ -78,9 +78,13 @@ class Loop(NamedTuple):
 
 
 def schedule(program: Program) -> list[list[Loop]]:
-    """Give the loops before, within and after the repeated part. None works out more than it must."""
+    """Give the loops before, within and after the repeated part, without any unused statement."""
     statements, middle = program.statements, program.repeated
-    before, repeated, after = statements[: middle.start], statements[middle], statements[middle.stop :]
+    before, repeated, after = (
+        statements[: middle.start],
+        statements[middle],
+        statements[middle.stop :],
+    )
     needed = {access.buffer for access in program.outputs}
     last = _loops(after, needed)
     # A pass leaves to the next whatever was there before the first.

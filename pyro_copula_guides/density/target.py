@@ -187,13 +187,19 @@ class Rounding(NamedTuple):
     bias: float
 
 
-def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Rounding:
-    """Near an unconstrained point, whose latents have about these standard deviations."""
-    direction = spread * torch.randn_like(spread) / math.sqrt(len(spread))
+def rounding_noise(target: Target, point: Tensor, direction: Tensor) -> float:
+    """Measure it along a line. The direction should be about one standard deviation long."""
     way = torch.linspace(-0.25, 0.25, _POINTS_ON_A_LINE, device=point.device).to(point)
     heights = target.log_density(point + way.unsqueeze(-1) * direction)
     # Fourth differences hold nothing of a smooth density, and their median nothing of its jumps.
-    noise = float(heights.diff(n=4).nan_to_num(0.0, 0.0, 0.0).abs().median()) * 1.5 / math.sqrt(70)
+    return float(heights.diff(n=4).nan_to_num(0.0, 0.0, 0.0).abs().median()) * 1.5 / math.sqrt(70)
+
+
+def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Rounding:
+    """Near an unconstrained point, whose latents have about these standard deviations."""
+    noise = rounding_noise(
+        target, point, spread * torch.randn_like(spread) / math.sqrt(len(spread))
+    )
     bias = 0.0
     # If the user's model raises at this point, the checks of the fit or the draws will say so.
     with suppress(Exception), validation(False):

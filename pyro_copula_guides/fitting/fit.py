@@ -190,7 +190,10 @@ def _train(objective: Objective, guide: Any, options: Options) -> tuple[FitResul
         trainer.run(show_step)
     elbo, stop, detail = final_verdict(trainer, guide)
     looped = objective.target.loop_reason
-    paths = objective.how_it_ran() | {"vectorized": not looped, "loop_reason": looped}
+    paths: dict[str, Any] = objective.how_it_ran() | {
+        "vectorized": not looped,
+        "loop_reason": looped,
+    }
     return FitResult(elbo, stop is StopReason.CONVERGED, trainer.history, stop, **paths), detail
 
 

@@ -262,7 +262,9 @@ class AllModes:
         if self.target.parameters:
             return Run.from_guide(self.target, [fit.guide], self.plan, budget)
         fallbacks = without_a_guide(self.target, non_centred=True)
-        return Run(self._at_start(fit, budget), [*fallbacks, Fallback(in_noise, INFER.worth_a_guide)])
+        return Run(
+            self._at_start(fit, budget), [*fallbacks, Fallback(in_noise, INFER.worth_a_guide)]
+        )
 
     def _at_start(self, fit: GuideFit, budget: Budget) -> Warmup:
         assert fit.start is not None

@@ -35,8 +35,15 @@ class GuideFit:
     :param earlier: What an earlier result has left.
     """
 
-    def __init__(self, prepared: Prepared, bar: Progress, earlier: Resumption | None = None) -> None:
-        self.prepared, self.target, self.bar, self._earlier = prepared, prepared.target, bar, earlier
+    def __init__(
+        self, prepared: Prepared, bar: Progress, earlier: Resumption | None = None
+    ) -> None:
+        self.prepared, self.target, self.bar, self._earlier = (
+            prepared,
+            prepared.target,
+            bar,
+            earlier,
+        )
         #: The best that is known of the mode so far, where the fit will start.
         self.start: Normals | None = None
         #: Whether the guide has been made, and has had some training.
@@ -138,18 +145,20 @@ class LaterGuide:
                 guide = self._fitted(call or self._call)
             except Exception as error:  # the user's model runs here, and saving must not fail
                 warnings.warn(
-                    f"This result's guide only outlines the draws, as it could not be fitted: {error}",
+                    f"This result's guide only outlines the draws, as its fit failed: {error}",
                     stacklevel=4,
                 )
                 guide = self._rough
-            error = guide_error([guide], self._latent, guide.layout)
-            return guide.to(self._final_dtype), error
+            distances = guide_error([guide], self._latent, guide.layout)
+            return guide.to(self._final_dtype), distances
 
     def _fitted(self, call: Call) -> AutoStructuredCopula:
         prepared = Prepared(self._model, *call, self._record, self._dtype)
         with prepared.target as target:
             is_alike = sum(target.layout.sizes) == self._points.shape[-1]
-            if not (is_alike and agree(target.log_density(self._points), self._heights, LIMITS.rounding)):
+            if not (
+                is_alike and agree(target.log_density(self._points), self._heights, LIMITS.rounding)
+            ):
                 raise ValueError("the model or its data have changed since infer was called.")
             fit = GuideFit(prepared, Progress(False, None))
             fit.start = self._start

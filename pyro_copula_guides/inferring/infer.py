@@ -275,12 +275,12 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
             median = {name: x.median(0).values for name, x in draws.items()}
             modes.append(PosteriorMode(float(shares[label]), median))
     refined = report(prepared.target, last, num_samples)
-    guide, error = fit.guide if fit.is_begun else None, {}
-    if guide is None:
-        heaviest = latent[labels.to(latent.device) == int(shares.argmax())]
-        guide = LaterGuide(fit, heaviest if len(heaviest) > 1 else latent, last.latent)
+    guide: AutoStructuredCopula | LaterGuide
+    if fit.is_begun:
+        guide, error = fit.guide, guide_error([fit.guide], last.latent, prepared.target.layout)
     else:
-        error = guide_error([guide], last.latent, prepared.target.layout)
+        heaviest = latent[labels.to(latent.device) == int(shares.argmax())]
+        guide, error = LaterGuide(fit, heaviest if len(heaviest) > 1 else latent, last.latent), {}
     return vars(refined) | {
         "guide_error": error,
         "samples": prepared.completed(refined.samples),
@@ -294,7 +294,9 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
 def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
     prepared, guide = run.prepared, run.first.best_guide()
     if not run.first.is_begun:
-        run.problems.append(_UNFITTED.format("its best point so far" if run.first.start else "the priors' centres"))
+        run.problems.append(
+            _UNFITTED.format("its best point so far" if run.first.start else "the priors' centres")
+        )
     count = min(num_samples, max(1, MAX_KEPT // _numbers_in_a_draw(prepared)))
     samples = prepared.completed(guide.sample_posterior(count))
     centre = prepared.completed(

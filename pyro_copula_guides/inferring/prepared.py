@@ -152,7 +152,10 @@ class Prepared:
     def unconstrained(self, samples: Values) -> Tensor | None:
         """Undo ``completed``, if these draws are of the model's sites and lie in their supports."""
         layout, centre = self.target.layout, self.target.centre()
-        if any(s.name not in samples or samples[s.name].shape[1:] != s.start.shape for s in layout.sites):
+        if any(
+            s.name not in samples or samples[s.name].shape[1:] != s.start.shape
+            for s in layout.sites
+        ):
             return None
         values = {site.name: samples[site.name].to(centre) for site in layout.sites}
         points = layout.pack(values, [count_draws(values)])

@@ -160,7 +160,7 @@ class InferResult(RefineResult):
     fingerprint: list[float] | None = None
 
     def with_later_guide(self, fit: Callable[..., tuple[Any, Values]]) -> "InferResult":
-        """Give a copy that calls ``fit`` for its guide and that guide's error once they are needed."""
+        """Give a copy that calls ``fit`` for its guide and ``guide_error`` when they are needed."""
         twin = replace(self)
         del vars(twin)["guide"], vars(twin)["guide_error"]
         vars(twin)["_fit_guide"] = fit

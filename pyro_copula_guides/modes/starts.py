@@ -9,7 +9,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..density.target import ModelTarget, Target, curvature_along
+from ..density.target import ModelTarget, Target, curvature_along, rounding_noise
 from ..devices import precise
 from ..model.handlers import SetLatents
 from ..model.minibatches import UseRows, first_rows
@@ -171,6 +171,12 @@ def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> lis
         centre[place] += step
         fit = _newton_step(target, fits[-1]._replace(centre=centre))
         if not fit.height > max(each.height for each in fits) - SCALES.deepest:
+            break
+        # Where rounding has taken over, differences of the gradient would show false peaks.
+        if (
+            rounding_noise(target, fit.centre, fit.root.sum(0) / math.sqrt(len(fit.root)))
+            > SCALES.max_noise
+        ):
             break
         fits.append(fit)
     heights = torch.tensor([each.height for each in fits], dtype=torch.float64, device="cpu")

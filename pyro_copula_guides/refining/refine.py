@@ -172,7 +172,9 @@ def refine(
                 budget = Budget(plan.max_steps, bar.update)
                 last = sample(Run.from_guide(target, sampler.parts, plan, budget))
             result = report(target, last, num_samples)
-            result = replace(result, guide_error=guide_error(sampler.parts, last.latent, target.layout))
+            result = replace(
+                result, guide_error=guide_error(sampler.parts, last.latent, target.layout)
+            )
             remedy = _REMEDY if result.problems else ""
             if not last.was_interrupted:
                 findings = Findings(problems=("The search for other modes was stopped early.",))

@@ -6,6 +6,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -165,7 +166,7 @@ class Run:
 def sample(run: Run) -> Round:
     """The first round that passes, or the last one if no further round could."""
     try:
-        for windows in (ADAPTATION.trial_windows, math.inf):
+        for windows in (ADAPTATION.trial_windows, 2 * ADAPTATION.trial_windows, math.inf):
             run.warmup.tune(windows)
             _leave_if_struggling(run)
         while (last := _run_rounds(run)).verdict.problems and run.fallbacks:
@@ -193,8 +194,12 @@ def _leave_if_struggling(run: Run, measured_cost: float = 0.0) -> None:
                     break  # its trajectories alone cost too much
             if rival.cost < limit:
                 # If the new chains fail, the old ones may still get there.
-                run.fallbacks.insert(0, Fallback(lambda _, old=run.warmup: old, math.inf))
+                run.fallbacks.insert(0, Fallback(partial(_back_to, run.warmup), math.inf))
                 run.warmup, cost = rival, rival.cost
+
+
+def _back_to(earlier: Warmup, _: Warmup) -> Warmup:
+    return earlier
 
 
 def _run_rounds(run: Run) -> Round:

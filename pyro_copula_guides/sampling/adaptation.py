@@ -136,7 +136,9 @@ class Warmup:
             worthwhile = ADAPTATION.warm_up_share * min(
                 self.expected_steps, self.chains.budget.steps_left
             )
-            if self.steps >= max(min_steps, worthwhile) and not self._is_moving:
+            is_done = self.steps >= max(min_steps, worthwhile) and not self._is_moving
+            # The draws must be left enough steps to show what is wrong.
+            if is_done or 2 * self.steps > self.chains.budget.steps_left:
                 break
             self._run_window()
         return self
@@ -176,8 +178,13 @@ class Warmup:
     def _next_length(self) -> int:
         """Windows grow, so that the later ones show how slowly the chains really mix."""
         shortest = max(ADAPTATION.window, ADAPTATION.min_draws_per_window // self.chains.count)
-        longest = min(ADAPTATION.longest_window, ADAPTATION.window_numbers // self.chains.state.position.numel())
-        return max(shortest, min(longest, round(shortest * ADAPTATION.growth ** min(self.windows, 50))))
+        longest = min(
+            ADAPTATION.longest_window,
+            ADAPTATION.window_numbers // self.chains.state.position.numel(),
+        )
+        return max(
+            shortest, min(longest, round(shortest * ADAPTATION.growth ** min(self.windows, 50)))
+        )
 
     def _learn_from(self, window: Window) -> bool:
         """Fit the metric anew, and say whether that has changed it much."""

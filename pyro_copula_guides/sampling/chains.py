@@ -207,7 +207,9 @@ class CompiledMover(Mover):
     def __init__(self, target: Target, like: Tensor, gradient: Compiled) -> None:
         super().__init__(target, like)
         self._metric = FixedShapeMetric(like)
-        self.compiled = CompiledLoop(self._by_position, gradient, [*self._metric.tensors, *self.size])
+        self.compiled = CompiledLoop(
+            self._by_position, gradient, [*self._metric.tensors, *self.size]
+        )
 
     def _move(
         self, metric: Metric, state: State, noise: Noise, num_steps: int

@@ -169,6 +169,9 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
         )
     shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
+    if not problems and (is_stray := has_stray_chain(latent[..., checked])).any():
+        site = site_at(int(checked[is_stray][0]))
+        problems, shortfall = [f"One chain stays far from the others on site {site!r}."], math.inf
     if not problems:
         # With fewer draws than usual, the ordinary R-hat is higher by chance alone.
         allowed = (CHECKS.max_ordinary_r_hat - 1) * max(1, SIZE.num_samples / (length * count))
@@ -177,9 +180,6 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             site = site_at(int(checked[excesses.argmax()]))
             problems.append(f"Site {site!r} mixes slowly: its ordinary R-hat is {1 + excess:.3f}.")
             shortfall = (excess + 1 / length) / (allowed + 1 / length)
-    if not problems and (is_stray := has_stray_chain(latent[..., checked])).any():
-        site = site_at(int(checked[is_stray][0]))
-        problems, shortfall = [f"One chain stays far from the others on site {site!r}."], math.inf
     return Verdict(r_hat, size, shortfall, tuple(problems))
 
 
@@ -203,8 +203,6 @@ class Collection:
         self._sum_before_failures = torch.zeros_like(chains.state.latent[0])
 
     def extend_to(self, transitions: int) -> None:
-        if not self.transitions:
-            self._thinning = max(1, transitions // self.length)
         while self.transitions < transitions:
             before = self.chains.state.latent
             move = self.chains.advance(self.tuning)
@@ -239,7 +237,9 @@ class Collection:
         ``divergences`` counts those of all transitions since the draw before.
         """
         if not self._kept:
-            self.keep(self.chains.state.log_density.new_zeros(self.chains.count, len(Report._fields)))
+            self.keep(
+                self.chains.state.log_density.new_zeros(self.chains.count, len(Report._fields))
+            )
         count = min(self.length, self._count)
         chosen = [(i + 1) * self._count // count - 1 for i in range(count)]
         latent, heights, divergences, reports = (kept[chosen] for kept in self._kept.values())

@@ -29,8 +29,8 @@ from pyro_copula_guides import (
 )
 from pyro_copula_guides.fitting.guide import prepare
 from pyro_copula_guides.sampling import chains
-from pyro_copula_guides.sampling.chains import Metric
 from pyro_copula_guides.sampling.convergence import Collection, effective_sample_size
+from pyro_copula_guides.sampling.metric import Metric
 
 from ..helpers import Y, assert_recovers, assert_same, conjugate, train
 
@@ -189,7 +189,7 @@ def test_thinning_loses_no_divergence_and_an_unmeasured_size_is_nan():
     class Diverging(chains.Chains):
         def advance(self, tuning):
             move = super().advance(tuning)
-            move.stats["diverging"][:] = True
+            chains.Report(*move.report.mT).error.fill_(1e4)
             return move
 
     guide = AutoGaussianCopula(conjugate)

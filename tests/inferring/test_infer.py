@@ -40,7 +40,7 @@ def test_a_known_posterior_and_its_evidence_and_nothing_in_the_store():
     assert result.log_evidence == pytest.approx(evidence, abs=0.02)
     assert [mode.share for mode in result.modes] == [1.0]
     assert pyro.get_param_store().keys() == before.keys()
-    assert to_arviz(conjugate, result)["log_likelihood"]["y"].shape == (80, 50, 3)
+    assert to_arviz(conjugate, result)["log_likelihood"]["y"].shape == (16, 250, 3)
     assert len(plot_margins(result).axes) == 2
 
 
@@ -119,8 +119,7 @@ def test_a_model_too_large_for_chains_gets_draws_that_are_called_approximate(mon
 @pytest.mark.parametrize(
     ("place", "calls", "is_approximate"),
     [
-        ("fitting.trainer.Stepper.step", 5, True),
-        ("sampling.chains.Chains.advance", 5, True),
+        ("sampling.chains.Chains.advance", 15, True),
         ("sampling.convergence.Collection.keep", 20, False),
     ],
 )

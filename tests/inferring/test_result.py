@@ -144,7 +144,7 @@ def test_a_time_limit_gives_an_honest_verdict_and_can_be_resumed(steps, monkeypa
         def monotonic(self):
             return next(self.ticks)
 
-    monkeypatch.setattr("pyro_copula_guides.inferring.guide_fit.time", StepClock())
+    monkeypatch.setattr("pyro_copula_guides.inferring.progress.time", StepClock())
     with pytest.warns(ConvergenceWarning, match="max_seconds"):
         cut = infer(model, Y, max_seconds=steps, **QUIET)
     assert not cut.converged

@@ -6,10 +6,8 @@ import pytest
 import torch
 
 from pyro_copula_guides import diagnose, infer
-from pyro_copula_guides.refining.rounds import (
-    GuideNoise,
-    is_walled_in,
-)
+from pyro_copula_guides.refining.charts import GuideNoise
+from pyro_copula_guides.refining.rounds import is_walled_in
 from pyro_copula_guides.sampling.convergence import Obstacle, judge
 
 from ..helpers import conjugate

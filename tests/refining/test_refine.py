@@ -11,8 +11,10 @@ from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_feasible
 from scipy import stats
 
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, fit, refine
-from pyro_copula_guides.sampling.chains import Metric, State, fit_metric, transition
+from pyro_copula_guides.compiler.loop import repeat
+from pyro_copula_guides.sampling.chains import Chains, Noise, Report, Size, State, transition
 from pyro_copula_guides.sampling.convergence import mixing, suspects
+from pyro_copula_guides.sampling.metric import Metric, fit_metric
 
 from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate, scrambled
 
@@ -102,16 +104,16 @@ def test_what_it_cannot_explore_is_not_converged(model):
 
 @pytest.mark.parametrize("transitions", [3, 60])
 def test_ctrl_c_returns_the_draws_so_far(transitions, monkeypatch):
-    count = iter(range(transitions))
+    count, advance = iter(range(transitions)), Chains.advance
 
     def interrupted(*args):
         if next(count, None) is None:
             raise KeyboardInterrupt
-        return transition(*args)
+        return advance(*args)
 
     guide = AutoGaussianCopula(conjugate)
     fit(conjugate, guide, progress_bar=False)
-    monkeypatch.setattr("pyro_copula_guides.sampling.chains.transition", interrupted)
+    monkeypatch.setattr(Chains, "advance", interrupted)
     with pytest.warns(ConvergenceWarning, match="stopped early"):
         result = quiet_refine(conjugate, guide)
     assert not result.converged
@@ -147,12 +149,13 @@ def test_misuse_is_named():
 
 def test_the_kernel_keeps_a_narrower_normal(float64):
     def evaluate(x):
-        return State(x, -2 * x.square().sum(-1), -4 * x, x)
+        return State(-2 * x.square().sum(-1), x, -4 * x, x)
 
     state = first = evaluate(0.5 * torch.randn(20_000, 1))
     for _ in range(5):
-        state, report = transition(evaluate, state, torch.full((20_000, 1), 0.8), 2)
-    assert 0.5 < report.acceptance_rate.mean() < 0.99
+        noise, size = Noise(torch.randn(20_000, 1), torch.rand(20_000, 2)), Size(0.8, 1)
+        state, _, report = transition(evaluate, functools.partial(repeat, 2), state, noise, size)
+    assert 0.5 < Report(*report.mT).acceptance_rate.mean() < 0.99
     assert (state.position != first.position).float().mean() > 0.95
     assert stats.kstest(state.position[:, 0], stats.norm(0, 0.5).cdf).pvalue > 0.01
 
