@@ -107,8 +107,8 @@ def infer(
     """Draw from a model's posterior, and say whether the draws can be trusted.
 
     It searches for modes, and runs Markov chains until their diagnostics pass. Only if the chains
-    struggle does it fit a guide to help them. Discrete latents are summed out and then drawn, and bounds
-    that follow other latents are rewritten. If the chains fail, would cost too much or are
+    struggle does it fit a guide to help them. Discrete latents are summed out and then drawn, and
+    bounds that follow other latents are rewritten. If the chains fail, would cost too much or are
     stopped by Ctrl-C, you get a :class:`ConvergenceWarning` and the best draws there are.
 
     :param model: A Pyro model. If it declares one of the options below, it gets that keyword.

@@ -19,8 +19,8 @@ from .helpers import assert_like_torch, both_ways, program_of, with_gradient
 UNARY = """neg abs reciprocal sqrt rsqrt sign round floor ceil trunc exp exp2 expm1 log log2
 log10 log1p sin cos tan asin acos atan sinh cosh asinh acosh atanh tanh sigmoid logit erf erfc
 lgamma relu isnan isinf isneginf isposinf logical_not nan_to_num square clone"""
-BINARY = """add sub mul div pow maximum minimum logaddexp xlogy atan2 hypot copysign lt le gt ge eq ne
-logical_and logical_or logical_xor"""
+BINARY = """add sub mul div pow maximum minimum logaddexp xlogy atan2 hypot copysign lt le gt ge
+eq ne logical_and logical_or logical_xor"""
 BY_ENTRY = {
     **{name: lambda x, y, name=name: getattr(torch, name)(x) for name in UNARY.split()},
     **{name: getattr(torch, name) for name in BINARY.split()},
