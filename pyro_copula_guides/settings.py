@@ -437,6 +437,9 @@ class StepSettings:
     trial_window: int = 30
     #: Under a budget, the steps end at this share, which leaves enough to judge them.
     budget_share: float = 0.9
+    #: Over this last share of them, a structured guide's rate falls to this share of itself.
+    cooling_share: float = 0.8
+    coolest: float = 0.05
     #: The last estimate of the ELBO takes this many batches.
     final_batches: int = 16
     #: Paired estimates behind each judgement; fewer leave its noise unknown.

@@ -118,13 +118,15 @@ def train_briefly(objective: Objective, guide: Any, num_starts: int | None = Non
         with suppress(OutOfWork), budget.stopping_at(WARM_START.search_share):
             start_in_best_mode(objective, guide, None, lambda: None, WARM_START.search_size)
     steps = max(part.warm_start_steps for part in objective.parts.values())
+    patience = max(part.warm_start_patience for part in objective.parts.values())
     trainer = Trainer(objective, steps, is_brief=True, budget=budget)
     with budget.stopping_at(math.inf):  # the trainer breaks off by itself, and loses nothing
-        trainer.run(until=lambda: trainer.is_nearly_done)
+        trainer.run(until=lambda: trainer.idle_windows >= patience)
         if trainer.stop is StopReason.ERRATIC:
+            fault = objective.find_fault(at_last_failure=True)
+            advice = str(fault or "Check its constraints and priors, or try float64")
             raise NoWarmStartError(
-                "the model's log density was NaN, infinite or erratic. Check its constraints and "
-                "priors, or try float64"
+                f"the model's log density was NaN, infinite or erratic. {advice.rstrip('.')}"
             )
         for _ in range(WARM_START.narrowings):
             if not _has_wild_draws(objective, budget):

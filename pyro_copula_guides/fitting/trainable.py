@@ -75,6 +75,8 @@ class Trainable(ABC):
     has_short_slant = False
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
     warm_start_steps = 200
+    #: It ends after this many windows without a gain.
+    warm_start_patience = 1
     _like: Tensor
     _correlated: CopulaPreconditioner | None = None
 
@@ -158,7 +160,8 @@ class FlatTrainable(Trainable):
 
 
 class StructuredTrainable(Trainable):
-    warm_start_steps = 450
+    # The ELBO hardly shows an error in the globals, which a lower rate still takes away.
+    warm_start_steps, warm_start_patience = 600, 3
 
     def __init__(
         self, family: StructuredFamily, leaves: Named, pairs: int, batch_sizes: dict[str, int]

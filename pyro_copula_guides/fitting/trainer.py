@@ -290,8 +290,8 @@ class Trainer:
         self.is_placed = False
         #: How many windows have gained little.
         self.slow_windows = 0
-        #: Whether all parameters are free, and the last window gained nothing with them.
-        self.is_nearly_done = False
+        #: How many windows have gained nothing, although all parameters were free.
+        self.idle_windows = 0
         self._elbo, self._gain = math.nan, math.inf
         #: The highest ELBO that a good state has surely had.
         self._reached = -math.inf
@@ -308,6 +308,13 @@ class Trainer:
     @property
     def _is_out_of_work(self) -> bool:
         return self._budget.used > STEPS.budget_share
+
+    def _cooling(self) -> float:
+        """Lower the rate towards the end of a budget, as jitter would leave the globals narrow."""
+        if self._budget.seconds == math.inf or not self.objective.weighting:
+            return 1.0
+        done = max(self._budget.used / STEPS.budget_share, len(self.history) / self.max_steps)
+        return min(1.0, max(STEPS.coolest, (1 - done) / STEPS.cooling_share))
 
     def _restore(self) -> None:
         self._load(self._good)
@@ -374,7 +381,7 @@ class Trainer:
             if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
-            self.is_nearly_done = outcome is Outcome.FLAT
+            self.idle_windows += outcome is Outcome.FLAT
             schedule.record(outcome)
         self.stop = schedule.stop or StopReason.MAX_STEPS
         if self.stop is StopReason.CONVERGED and effort.last_stage:
@@ -430,7 +437,7 @@ class Trainer:
                 if failed >= taken + STEPS.comparisons:
                     return None
                 continue
-            self._stepper.step(batch, gradients, rate)
+            self._stepper.step(batch, gradients, rate * self._cooling())
             taken += 1
             # Copying all of the state is worth it only once every latent has moved.
             is_last = step == count or self._is_out_of_work
