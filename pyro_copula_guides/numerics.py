@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,6 +53,24 @@ def limit_log_scale(log_scale: Tensor) -> Tensor:
     """Keep a scale, its inverse and their gradients finite whatever the optimiser does."""
     limit = max_exponent(log_scale.dtype)
     return log_scale.clamp(-2 * limit, limit)
+
+
+class FiniteGradient(torch.autograd.Function):
+    """A branch without weight may have a gradient of NaN, as a Poisson has at a rate of zero."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
 def side_of_zero(x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..devices import precise_sum
 from ..model.sites import Site, minibatch_scale, own_scale, scaled_log_prob, with_tensors
+from ..numerics import FiniteGradient
 from .validity import ruled_out
 
 #: Stands for an impossible term.
@@ -79,29 +80,16 @@ class Factors(NamedTuple):
     trace: poutine.Trace
 
 
-class _FiniteGradient(torch.autograd.Function):
-    """A branch without weight may have a gradient of NaN, as a Poisson has at a rate of zero."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(tensor: Tensor) -> Tensor:
-        return tensor.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return gradient.nan_to_num(0.0, 0.0, 0.0)
-
-
 def exact_log_prob(site: Site, fn: Any = None) -> Tensor:
     """Before any mask or scale. Where torch gives an impossible value a density, it has none."""
     log_prob = (fn or site["fn"]).log_prob(site["value"], *site["args"], **site["kwargs"])
     outside = ruled_out(site)
     return log_prob if outside is None else torch.where(outside, -math.inf, log_prob)
+
+
+def guarded_log_prob(site: Site) -> Tensor:
+    """Like ``exact_log_prob``, but an impossible value leaves the gradient finite."""
+    return exact_log_prob(site, with_tensors(site["fn"], FiniteGradient.apply))
 
 
 def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
@@ -119,7 +107,7 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
         if _batch_dims(site) <= plate_nesting:
             rest = rest + precise_sum(scaled_log_prob(site))
             continue
-        log_prob = exact_log_prob(site, with_tensors(site["fn"], _FiniteGradient.apply))
+        log_prob = guarded_log_prob(site)
         sites[name] = site | {
             "log_prob": log_prob if own else scale_and_mask(log_prob, mask=site["mask"])
         }

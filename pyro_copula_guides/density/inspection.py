@@ -17,7 +17,8 @@ from pyro.util import check_site_shape
 from torch import Tensor, nn
 
 from ..devices import RandomState, seeded
-from ..model.checks import check_masked_gradient, check_same_range
+from ..model.checks import check_same_range
+from ..model.data_checks import check_broadcasting, check_masked_gradient
 from ..model.handlers import SetLatents, first_of_support, if_it_fits, parameter_values
 from ..model.minibatches import Cover, Plate, RowLog, Rows, UseRows, WatchedRows, first_rows
 from ..model.roles import NoteHalves
@@ -112,8 +113,10 @@ class InspectedModel:
         self.parameters = model_parameters(run_model, trace) if parameters is None else parameters
         #: Observed sites that hold a function of the latents, not data.
         self.derived = [site["name"] for site in self.sites if _is_derived(site)]
-        if is_validation_enabled():
-            for site in self.sites:
+        for site in self.sites:
+            check_broadcasting(site)
+            # Only a sum over discrete latents needs every dimension to be declared.
+            if self.enumerated and is_validation_enabled():
                 check_site_shape(site, self.plate_nesting)
         #: Sites whose log density is NaN or infinite at these values.
         self.broken = [] if self.enumerated else _not_finite(self.sites)

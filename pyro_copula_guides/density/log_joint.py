@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..compiler import Compiled
 from ..devices import precise, precise_sum, seeded
+from ..model.data_checks import gradient_error, latents_without_gradient
 from ..model.minibatches import (
     Cover,
     Covering,
@@ -298,6 +299,15 @@ class LogJoint(InspectedModel):
             except Exception as error:
                 return error
         return None
+
+    @torch.enable_grad()
+    def find_failing_gradient(self, values: Values, rows: Rows) -> Exception | None:
+        """Name the latents whose gradient is NaN at some draw whose density is finite."""
+        leaves = {name: x.detach().requires_grad_() for name, x in values.items()}
+        if not (is_finite := self.log_joint(values, rows).isfinite()).any():
+            return None
+        total = self.log_joint(pick(leaves, is_finite), pick(rows, is_finite)).sum()
+        return gradient_error(names) if (names := latents_without_gradient(total, leaves)) else None
 
     def raised(self, fault: Exception) -> bool:
         """Whether the model raises this itself, with validation off too."""

@@ -212,7 +212,10 @@ class Objective:
         self.select(batch.rows)
         values, _ = self.draw(batch)
         rows = {name: index.expand(2 * self.pairs, -1) for name, index in batch.rows.items()}
-        return self.target.find_fault(values, self.target.log_joint(values, rows), rows)
+        fault = self.target.find_fault(values, self.target.log_joint(values, rows), rows)
+        if fault is None and at_last_failure:
+            return self.target.find_failing_gradient(values, rows)
+        return fault
 
 
 def importance_weights(log_weights: Tensor, power: Tensor) -> Tensor:

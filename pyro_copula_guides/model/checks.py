@@ -14,6 +14,12 @@ from torch import Tensor
 
 from ..devices import precise_sum, seeded
 from ..settings import LIMITS
+from .data_checks import (
+    check_edge_of_support,
+    check_masked_gradient,
+    failing_gradients,
+    gradient_error,
+)
 from .handlers import SetLatents, if_it_fits
 from .sites import (
     UNAVAILABLE,
@@ -153,9 +159,6 @@ def _log_density(run_model: Callable[[], Any], place: SetLatents, seed: int) -> 
         return torch.stack([precise_sum(x.nan_to_num(0.0, 0.0, 0.0)) for x in terms]).sum()
 
 
-_NUM_PROBES = 2
-
-
 def check_site(site: Site) -> None:
     """Refuse a latent site that has no proper density on a support that the guide can reach."""
     name = site["name"]
@@ -203,25 +206,6 @@ def _has_periodic_part(prior: Any) -> bool:
     return False
 
 
-def check_masked_gradient(site: Site, leaves: list[Tensor]) -> None:
-    """Refuse NaN under a mask: it leaves the density right and turns its gradient into NaN."""
-    if not (site["is_observed"] and isinstance(unwrap(site)[1], Tensor)):
-        return
-    try:
-        log_prob = site["fn"].log_prob(site["value"])
-    except ValueError:  # Pyro's own validation will say the same when it scores the site
-        return
-    if log_prob.requires_grad and leaves:
-        used = torch.as_tensor(True if site["mask"] is None else site["mask"], device="cpu")
-        total = torch.where(used.to(log_prob.device), log_prob, 0.0).sum()
-        gradients = torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True)
-        if total.isfinite() and any(gradient.isnan().any() for gradient in gradients):
-            raise ValueError(
-                f"Site {site['name']!r} has NaN or infinite data under its mask, which makes every "
-                "gradient NaN. Fill the masked values with valid ones, as with data.nan_to_num()."
-            )
-
-
 def check_same_range(site: Site, first: Site) -> None:
     """Refuse a latent site whose bounds or missing entries are not those the guide was built on."""
     same = same_bounds(site["fn"].support, first["fn"].support)
@@ -234,8 +218,11 @@ def check_same_range(site: Site, first: Site) -> None:
         )
 
 
-def check_fixed_supports(run_model: Callable[[], Any], first: poutine.Trace) -> None:
-    """Refuse a model whose latents' bounds move, or whose sites change near its start."""
+def check_near_the_start(run_model: Callable[[], Any], first: poutine.Trace, is_new: bool) -> None:
+    """Refuse a model whose latents' bounds move, or whose sites change or fail near its start.
+
+    :param is_new: Whether the guide has yet to be trained. Otherwise it may only have to predict.
+    """
     for name in find_moving_bounds(run_model, first):
         raise ValueError(
             f"The bounds of latent site {name!r} depend on another latent, a pyro.param or a "
@@ -243,26 +230,32 @@ def check_fixed_supports(run_model: Callable[[], Any], first: poutine.Trace) -> 
             f"in place of the model. It draws '{name}_unit' on a fixed range, and rescales it."
         )
     latents = {name: site for name, site in first.nodes.items() if is_latent(site)}
-    leaves: Values = {}
+    leaves, offsets, failing = dict[str, Tensor](), dict[str, Tensor](), set(latents)
 
     def nudged(site: Site) -> Tensor:
-        if (name := site["name"]) not in latents or if_it_fits(
-            site, latents[name]["value"]
-        ) is None:
+        name = site["name"]
+        if name not in latents or if_it_fits(site, latents[name]["value"]) is None:
             raise _changing_site_error(name)
         transform = bijection(site["fn"].support)
         start = transform.inv(latents[name]["value"]).detach()
-        leaves[name] = (start + 0.1 * torch.randn_like(start)).requires_grad_()
+        # The second run lies opposite the first, so each latent is seen on both sides.
+        offsets[name] = -offsets.get(name, 0.1 * torch.randn_like(start))
+        leaves[name] = (start + offsets[name]).requires_grad_()
         return transform(leaves[name])
 
-    for _ in range(_NUM_PROBES):
+    for _ in range(2):
         leaves.clear()
         with torch.enable_grad(), poutine.block():
-            trace = poutine.trace(SetLatents(otherwise=nudged)(run_model)).get_trace()
-            for site in sample_sites(trace):
+            sites = sample_sites(poutine.trace(SetLatents(otherwise=nudged)(run_model)).get_trace())
+            for site in sites:
                 check_masked_gradient(site, list(leaves.values()))
+                if is_new:
+                    check_edge_of_support(site)
+            failing &= failing_gradients(sites, leaves) if is_new and failing else set()
         if missing := latents.keys() - leaves.keys():
             raise _changing_site_error(min(missing))
+    if failing:
+        raise gradient_error(failing)
 
 
 def _changing_site_error(name: str) -> ValueError:

@@ -15,7 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .checks import check_fixed_supports, check_site
+from .checks import check_near_the_start, check_site
 from .minibatches import RowLog
 from .roles import NoteHalves, whole_of
 from .sites import UNAVAILABLE, Site, is_latent, probing, sample_sites, unwrap, validation
@@ -56,7 +56,7 @@ def trace_prototype(
             "The model has no latent variables: every pyro.sample site is observed or blocked. "
             "Add a latent site, or train its pyro.params with an empty guide."
         )
-    check_fixed_supports(run_model, trace)
+    check_near_the_start(run_model, trace, is_new=not saved_sites)
     return outline_of(latents), rows
 
 
