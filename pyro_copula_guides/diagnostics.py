@@ -34,6 +34,8 @@ from .fitting.loader import NOT_ONCE, Loader
 from .model.layout import cut_off_by_dtype
 from .model.minibatches import Rows
 from .model.sites import Values, is_latent, sample_sites, site_size, unwrap, validation
+from .modes.class_check import missed_classes
+from .modes.row_classes import find_row_classes
 from .modes.search import Findings, check_for_missing_mass
 from .numerics import chunk_sizes
 from .sampling.convergence import margin_distances, tail_distances, worst_margins
@@ -298,6 +300,9 @@ def _diagnose_call(
         modes = check_for_missing_mass(
             target, partial(_points, target, sampler, weighing), num_starts
         )
+        if find_row_classes(target):
+            missed = missed_classes(target, _points(target, sampler, weighing)[0])
+            modes = modes._replace(problems=(*missed, *modes.problems))
         advise = partial(suggestions, sampler, target, Joined(model, call, 1.0))
         return _verdict(sampler, weighing, advise, modes)
 

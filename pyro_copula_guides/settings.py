@@ -165,6 +165,8 @@ class SearchSettings:
     #: Fewer starts are made where a step would handle more numbers than this. Below an eighth of
     #: the usual count, the search is skipped.
     numbers_per_step: int = 2**19
+    #: A compiled model may handle this many times as many, as long as they are not latents.
+    compiled_gain: int = 16
     #: Up to this many latents a population is tempered, in this many independent runs. It has this
     #: many points for each start.
     max_tempered: int = 16
@@ -261,6 +263,11 @@ class CopySettings:
     radius: float = 2.0
     #: This many points are followed to their peaks.
     checked: int = 6
+    #: To count the copies, this many are. Each has at least an even chance to show a way of
+    #: relabelling that is still unknown.
+    followed: int = 16
+    #: The model's arguments are moved by up to this many of their own standard deviations.
+    jitter: float = 0.5
     #: In standard deviations: the steps that measure curvature, and how well two peaks must agree.
     probe: float = 0.1
     #: In nats. Peaks that differ in height by more than this would change the modes' shares.

@@ -22,6 +22,7 @@ from ..model.sites import UNAVAILABLE, Site, Values, validation, with_tensors
 from ..model.supports import bounds, has_bijection
 from ..settings import LIMITS
 from .log_joint import LogJoint
+from .vectorized import count_draws
 
 #: A change of coordinates. For each row of points it gives the unconstrained latents, and the log
 #: of the factor by which it changes their density.
@@ -62,6 +63,10 @@ class Target:
         gradient = self.gradient_function
         found = gradient.first_result(points) if isinstance(gradient, Compiled) else None
         return self._quick(self._without_gradient)(points)[0] if found is None else found
+
+    def to_latents(self, points: Tensor) -> Tensor:
+        """Finish what ``with_latents`` gave, where that takes a random choice."""
+        return points
 
     def through(self: _Self, chart: Chart | None) -> _Self:
         """The same posterior in other coordinates, or in the latents' own if there is no chart."""
@@ -158,6 +163,17 @@ class ModelTarget(LogJoint, Target):
             if moves or not has_bijection(support):
                 return f"site {site['name']!r} is not continuous on a fixed range"
         return ""
+
+    def is_compiled(self) -> bool:
+        """Compile the density if that can be done, and say whether it could."""
+        if self.why_no_layout() or self.why_inexact() or self.full_size > LIMITS.numbers_held:
+            return False
+        points = self.layout.pack(self.test_points, [count_draws(self.test_points)])
+        gradient = self.gradient_function
+        return (
+            isinstance(gradient, Compiled)
+            and gradient.first_result(points.to(self.centre())) is not None
+        )
 
     def centre(self) -> Tensor:
         """Where the guide stood when the model was inspected, as an unconstrained vector."""

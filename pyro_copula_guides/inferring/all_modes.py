@@ -169,12 +169,10 @@ def _thinned(search: TemperedSearch, runs: Runs, length: int, chains: Sampled) -
         chosen.append(some_of(order[places.clamp(max=len(order) - 1)], length))
     rows, index = torch.arange(len(labels), device=labels.device), torch.stack(chosen, dim=-1)
     latent, shares = runs.points[rows, index], masses.cpu().double() / labels.numel()
-    # The heaviest mode counts once, and the others in proportion.
-    evidence = runs._replace(log_evidence=runs.log_evidence - multiples[0].log()).evidence()
     verdict = judge(latent, Obstacle(), lambda place: search.target.layout.site_at(place).name)
     stats = {"diverging": torch.zeros_like(index).bool(), "divergences": torch.zeros_like(index)}
     last = chains.last._replace(latent=latent, stats=stats, verdict=verdict)
-    answer = Answer(chains.fit, last, labels[rows, index], shares, evidence)
+    answer = Answer(chains.fit, last, labels[rows, index], shares, runs.evidence())
     return None if verdict.problems else answer
 
 
@@ -183,6 +181,10 @@ _UNCERTAIN_SHARES = "The modes' shares of the mass are uncertain. Raise num_samp
 _UNCOUNTED_COPIES = (
     "The modes' shares of the mass are uncertain, as some have relabelled or mirrored copies that "
     "could not be counted. Break the symmetry, as with an ordered or a positive latent."
+)
+_COPIES_IN_EVIDENCE = (
+    "Those copies could not be counted, so the log evidence may be too low. To compare models, "
+    "break the symmetry, as with an ordered or a positive latent."
 )
 _TEMPERED = (
     "The chains could not reach all of the posterior. These draws come from a tempered population, "
@@ -221,7 +223,6 @@ class AllModes:
         if earlier and (points := self.prepared.unconstrained(earlier.samples)) is not None:
             first.start = start_among(points)
         if earlier and earlier.has_one_mode and first.start and (self.num_starts or 1) == 1:
-            self.notes += earlier.search_notes
             self.search_scope = earlier.search_scope
         else:
             self._search_for_start()
@@ -251,7 +252,7 @@ class AllModes:
         budget = Budget(self.plan.max_steps, self.bar.update, self.bar.expect)
 
         def in_noise(struggling: Warmup) -> Warmup:
-            fit.start = start_among(struggling.recent_states().latent.flatten(0, 1))
+            fit.start = start_among(struggling.recent_latents())
             fit.fit_briefly()
             self.bar.set_description("sample", refresh=False)
             return self.plan.in_noise(self.target, [fit.guide], budget)
@@ -262,9 +263,8 @@ class AllModes:
         if self.target.parameters:
             return Run.from_guide(self.target, [fit.guide], self.plan, budget)
         fallbacks = without_a_guide(self.target, non_centred=True)
-        return Run(
-            self._at_start(fit, budget), [*fallbacks, Fallback(in_noise, INFER.worth_a_guide)]
-        )
+        fallbacks.append(Fallback(in_noise, INFER.worth_a_guide))
+        return Run.on(self.target, self._at_start(fit, budget), fallbacks)
 
     def _at_start(self, fit: GuideFit, budget: Budget) -> Warmup:
         assert fit.start is not None
@@ -324,6 +324,15 @@ class AllModes:
         elif search.has_copies and has_rival([each.evidence for each in self.sampled]):
             self.problems.append(_UNCOUNTED_COPIES)
         self.notes += [COPIES_NOTE] * search.has_copies
+        if search.has_copies and not (self._tempered or self._better_evidence):
+            self.sampled = [self._with_its_copies(search, each) for each in self.sampled]
+
+    def _with_its_copies(self, search: Search, mode: Sampled) -> Sampled:
+        copies, (log_value, error) = search.symmetry.count_copies(mode.draws), mode.evidence
+        if not copies.is_exact:
+            error = math.hypot(error, INFER.useless_error, math.log(copies.number))
+            self.notes += [_COPIES_IN_EVIDENCE] * (_COPIES_IN_EVIDENCE not in self.notes)
+        return mode._replace(evidence=Evidence(log_value + math.log(copies.number), error))
 
     def _temper_across_jumps(self) -> bool:
         """Chains cannot be tuned for a density that jumps, so they only check the population."""
@@ -390,7 +399,7 @@ class AllModes:
     def _sample(self, fit: GuideFit, run: Run) -> Sampled:
         last = sample(run)
         if last.was_interrupted and run.collection is None:  # the chains were still being tuned
-            fit.start = outline(run.warmup.recent_states().latent.flatten(0, 1))
+            fit.start = outline(run.warmup.recent_latents())
             raise KeyboardInterrupt
         self.sampled.append(Sampled(fit, last, Evidence(math.nan, math.nan)))
         if last.was_interrupted:

@@ -39,7 +39,6 @@ from ..model.fixed_bounds import SUFFIX, FixedBounds
 from ..model.handlers import parameter_values
 from ..model.prototype import first_trace
 from ..model.sites import Values, validation
-from ..modes.search import COPIES_NOTE
 from ..refining.refine import (
     MADE_GOOD,
     check_target_accept,
@@ -174,13 +173,12 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Res
     if not isinstance(earlier, InferResult):
         raise TypeError(f"resume must be a result of infer, but got {type(earlier).__name__}.")
     is_fitted = not earlier.approximate and is_result_of(earlier, model, args, kwargs)
-    # Any other note may mean that the search was cut short, or that the chains did not suffice.
-    is_plain_run = {COPIES_NOTE, MADE_GOOD}.issuperset(earlier.notes)
-    notes = [note for note in earlier.notes if note == COPIES_NOTE]
+    # Any other note may mean that the search was cut short, or has copies to count.
+    is_plain_run = {MADE_GOOD}.issuperset(earlier.notes)
     has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
     state = earlier.guide.state_dict() if earlier.has_fitted_guide else None
-    return Resumption(earlier.samples, state, is_fitted, has_one_mode, notes, earlier.search)
+    return Resumption(earlier.samples, state, is_fitted, has_one_mode, earlier.search)
 
 
 def _infer(

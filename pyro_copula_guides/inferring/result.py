@@ -58,7 +58,6 @@ class Resumption(NamedTuple):
     is_fitted: bool
     #: Whether they passed, and the search found no other mode.
     has_one_mode: bool
-    search_notes: list[str]
     search_scope: str
 
     def load_into(self, guide: AutoStructuredCopula) -> bool:
@@ -147,7 +146,7 @@ class InferResult(RefineResult):
     #: The modes that matter, heaviest first.
     modes: tuple[PosteriorMode, ...]
     #: The log of the model's marginal likelihood, over all of those modes, and its standard
-    #: error. Relabelled copies of a mode count once. With approximate draws it is the ELBO.
+    #: error. Relabelled copies are included. With approximate draws it is the ELBO.
     log_evidence: float
     log_evidence_se: float = math.nan
     #: A guide with a brief fit in the heaviest mode. If the chains needed none, that fit runs when

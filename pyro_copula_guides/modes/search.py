@@ -30,8 +30,9 @@ from ..sampling.evidence import (
 )
 from ..sampling.metric import Metric
 from ..settings import ADAPTATION, LIMITS, MASS, SEARCH, SIZE
-from .coverage import Symmetry, find_groups, is_underweighted, remoteness_on, some_of, typical
+from .coverage import find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
+from .row_classes import find_row_classes
 from .starts import (
     ScalePeak,
     kernels,
@@ -41,6 +42,7 @@ from .starts import (
     spread_starts,
     wide_parts,
 )
+from .symmetry import Symmetry
 
 
 class SearchEffort(NamedTuple):
@@ -74,7 +76,12 @@ def plan_search(
     check_memory(num_starts or 0, numbers_each, "num_starts")
     is_looped = bool(target.loop_reason)  # each draw then costs as much as the first
     affordable, fewest = size // target.full_size, SEARCH.starts // 8
-    starts = num_starts or min(affordable // 2, fewest if is_looped else SEARCH.starts)
+    rough_fits = affordable // 2
+    if rough_fits < SEARCH.starts and size == SEARCH.numbers_per_step and target.is_compiled():
+        rough_fits = (
+            min(SEARCH.compiled_gain * size // target.full_size, size // len(target.centre())) // 2
+        )
+    starts = num_starts or min(rough_fits, fewest if is_looped else SEARCH.starts)
     if not num_starts and starts < fewest:
         return SearchEffort(
             note="The search for other modes was skipped for its cost; see num_starts."
@@ -84,7 +91,7 @@ def plan_search(
     is_small = sum(target.layout.sizes) <= SEARCH.max_tempered
     points = min(starts * SEARCH.points_per_start, math.inf if num_starts else affordable)
     points = int(points) if is_small and not is_looped and points >= LIMITS.few_points else 0
-    is_whole = starts == SEARCH.starts and (points >= 2 * LIMITS.few_points or not is_small)
+    is_whole = starts == SEARCH.starts and not 0 < points < 2 * LIMITS.few_points
     amount = f"{points} points" if points else f"{starts} starts"
     note = f"For its cost, the search for other modes was cut down to {amount}."
     # On a tiny model, thousands of steps uphill cost next to nothing.
@@ -289,6 +296,7 @@ class GradientSearch(Search):
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:
         near, found = outline(draws), []
+        has_row_classes = bool(find_row_classes(self.target))
         rivals = [
             (gain, fit.sample(LIMITS.few_points)) for gain, fit in self._rivals_of_draws(near)
         ]
@@ -296,6 +304,8 @@ class GradientSearch(Search):
         for gain, starts in rivals:
             points, own_evidence = self._explored(starts)
             if not max(own_evidence.error, evidence.error) <= SEARCH.max_error:
+                if has_row_classes:  # a rough fit holds each row in one class, so its gain is moot
+                    continue
                 own_evidence = Evidence(evidence.at_least + gain, math.inf)
             found.append(Population(points, own_evidence))
         return found

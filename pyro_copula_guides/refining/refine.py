@@ -36,6 +36,7 @@ from ..model.layout import Layout, cut_off_by_dtype
 from ..model.minibatches import Rows, first_rows
 from ..model.sites import Values
 from ..model.supports import bounds_differ, has_own_bounds
+from ..modes.class_check import missed_classes
 from ..modes.search import Findings, check_for_missing_mass, plan_search, search_bar
 from ..numerics import chunk_sizes
 from ..sampling.chains import Budget
@@ -241,7 +242,11 @@ def report(target: ModelTarget, last: Round, num_samples: int) -> RefineResult:
     samples = pick(draws, slice(num_samples))
     stats = {name: x.flatten(0, 1)[:num_samples] for name, x in last.stats.items()}
     divergences = int(stats.pop("divergences").sum())
-    problems = (*last.verdict.problems, *find_faults(target, latent))
+    problems = (
+        *last.verdict.problems,
+        *find_faults(target, latent),
+        *missed_classes(target, latent),
+    )
     return RefineResult(
         samples=samples,
         converged=not problems,

@@ -16,6 +16,8 @@ from ..arguments import MAX_KEPT, check_memory
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
 from ..model.sites import Values
+from ..modes.class_chart import WhitenedRows
+from ..modes.row_classes import RowClasses, find_row_classes
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import (
     Budget,
@@ -134,7 +136,7 @@ def without_a_guide(target: ModelTarget, *, non_centred: bool) -> list[Fallback]
 
     def begin(warmup: Warmup) -> Warmup:
         chart = NonCentring(target) if non_centred else None
-        latent = warmup.recent_states().latent.flatten(0, 1)
+        latent = warmup.recent_latents()
         points = chart.points_of(latent) if chart else latent
         starts, budget = points[-warmup.chains.count :], warmup.chains.budget
         chains = Chains(target.through(chart), Metric.of_spread(points), starts, budget)
@@ -142,6 +144,18 @@ def without_a_guide(target: ModelTarget, *, non_centred: bool) -> list[Fallback]
 
     is_possible = not non_centred or centred_sites(target)
     return [Fallback(begin, undoes_funnels=non_centred)] if is_possible else []
+
+
+#: The first is fitted to chains whose rows are stuck, and whose globals may therefore be off.
+_WHITENINGS = 2
+
+
+def _with_whitened_rows(classes: RowClasses, warmup: Warmup) -> Warmup:
+    latent, chains = warmup.recent_latents(), warmup.chains
+    whitened = WhitenedRows(classes, latent)
+    points = whitened.points_of(latent)
+    chains = Chains(whitened, Metric.of_spread(points), points[-chains.count :], chains.budget)
+    return Warmup(chains, warmup.target_accept, warmup.length)
 
 
 @dataclass
@@ -152,20 +166,32 @@ class Run:
     warmup: Warmup
     #: Each is tried at most once, in this order.
     fallbacks: list[Fallback] = field(default_factory=list)
+    #: Changes of coordinates that are made in any case, each after a little tuning.
+    stages: list[Callable[[Warmup], Warmup]] = field(default_factory=list)
     collection: Collection | None = None
     finished: Round | None = None
+
+    @classmethod
+    def on(cls, target: ModelTarget, warmup: Warmup, fallbacks: list[Fallback]) -> "Run":
+        """Take these fallbacks, unless the rows have classes between which only we can move."""
+        for classes in (each for each in find_row_classes(target) if each.owners is not None):
+            whiten = partial(_with_whitened_rows, classes)
+            return cls(warmup, [Fallback(whiten, math.inf)], [whiten] * _WHITENINGS)
+        return cls(warmup, fallbacks)
 
     @classmethod
     def from_guide(
         cls, target: ModelTarget, parts: list[VectorGuide], plan: Plan, budget: Budget
     ) -> "Run":
         fallbacks = [x for how in (True, False) for x in without_a_guide(target, non_centred=how)]
-        return cls(plan.in_noise(target, parts, budget), fallbacks)
+        return cls.on(target, plan.in_noise(target, parts, budget), fallbacks)
 
 
 def sample(run: Run) -> Round:
     """The first round that passes, or the last one if no further round could."""
     try:
+        for stage in run.stages:
+            run.warmup = stage(run.warmup.tune(ADAPTATION.trial_windows // 2))
         for windows in (ADAPTATION.trial_windows, 2 * ADAPTATION.trial_windows, math.inf):
             run.warmup.tune(windows)
             _leave_if_struggling(run)
@@ -251,7 +277,7 @@ def _collect(run: Run, goal: int) -> tuple[Round, int]:
 def _judged(collection: Collection) -> Round:
     stats, layout = collection.draws(), collection.chains.target.layout
     latent, log_weight = stats.pop("latent"), stats.pop("log_weight")
-    obstacle = collection.obstacle(latent)
+    obstacle, latent = collection.obstacle(latent), collection.chains.target.to_latents(latent)
     verdict = judge(latent, obstacle, lambda index: layout.site_at(index).name)
     return Round(collection.chains, latent, log_weight, stats, obstacle, verdict)
 

@@ -155,6 +155,10 @@ class Warmup:
         """Those of the last window, of shape (transitions, chains, ...)."""
         return self._last.states if self._last else State(*(x[None] for x in self.chains.state))
 
+    def recent_latents(self) -> Tensor:
+        """Give their unconstrained latents, as a matrix."""
+        return self.chains.target.to_latents(self.recent_states().latent.flatten(0, 1))
+
     def _run_window(self) -> None:
         chains, tuning = self.chains, self.tuning._replace(num_leaps=self.next_leaps)
         count = self._next_length()
