@@ -44,7 +44,9 @@ def moving():
 
 def large_counts():
     pyro.sample("bounded", dist.Uniform(1.0, 2.0))
-    pyro.sample("y", dist.Poisson(pyro.sample("rate", dist.LogNormal(18, 1))), obs=torch.tensor(1e8))
+    pyro.sample(
+        "y", dist.Poisson(pyro.sample("rate", dist.LogNormal(18, 1))), obs=torch.tensor(1e8)
+    )
 
 
 def switch():
@@ -61,7 +63,7 @@ def write():
     for kind, model, options in [
         (AutoGaussianCopula, supports, {"rank": 0, "transform": "identity"}),
         (AutoGaussianCopula, supports, {"rank": 1, "transform": "g_and_h"}),
-        (AutoSkewNormalCopula, supports, {}),
+        (AutoSkewNormalCopula, supports, {"create_plates": lambda: []}),
         (AutoStructuredCopula, hierarchy, {}),
         (AutoStructuredCopula, supports, {"global_sites": ["rate"]}),
     ]:
@@ -70,7 +72,9 @@ def write():
         copied = copy.deepcopy(guide)  # whose parameters the param store has not marked
         with torch.no_grad():
             point, posterior = guide.get_posterior().sample(), copied.get_posterior()
-            contents["posteriors"].append(pickle.dumps((posterior, point, posterior.log_prob(point))))
+            contents["posteriors"].append(
+                pickle.dumps((posterior, point, posterior.log_prob(point)))
+            )
         contents["guides"].append(guide)
     contents["structure"], contents["start"] = guide.structure, package.init_to_typical
     for model in (moving, large_counts, switch):
