@@ -151,7 +151,6 @@ def unpickled_if_possible(pickled: bytes | None) -> Any:
 
 
 _Tool = TypeVar("_Tool", bound=Callable[..., Any])
-_FOR_THE_MODEL = "the model's "
 #: In float32 a set of this many numbers takes 2 GB, and up to four sets are held at once.
 MAX_KEPT = 2**29
 #: Its weight, its statistics and its ranks.
@@ -182,51 +181,28 @@ def check_memory(count: int, numbers_each: int, name: str = "num_samples") -> No
         )
 
 
-def shares_keywords(*yielded: str) -> Callable[[_Tool], _Tool]:
-    """Decorates ``tool(model, ...)``, whose options may have the names of the model's parameters.
+def shares_keywords(tool: _Tool) -> _Tool:
+    """Decorate a tool whose options may have the names of its model's parameters.
 
-    The tool warns when it keeps such a keyword.
-
-    :param yielded: Options that go to the model instead. The tool finds them by ``model_keywords``.
+    An option always belongs to the tool, so a model that declares the same name gets a warning.
+    The first argument is the model, or a result that has one.
     """
+    parameters = inspect.signature(tool).parameters.values()
+    own = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    leading = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
 
-    def decorate(tool: _Tool) -> _Tool:
-        parameters = inspect.signature(tool).parameters.values()
-        own = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-        leading = sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
-
-        @wraps(tool)
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            wanted = _unfilled(args[0] if args else kwargs.get("model"), len(args[leading:]))
-            for name in (name for name in own if name in kwargs and name in wanted):
-                if name in yielded:
-                    kwargs[_FOR_THE_MODEL + name] = kwargs.pop(name)
-                    continue
-                warnings.warn(
-                    f"{name} is an option of {tool.__name__}, so the model's own {name} does not "
-                    f"get it. Bind the model's first: functools.partial(model, {name}=...).",
-                    stacklevel=2,
-                )
-            with tool_call(args, kwargs) as (args, kwargs):
-                return tool(*args, **kwargs)
-
-        return cast(_Tool, wrapper)
-
-    return decorate
-
-
-def model_keywords(kwargs: dict[str, Any]) -> dict[str, Any]:
-    return {name.removeprefix(_FOR_THE_MODEL): value for name, value in kwargs.items()}
-
-
-def yields_keywords(method: _Tool) -> _Tool:
-    """Decorates a method of something with a ``model``, which gets any option that it declares."""
-
-    @wraps(method)
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        wanted = _unfilled(self.model, len(args))
-        renamed = {(_FOR_THE_MODEL + k if k in wanted else k): v for k, v in kwargs.items()}
-        return method(self, *args, **renamed)
+    @wraps(tool)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        model = args[0].model if leading[0] == "self" else args[0] if args else kwargs.get("model")
+        wanted = _unfilled(model, len(args[len(leading) :]))
+        for name in (name for name in own if name in kwargs and name in wanted):
+            warnings.warn(
+                f"{name} is an option of {tool.__name__}, so the model's own {name} does not get "
+                f"it. Bind the model's first: functools.partial(model, {name}=...).",
+                stacklevel=2,
+            )
+        with tool_call(args, kwargs) as (args, kwargs):
+            return tool(*args, **kwargs)
 
     return cast(_Tool, wrapper)
 

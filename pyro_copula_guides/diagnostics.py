@@ -20,7 +20,6 @@ from .arguments import (
     check_memory,
     check_optional_counts,
     inside_handlers,
-    model_keywords,
     shares_keywords,
 )
 from .density.log_joint import summed_log_density
@@ -226,7 +225,7 @@ class Diagnosis:
         return "\n".join([*lines, verdicts[self.reliable], *remarks])
 
 
-@shares_keywords("num_starts", "record", "batches")
+@shares_keywords
 @torch.no_grad()
 def diagnose(
     model: Callable[..., Any],
@@ -248,7 +247,6 @@ def diagnose(
     :param batches: A loader, as in :func:`fit`. Unless its pass can be joined into one call, there
         is no search for other modes.
     """
-    kwargs = model_keywords(kwargs)
     check_optional_counts(num_starts=num_starts)
     check_count("num_samples", num_samples, minimum=100)
     check_memory(num_samples, 0)

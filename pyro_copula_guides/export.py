@@ -13,7 +13,6 @@ from .arguments import (
     check_count,
     check_memory,
     inside_handlers,
-    model_keywords,
     require,
     shares_keywords,
 )
@@ -287,7 +286,7 @@ def prior_groups(inspected: InspectedModel, posterior: Values) -> dict[str, Valu
     }
 
 
-@shares_keywords("prior", "dims")
+@shares_keywords
 @torch.no_grad()
 def to_arviz(
     model: Callable[..., Any],
@@ -318,10 +317,8 @@ def to_arviz(
         added unless it would be huge or cannot be made, and then you get a warning.
     :param posterior_predictive: The same for replicated observations.
     :param prior: Whether to add the groups ``prior`` and ``prior_predictive``.
-    :param dims: For each site, names for its last dimensions. A model that declares this or
-        ``prior`` gets it instead.
+    :param dims: For each site, names for its last dimensions.
     """
-    kwargs = model_keywords(kwargs)
     arviz = require("arviz_base", "arviz-base", "arviz")
     check_count("num_samples", num_samples)
     check_memory(num_samples, 0)

@@ -193,11 +193,6 @@ class CopulaDistribution(NoiseDistribution):
         score = ((base_score - log_slope_derivative) / log_slope.exp()).clamp(-limit, limit)
         return log_base - log_slope.sum(-1), score
 
-    def score_last_draw(self) -> tuple[Tensor, Tensor]:
-        """:meth:`log_prob_and_score` of the last draw."""
-        assert self._last_draw is not None
-        return self.log_prob_and_score(self._last_draw)
-
     def log_prob_of(self, draw: CopulaDraw) -> Tensor:
         """The exact log density of a draw, carrying the chosen gradient."""
         if self.gradient == "total" or not draw.value.requires_grad:

@@ -19,13 +19,10 @@ from ..arguments import (
     check_memory,
     enclosing_handlers,
     inside_handlers,
-    model_keywords,
     pickled_if_possible,
     shares_keywords,
-    tool_call,
     unpickled_if_possible,
     with_seed,
-    yields_keywords,
 )
 from ..density.inspection import InspectedModel
 from ..density.vectorized import collect, count_draws, pick
@@ -101,7 +98,7 @@ class Draws:
             {n: draws[n] for n in names}, self._listed(), labels, self._chains(), interval
         )
 
-    @yields_keywords
+    @shares_keywords
     def predict(
         self,
         *args: Any,
@@ -136,14 +133,13 @@ class Draws:
             again if you ask for more.
         :param seed: As in :func:`infer`.
         :param return_sites: As in Pyro's ``Predictive``, the only sites to give. ``"_RETURN"``
-            stands for the tensor that the model returns. A model that declares any of these
-            options gets it instead.
+            stands for the tensor that the model returns.
         """
         with self._model_on(args, kwargs) as (run_model, is_same):
             choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, is_same)
             return predict(run_model, self._latents(), choice, list(self.simulated), return_sites)
 
-    @yields_keywords
+    @shares_keywords
     def log_predictive(
         self,
         *args: Any,
@@ -175,7 +171,6 @@ class Draws:
                 "Give it one with dataclasses.replace(result, model=model)."
             )
         with (
-            tool_call(args, model_keywords(kwargs)) as (args, kwargs),
             with_parameters(self.model, self.parameters or {}) as model,
             inside_handlers(model, first=self.handlers) as handled,
         ):
@@ -297,7 +292,7 @@ def _is_plain(value: Any) -> bool:
     return type(value) in (bool, int, float, str, type(None))
 
 
-@shares_keywords("num_samples", "seed")
+@shares_keywords
 @torch.no_grad()
 def draw(
     model: Callable[..., Any],
@@ -312,14 +307,13 @@ def draw(
     The draws are only as good as the guide, which :func:`diagnose` can judge. Discrete latents
     that the guide leaves out are drawn exactly, given the others.
 
-    :param model: A Pyro model. If it declares one of the options below, it gets that keyword.
+    :param model: A Pyro model.
     :param guide: Any guide, Pyro's own or one that you wrote, or ``None`` for the prior.
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws.
     :param seed: With a seed the draws repeat, and torch's random state is left as it was.
     """
     check_callable(model=model)
-    kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
     check_memory(num_samples, 0)
     handlers, simulated = enclosing_handlers(), tuple[str, ...]()

@@ -15,7 +15,6 @@ from ..arguments import (
     check_callable,
     check_optional_counts,
     inside_handlers,
-    model_keywords,
     shares_keywords,
 )
 from ..density.validity import MovingSupportError
@@ -58,7 +57,7 @@ class FitResult:
     uncompiled_reason: str = field(default="", repr=False)
 
 
-@shares_keywords("num_starts", "record", "batches", "callback")
+@shares_keywords
 def fit(
     model: Callable[..., Any],
     guide: Any,
@@ -93,8 +92,7 @@ def fit(
         items are the model's arguments. The model must scale each batch up to all of the data.
         With a ``DistributedSampler``, all processes train one guide.
     :param callback: It is called as ``callback(step, elbo)`` after each window of steps, while the
-        guide holds its best state so far. If it returns true, the fit stops. A model that declares
-        this, ``batches``, ``record`` or ``num_starts`` gets it instead.
+        guide holds its best state so far. If it returns true, the fit stops.
     """
     check_optional_counts(max_steps=max_steps, num_starts=num_starts)
     if callback is not None:
@@ -102,9 +100,9 @@ def fit(
     options = Options(max_steps, progress_bar, num_starts, record, callback)
     with torch.no_grad(), inside_handlers(model, guide) as model, _noting_the_fit(guide):
         if batches is None:
-            result, detail = _fit_to_call(model, guide, Call(args, model_keywords(kwargs)), options)
+            result, detail = _fit_to_call(model, guide, Call(args, kwargs), options)
         else:
-            loader = Loader(model, batches, args, model_keywords(kwargs))
+            loader = Loader(model, batches, args, kwargs)
             result, detail = _fit_to_loader(guide, loader, options)
     if result.converged:
         for part in filter(is_plain_copula, members(guide)):

@@ -72,11 +72,6 @@ class AutoCopula(CopulaGuide):
         return mixing_for(self.rank, self.latent_dim)
 
     @property
-    def factor_unit(self) -> float:
-        """What ``factor`` is multiplied by before the correlation gets it."""
-        return self.mixing.unit
-
-    @property
     def base_parameter_unit(self) -> float:
         """What the base's own parameters are multiplied by before the base gets them."""
         return 1.0

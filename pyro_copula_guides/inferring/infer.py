@@ -19,7 +19,6 @@ from ..arguments import (
     check_optional_counts,
     enclosing_handlers,
     inside_handlers,
-    model_keywords,
     shares_keywords,
     with_seed,
 )
@@ -73,19 +72,7 @@ _OWN_PARAMETERS = (
 )
 
 
-@shares_keywords(
-    "num_samples",
-    "seed",
-    "progress_bar",
-    "num_starts",
-    "num_chains",
-    "target_accept",
-    "max_steps",
-    "record",
-    "max_seconds",
-    "resume",
-    "batches",
-)
+@shares_keywords
 @torch.no_grad()
 def infer(
     model: Callable[..., Any],
@@ -110,7 +97,7 @@ def infer(
     bounds that follow other latents are rewritten. If the chains fail, would cost too much or are
     stopped by Ctrl-C, you get a :class:`ConvergenceWarning` and the best draws there are.
 
-    :param model: A Pyro model. If it declares one of the options below, it gets that keyword.
+    :param model: A Pyro model.
     :param args: Passed to the model, as are ``kwargs``.
     :param num_samples: The number of draws.
     :param seed: With a seed the result repeats, and torch's random state is left as it was.
@@ -131,7 +118,7 @@ def infer(
     check_target_accept(target_accept)
     check_memory(num_samples, 0)
     # The draws get the names that the user wrote, so the rewriting is done afresh.
-    model, kwargs = model.fn if isinstance(model, FixedBounds) else model, model_keywords(kwargs)
+    model = model.fn if isinstance(model, FixedBounds) else model
     handlers = enclosing_handlers()
     with (
         with_seed(seed),

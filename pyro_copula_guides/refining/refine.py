@@ -18,7 +18,6 @@ from ..arguments import (
     check_optional_counts,
     enclosing_handlers,
     inside_handlers,
-    model_keywords,
     shares_keywords,
 )
 from ..density.inspection import InspectedModel
@@ -116,7 +115,7 @@ class RefineResult(Draws):
 _REMEDY = " Fit the guide further, try AutoStructuredCopula, or raise max_steps."
 
 
-@shares_keywords("num_starts", "num_chains", "target_accept", "record")
+@shares_keywords
 @torch.no_grad()
 def refine(
     model: Callable[..., Any],
@@ -149,10 +148,8 @@ def refine(
     :param num_chains: By default there are 16 chains, or 8 if the model runs draw by draw.
     :param target_accept: The share of transitions that should be accepted. A higher one means
         shorter steps. Chains that diverge also mix in far shorter ones by themselves.
-    :param record: As in :func:`fit`. A model that declares this or any of the three options
-        before it gets the keyword instead.
+    :param record: As in :func:`fit`.
     """
-    kwargs = model_keywords(kwargs)
     check_count("num_samples", num_samples)
     check_optional_counts(max_steps=max_steps, num_starts=num_starts, num_chains=num_chains)
     check_target_accept(target_accept)

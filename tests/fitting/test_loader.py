@@ -281,15 +281,6 @@ def test_the_name_of_an_encoders_layer_changes_nothing():
     assert_same(trained("block"), trained("layer"), atol=0, rtol=0)
 
 
-def test_a_model_that_declares_batches_gets_it():
-    def model(batches):
-        pyro.sample("x", dist.Normal(float(batches), 1.0))
-
-    guide = AutoGaussianCopula(model)
-    fit(model, guide, batches=5, **QUIET)
-    assert float(guide.median()["x"]) == pytest.approx(5, abs=0.1)
-
-
 def in_two_processes(*arguments):
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
     return subprocess.run([*launch, *arguments], capture_output=True, text=True, timeout=300)

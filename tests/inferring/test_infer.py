@@ -139,12 +139,7 @@ def test_ctrl_c_returns_what_there_is(place, calls, is_approximate, monkeypatch)
     assert "mean" in str(result)
 
 
-def test_options_are_checked_or_reach_a_model_that_declares_them():
-    def model(seed, num_samples):
-        pyro.sample("x", dist.Normal(seed, num_samples))
-
-    result = infer(model, seed=5.0, num_samples=0.5, progress_bar=False, num_starts=1)
-    assert_recovers(result.samples, {"x": stats.norm(5, 0.5)})
+def test_options_are_checked():
     for name in ["seed", "num_samples", "num_chains", "target_accept"]:
         with pytest.raises(ValueError, match=f"{name} must be"):
             infer(conjugate, **{name: -1})

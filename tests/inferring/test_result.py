@@ -1,6 +1,5 @@
 """What an analyst does with a result, on a hierarchy whose posterior has a closed form."""
 
-import dataclasses
 import importlib
 import subprocess
 import sys
@@ -152,14 +151,6 @@ def test_a_time_limit_gives_an_honest_verdict_and_can_be_resumed(steps, monkeypa
     finished = infer(model, Y, resume=cut, **QUIET)
     assert finished.converged
     assert float(finished.samples["mean"].mean()) == pytest.approx(MEAN, abs=0.05)
-
-
-def test_a_model_that_declares_an_option_of_predict_gets_it(result):
-    def own(y, *, new_groups, seed):
-        model(y, 3 if new_groups is False and seed is None else 1)
-
-    drawn = dataclasses.replace(result, model=own).predict(None, new_groups=False, seed=None)
-    assert drawn["y"].shape == (4000, 3)
 
 
 def test_bad_options_are_named():

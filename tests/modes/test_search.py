@@ -213,12 +213,7 @@ def test_a_verdict_says_when_the_search_was_too_dear(rows, words):
 
 
 @pytest.mark.parametrize("tool", [quiet_fit, diagnose, quiet_refine])
-def test_num_starts_is_checked_or_reaches_a_model_that_declares_it(tool):
-    def model(num_starts):
-        pyro.sample("x", dist.Normal(num_starts, 0.1))
-
-    guide = AutoGaussianCopula(model)
-    tool(model, guide, num_starts=0.5)
-    assert guide.median()["x"].item() == pytest.approx(0.5, abs=0.02)
+def test_num_starts_is_checked(tool):
+    guide = AutoGaussianCopula(square)
     with pytest.raises(ValueError, match="num_starts must be"):
         tool(square, guide, num_starts=0)

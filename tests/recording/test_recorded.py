@@ -129,19 +129,6 @@ def test_a_recording_replays_another_that_branches():
     assert outer.replays == 7
 
 
-def test_a_model_that_declares_a_new_option_still_gets_it():
-    seen = set()
-
-    def model(record=None):
-        seen.add(record)
-        conjugate()
-
-    guide = AutoGaussianCopula(model)
-    for tool in (fit, refine):
-        assert tool(model, guide, record=0, progress_bar=False).recorded
-    assert seen == {0}
-
-
 @pytest.mark.parametrize("index", [[2, 0, 2, 1], [-1, 0, 2, 2]])
 def test_a_replayed_index_and_its_gradient_match_plain_runs(index):
     index = torch.tensor(index)

@@ -195,14 +195,6 @@ def test_num_chains_and_target_accept_are_used(num_chains):
     assert_recovers(result.samples, tolerance=0.1)
 
 
-def test_the_new_options_reach_a_model_that_declares_them():
-    def model(num_chains, target_accept):
-        pyro.sample("x", dist.Normal(num_chains, target_accept))
-
-    result = quiet_refine(model, AutoGaussianCopula(model), num_chains=3.0, target_accept=2.0)
-    assert_recovers(result.samples, {"x": stats.norm(3, 2)})
-
-
 @pytest.mark.parametrize("size", [5, 400])
 def test_the_metric_whitens_a_normal_with_one_long_and_one_short_direction(size, float64):
     long, short = torch.linalg.qr(torch.randn(size, 2))[0].T
