@@ -13,12 +13,7 @@ from pyro.optim import Adam
 from torch import Tensor
 
 from examples import challenger, quickstart
-from pyro_copula_guides import (
-    AutoGaussianCopula,
-    AutoStructuredCopula,
-    infer,
-    init_to_typical,
-)
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, infer, init_to_typical
 
 from .common import FIGURES, header, problem_for, row, start, timed_fit
 from .compare import DRAWS, Draws

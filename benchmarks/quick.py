@@ -4,6 +4,7 @@ Give ``--set MOVES.max_jitter=1e9`` to see what one of the package's settings is
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,7 +22,6 @@ from pyro_copula_guides import (
     infer,
     refine,
 )
-from pyro_copula_guides import settings as tuned
 
 from .common import SMALL, Problem, header, problem_for, row, start
 from .minibatches import by_subject
@@ -41,7 +41,8 @@ def problems() -> Iterator[tuple[Any, ...]]:
 def overridden(assignment: str) -> Iterator[None]:
     """Such as ``ADAPTATION.window=20``, or ``SIZE.chains=8,8`` for a pair."""
     group, field, text = assignment.replace("=", ".", 1).split(".", 2)
-    settings = getattr(tuned, group)
+    modules = (x for name, x in sys.modules.items() if name.startswith("pyro_copula_guides."))
+    settings = next(vars(module)[group] for module in modules if group in vars(module))
     usual = getattr(settings, field)
     is_tuple = isinstance(usual, tuple)
     values = tuple(type(usual[0] if is_tuple else usual)(float(x)) for x in text.split(","))

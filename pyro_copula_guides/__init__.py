@@ -1,22 +1,21 @@
 """Copula autoguides for Pyro, and the tools to fit, check, refine and export them."""
 
+from .core.guides.base import CopulaGuide
+from .core.guides.flat import AutoGaussianCopula, AutoSkewNormalCopula
+from .core.guides.legacy import answer_for_old_modules
+from .core.model.prototype import init_to_typical
+from .density.fixed_bounds import with_fixed_bounds
 from .diagnostics import Diagnosis, diagnose
-from .draws import Draws, draw
+from .draws.result import Draws, draw
 from .export import to_arviz
-from .fitting import ConvergenceWarning, FitResult, StopReason, fit
-from .guides import (
-    AutoGaussianCopula,
-    AutoSkewNormalCopula,
-    AutoStructuredCopula,
-    CopulaGuide,
-    init_to_typical,
-)
-from .guides.legacy import answer_for_old_modules
-from .inferring import InferResult, PosteriorMode, infer
+from .fitting.fit import ConvergenceWarning, FitResult, fit
+from .fitting.schedule import StopReason
+from .inferring.infer import infer
+from .inferring.result import InferResult, PosteriorMode
 from .loops.training import GuideObserver
-from .model.fixed_bounds import with_fixed_bounds
 from .plots import plot_elbo, plot_margins
-from .refining import RefineResult, refine
+from .refining.refine import RefineResult, refine
+from .structured.guide import AutoStructuredCopula
 
 __version__ = "0.5.0"
 

@@ -10,20 +10,16 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
+from .core.distributions.base import VectorDistribution
+from .core.guides.flat import AutoCopula, AutoGaussianCopula, AutoSkewNormalCopula
+from .core.model.prototype import init_to_typical
 from .density.target import ModelTarget
-from .distributions.base import VectorDistribution
 from .fitting.guide import Sampler, draw_in_chunks
 from .fitting.joining import Joined
 from .fitting.start import NoWarmStartError, apart_from_the_loop, fit_briefly
-from .guides import (
-    AutoCopula,
-    AutoGaussianCopula,
-    AutoSkewNormalCopula,
-    AutoStructuredCopula,
-    init_to_typical,
-)
-from .settings import LIMITS
-from .structure.find import has_hierarchy
+from .structured.find import has_hierarchy
+from .structured.guide import AutoStructuredCopula
+from .util.limits import LIMITS
 
 _AS_A_LIST = (
     "Make sure that training has converged. fit can train a copula guide beside other guides if "

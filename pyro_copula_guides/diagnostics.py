@@ -15,31 +15,50 @@ from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
 
 from .advice import suggestions
-from .arguments import (
-    check_count,
-    check_memory,
-    check_optional_counts,
-    inside_handlers,
-    shares_keywords,
-)
+from .core.model.layout import cut_off_by_dtype
+from .core.model.minibatches import Rows
+from .core.model.sites import Values, is_latent, sample_sites, site_size, unwrap, validation
 from .density.log_joint import summed_log_density
 from .density.target import ModelTarget
 from .density.vectorized import Vectorized, concatenate, count_draws, pick
-from .devices import fresh_seed, precise, seeded
 from .fitting.calls import Call
 from .fitting.guide import Sampler, prepare
 from .fitting.joining import Joined
 from .fitting.loader import NOT_ONCE, Loader
-from .model.layout import cut_off_by_dtype
-from .model.minibatches import Rows
-from .model.sites import Values, is_latent, sample_sites, site_size, unwrap, validation
 from .modes.class_check import missed_classes
 from .modes.row_classes import find_row_classes
 from .modes.search import Findings, check_for_missing_mass
-from .numerics import chunk_sizes
 from .sampling.convergence import margin_distances, tail_distances, worst_margins
 from .sampling.evidence import Evidence
-from .settings import LIMITS, SIZE, VERDICT
+from .sampling.settings import SIZE
+from .tool_calls import inside_handlers, shares_keywords
+from .util.arguments import check_count, check_memory, check_optional_counts
+from .util.devices import fresh_seed, precise, seeded
+from .util.limits import LIMITS
+from .util.numerics import chunk_sizes
+
+
+@dataclass(frozen=True)
+class VerdictSettings:
+    #: The usual limit, of Vehtari and others (2024).
+    max_pareto_k: float = 0.7
+    #: With fewer effective draws, the weighted marginals are mostly noise.
+    min_effective_to_tell: int = 50
+    #: This many effective draws keep a shift's own noise under 0.07.
+    min_effective_to_pass: int = 200
+    #: Weights see only part of an error, as they cannot see where the guide never goes. So a
+    #: promise of 0.2 standard deviations needs a shift well under that.
+    max_shift: float = 0.075
+    #: Of a 2.5% or 97.5% quantile. The weights give its error to within about 0.1.
+    max_tail_shift: float = 0.3
+    #: In nats. A guide that is far too wide can look fine by all else.
+    max_divergence: float = 2.0
+    #: With this share of effective draws, no mean can move by much over 0.2, seen or not.
+    nearly_exact: float = 0.95
+
+
+VERDICT = VerdictSettings()
+
 
 __all__ = ["Diagnosis", "diagnose"]
 

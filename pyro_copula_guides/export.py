@@ -9,36 +9,31 @@ import torch
 from pyro.distributions import Unit
 from torch import Tensor
 
-from .arguments import (
-    check_count,
-    check_memory,
-    inside_handlers,
-    require,
-    shares_keywords,
-)
+from .core.model.handlers import with_parameters
+from .core.model.minibatches import AllRows
+from .core.model.roles import Role, likelihood_terms, plates_of, role_of
+from .core.model.sites import Site, Values, is_latent, plate_axes, unwrap
+from .density.discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
+from .density.fixed_bounds import FixedBounds
 from .density.inspection import InspectedModel
 from .density.records import check_all_rows, follows_the_minibatch, record, replicate, site_value
 from .density.vectorized import concatenate, count_draws, draw_counter, pick
-from .devices import seeded
-from .discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
-from .draws import Draws
 from .draws.integrate import NotIntegrableError, integrals_for, pointwise_log_likelihood
+from .draws.result import Draws
 from .draws.rows import sites_at
 from .draws.score import added_up
 from .draws.simulate import check_proper, simulate
 from .draws.table import spelled
 from .fitting.guide import Sampler, prepare
-from .inferring import InferResult
-from .model.fixed_bounds import FixedBounds
-from .model.handlers import with_parameters
-from .model.minibatches import AllRows
-from .model.roles import Role, likelihood_terms, plates_of, role_of
-from .model.sites import Site, Values, is_latent, plate_axes, unwrap
-from .numerics import agree
-from .refining import RefineResult
+from .inferring.result import InferResult
+from .refining.refine import RefineResult
 from .sampling.chains import group_size
-from .settings import LIMITS
-from .structure.find import follows_a_latent
+from .structured.find import follows_a_latent
+from .tool_calls import inside_handlers, shares_keywords
+from .util.arguments import check_count, check_memory, require
+from .util.devices import seeded
+from .util.limits import LIMITS
+from .util.numerics import agree
 
 __all__ = ["to_arviz"]
 

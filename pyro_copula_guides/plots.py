@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .arguments import check_count, require
 from .draws.result import Draws
 from .fitting.guide import Sampler, copula_parts, draw_in_chunks
-from .refining import RefineResult
+from .refining.refine import RefineResult
+from .util.arguments import check_count, require
 
 _DEFAULT_PANELS, _COLUMNS = 9, 3
 _BINS = 200

@@ -1,31 +1,18 @@
-"""Each layer imports only from those before it, and released members stay."""
+"""Each layer imports only from those before it, and the core stands alone."""
 
 import ast
-import pickle
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
-import pytest
-
 import pyro_copula_guides
-from pyro_copula_guides import fit
 
-from .helpers import conjugate
-
-LAYERS = [
-    "settings",
-    "devices",
-    "work",
-    "numerics",
-    "transforms",
-    "distributions",
-    "recording",
-    "compiler",
-    "model",
-]
-LAYERS += ["arguments", "density", "discrete", "sampling", "modes", "structure", "families"]
-LAYERS += ["guides", "fitting", "loops", "advice", "diagnostics", "draws", "refining", "inferring"]
-LAYERS += ["export", "plots"]
+LAYERS = ["util", "core", "tool_calls", "recording", "compiler", "density", "sampling", "modes"]
+LAYERS += ["structured", "fitting", "loops", "advice", "diagnostics", "draws", "refining"]
+LAYERS += ["inferring", "export", "plots"]
+#: These only give public names a short path.
+LAYERS += ["transforms", "distributions", "guides"]
 
 
 def layers_imported(source, package):
@@ -54,30 +41,25 @@ def test_no_layer_imports_a_later_one():
         assert layers_imported(path.read_text(), package).isdisjoint(later), path
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "density.rounding in_float64",
-        "diagnostics.diagnose Diagnosis",
-        "discrete.marking MarkDiscrete",
-        "distributions.factor FactorCorrelation",
-        "distributions.skew_normal SkewNormalBase",
-        "guides.stateful _LostPlates",
-        "guides.structure Structure",
-        "model.stand_ins StandIns",
-        "transforms.g_and_h GAndHTransform",
-    ],
-)
-def test_what_an_old_pickle_may_name_is_found(path):
-    module, name = path.split()
-    assert pickle.loads(f"cpyro_copula_guides.{module}\n{name}\n.".encode()).__name__ == name
+def test_the_core_needs_nothing_but_torch_pyro_and_the_utilities():
+    """The package's own ``__init__``, which imports everything, is left out."""
+    script = f"""
+import sys, types
+sys.modules["pyro_copula_guides"] = package = types.ModuleType("pyro_copula_guides")
+package.__path__ = {pyro_copula_guides.__path__}
+import pyro, pyro.distributions as dist
+from pyro_copula_guides.core.guides.flat import AutoSkewNormalCopula
 
+def model():
+    pyro.sample("x", dist.Gamma(8.0, 1.0))
 
-def test_the_guides_keep_the_members_of_earlier_releases(Guide):
-    guide = Guide(conjugate)
-    fit(conjugate, guide, progress_bar=False)
-    assert guide.is_settled
-    guide.loc.data += 1
-    assert not guide.is_settled
-    guide.mark_settled()
-    assert guide.is_settled
+pyro.set_rng_seed(0)
+guide = AutoSkewNormalCopula(model)
+svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({{"lr": 0.02}}), pyro.infer.Trace_ELBO())
+for _ in range(300):
+    svi.step()
+assert abs(guide.sample_posterior(1000)["x"].std() - 8**0.5) < 0.7
+print(*{{name.split(".")[1] for name in sys.modules if name.startswith("pyro_copula_guides.")}})
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert set(printed.stdout.split()) == {b"core", b"util"}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..recording.recorded import Recorded, plainly, runs_plainly
 from ..recording.tape import Operation, Tape, tensors_in
-from ..work import spend
+from ..util.work import spend
 from .kernel import Kernel
 from .lowering import PRODUCTS, Stages, lower, name_of
 from .program import Program, UncompilableError

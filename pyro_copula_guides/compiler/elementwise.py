@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import special
+from ..compiler import special
 from .special import exp, log, log1p, log1p_inside
 from .vectors import Mask, Vector, where
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import flushes_subnormals
+from ..util.numerics import flushes_subnormals
 from .assembly import Driver, Function, Processor, Transfer, machine_code, this_processor
 from .program import (
     MAX_BYTES,

@@ -7,16 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .program import (
-    Access,
-    Buffer,
-    Fold,
-    Program,
-    Shared,
-    Source,
-    Statement,
-    precision_of,
-)
+from .program import Access, Buffer, Fold, Program, Shared, Source, Statement, precision_of
 from .vectors import Precision
 
 #: A shorter statement gets a loop to itself. Such loops share their code, so a model with a long

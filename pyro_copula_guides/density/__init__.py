@@ -1,1 +1,1 @@
-"""A model's log joint density at many draws at once, checked against plain Pyro."""
+"""A model's log density at many draws at once. Begin at ``target.py``."""

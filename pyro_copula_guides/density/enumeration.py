@@ -16,9 +16,9 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from ..devices import precise_sum
-from ..model.sites import Site, minibatch_scale, own_scale, scaled_log_prob, with_tensors
-from ..numerics import FiniteGradient
+from ..core.model.sites import Site, minibatch_scale, own_scale, scaled_log_prob, with_tensors
+from ..util.devices import precise_sum
+from ..util.numerics import FiniteGradient
 from .validity import ruled_out
 
 #: Stands for an impossible term.

@@ -16,13 +16,12 @@ from pyro.poutine.util import prune_subsample_sites
 from pyro.util import check_site_shape
 from torch import Tensor, nn
 
-from ..devices import RandomState, seeded
-from ..model.checks import check_same_range
-from ..model.data_checks import check_broadcasting, check_masked_gradient
-from ..model.handlers import SetLatents, first_of_support, if_it_fits, parameter_values
-from ..model.minibatches import Cover, Plate, RowLog, Rows, UseRows, WatchedRows, first_rows
-from ..model.roles import NoteHalves
-from ..model.sites import (
+from ..core.model.checks import check_same_range
+from ..core.model.data_checks import check_broadcasting, check_masked_gradient
+from ..core.model.handlers import SetLatents, first_of_support, if_it_fits, parameter_values
+from ..core.model.minibatches import Cover, Plate, RowLog, Rows, UseRows, WatchedRows, first_rows
+from ..core.model.roles import NoteHalves
+from ..core.model.sites import (
     Site,
     Values,
     is_latent,
@@ -34,9 +33,10 @@ from ..model.sites import (
     validation,
     without_handlers,
 )
-from ..model.supports import bijection, has_bijection
-from ..numerics import chunk_sizes
-from ..settings import LIMITS
+from ..core.model.supports import bijection, has_bijection
+from ..util.devices import RandomState, seeded
+from ..util.limits import LIMITS
+from ..util.numerics import chunk_sizes
 from .enumeration import enumerated_trace
 from .validity import check_valid
 from .vectorized import count_draws, pick

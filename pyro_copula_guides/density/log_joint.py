@@ -13,9 +13,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..compiler import Compiled
-from ..devices import precise, precise_sum, seeded
-from ..model.data_checks import gradient_error, latents_without_gradient
-from ..model.minibatches import (
+from ..core.model.data_checks import gradient_error, latents_without_gradient
+from ..core.model.minibatches import (
     Cover,
     Covering,
     Rows,
@@ -24,7 +23,7 @@ from ..model.minibatches import (
     with_repeats,
     without_repeats,
 )
-from ..model.sites import (
+from ..core.model.sites import (
     UNAVAILABLE,
     Site,
     Values,
@@ -33,10 +32,11 @@ from ..model.sites import (
     scaled_log_prob,
     validation,
 )
-from ..numerics import agree, chunk_sizes
 from ..recording.recorded import Nested, recording_obstacle
-from ..settings import LIMITS
-from ..work import Cost
+from ..util.devices import precise, precise_sum, seeded
+from ..util.limits import LIMITS
+from ..util.numerics import agree, chunk_sizes
+from ..util.work import Cost
 from .enumeration import marginal_log_density
 from .inspection import InspectedModel
 from .validity import violations

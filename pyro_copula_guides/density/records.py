@@ -7,10 +7,10 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Multinomial
 
-from ..devices import seeded
-from ..model.minibatches import Cover, Rows, cover
-from ..model.sites import Site, Values, is_subsampled, plate_axes, rows_of, unwrap
-from ..numerics import agree
+from ..core.model.minibatches import Cover, Rows, cover
+from ..core.model.sites import Site, Values, is_subsampled, plate_axes, rows_of, unwrap
+from ..util.devices import seeded
+from ..util.numerics import agree
 from .inspection import InspectedModel
 from .vectorized import Vectorized, collect, count_draws, sample_from
 

@@ -15,12 +15,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from ..compiler import Compiled
-from ..devices import precise
-from ..model.layout import Layout
-from ..model.prototype import outline_of
-from ..model.sites import UNAVAILABLE, Site, Values, validation, with_tensors
-from ..model.supports import bounds, has_bijection
-from ..settings import LIMITS
+from ..core.model.layout import Layout
+from ..core.model.prototype import outline_of
+from ..core.model.sites import UNAVAILABLE, Site, Values, validation, with_tensors
+from ..core.model.supports import bounds, has_bijection
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .log_joint import LogJoint
 from .vectorized import count_draws
 

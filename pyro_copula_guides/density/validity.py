@@ -10,10 +10,10 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import TransformedDistribution
 
-from ..model.handlers import WithStandIn
-from ..model.minibatches import RowLog
-from ..model.sites import Site, nested, unwrap
-from ..model.supports import Constraint, bounds, core_support
+from ..core.model.handlers import WithStandIn
+from ..core.model.minibatches import RowLog
+from ..core.model.sites import Site, nested, unwrap
+from ..core.model.supports import Constraint, bounds, core_support
 
 VALUE = "value"
 

@@ -20,12 +20,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..devices import RandomState, own_random_state, seeded
-from ..model.minibatches import Rows
-from ..model.sites import Site, Values, nested, validation
-from ..numerics import agree
-from ..settings import LIMITS
-from ..work import Cost, Counter, active_budget, spend
+from ..core.model.minibatches import Rows
+from ..core.model.sites import Site, Values, nested, validation
+from ..util.devices import RandomState, own_random_state, seeded
+from ..util.limits import LIMITS
+from ..util.numerics import agree
+from ..util.work import Cost, Counter, active_budget, spend
 
 _BUFFERS = {"new", "zeros", "ones", "empty", "full", "eye", "clone", "tensor", "diag", "repeat"}
 

@@ -1,5 +1,1 @@
-"""Draws from a guide or from chains, with their table, predictions and scores."""
-
-from .result import Draws, draw
-
-__all__ = ["Draws", "draw"]
+"""Draws, with their table, predictions and scores. Begin at ``result.py``."""

@@ -8,12 +8,12 @@ import torch
 from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..arguments import check_memory, check_optional_counts
+from ..core.model.handlers import if_it_fits
+from ..core.model.roles import Role, plates_of, role_of
+from ..core.model.sites import Site, Values, is_subsampled, unwrap
 from ..density.records import record
 from ..density.vectorized import count_draws, draw_counter, pick
-from ..model.handlers import if_it_fits
-from ..model.roles import Role, plates_of, role_of
-from ..model.sites import Site, Values, is_subsampled, unwrap
+from ..util.arguments import check_memory, check_optional_counts
 from .rows import is_hidden, row_latents, sites_at
 from .simulate import inspect_given, simulate
 

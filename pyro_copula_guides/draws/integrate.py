@@ -14,13 +14,13 @@ from pyro import poutine
 from pyro.distributions.util import scale_and_mask, sum_rightmost
 from torch import Tensor
 
+from ..core.model.handlers import SetLatents
+from ..core.model.roles import Role, plates_of, role_of
+from ..core.model.sites import Site, Values, rows_of, sample_sites, site_size
+from ..core.model.supports import bijection, has_bijection
 from ..density.vectorized import Vectorized, count_draws, draw_counter, pick, sample_from
-from ..devices import precise
-from ..model.handlers import SetLatents
-from ..model.roles import Role, plates_of, role_of
-from ..model.sites import Site, Values, rows_of, sample_sites, site_size
-from ..model.supports import bijection, has_bijection
-from ..numerics import chunk_sizes
+from ..util.devices import precise
+from ..util.numerics import chunk_sizes
 
 #: Beyond this many latents in a row, few draws around one peak no longer give a precise answer.
 MAX_IN_A_ROW = 16

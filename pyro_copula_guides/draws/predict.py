@@ -8,9 +8,9 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..arguments import with_seed
-from ..model.minibatches import AllRows
-from ..model.sites import Values
+from ..core.model.minibatches import AllRows
+from ..core.model.sites import Values
+from ..util.arguments import with_seed
 from .choice import Choice, choose_latents
 from .simulate import simulate
 

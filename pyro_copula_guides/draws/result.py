@@ -13,29 +13,27 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..arguments import (
+from ..core.model.handlers import with_parameters
+from ..core.model.minibatches import AllRows
+from ..core.model.roles import Role, role_of, whole_of
+from ..core.model.sites import Site, Values, is_subsampled, plate_axes, unwrap, validation
+from ..density.discrete import MarkDiscrete, check_sum, draw_discrete
+from ..density.idle import HideIdle, idle_latents
+from ..density.inspection import InspectedModel
+from ..density.vectorized import collect, count_draws, pick
+from ..fitting.calls import Call
+from ..fitting.guide import Sampler, prepare
+from ..sampling.settings import SIZE
+from ..tool_calls import enclosing_handlers, inside_handlers, shares_keywords
+from ..util.arguments import (
     check_callable,
     check_count,
     check_memory,
-    enclosing_handlers,
-    inside_handlers,
     pickled_if_possible,
-    shares_keywords,
     unpickled_if_possible,
     with_seed,
 )
-from ..density.inspection import InspectedModel
-from ..density.vectorized import collect, count_draws, pick
-from ..devices import seeded
-from ..discrete import MarkDiscrete, check_sum, draw_discrete
-from ..fitting.calls import Call
-from ..fitting.guide import Sampler, prepare
-from ..model.handlers import with_parameters
-from ..model.idle import HideIdle, idle_latents
-from ..model.minibatches import AllRows
-from ..model.roles import Role, role_of, whole_of
-from ..model.sites import Site, Values, is_subsampled, plate_axes, unwrap, validation
-from ..settings import SIZE
+from ..util.devices import seeded
 from .choice import Choice
 from .predict import predict
 from .rows import CallDigest, digest_of, is_same_call

@@ -14,13 +14,13 @@ from pyro import poutine
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from ..devices import precise
+from ..core.model.handlers import SetLatents, if_it_fits
+from ..core.model.minibatches import AllRows
+from ..core.model.roles import NoteHalves, Role, plates_of, role_of
+from ..core.model.sites import Site, Values, nested, probing, sample_sites, unwrap
 from ..fitting.calls import Call, arrays_in
-from ..model.handlers import SetLatents, if_it_fits
-from ..model.minibatches import AllRows
-from ..model.roles import NoteHalves, Role, plates_of, role_of
-from ..model.sites import Site, Values, nested, probing, sample_sites, unwrap
-from ..settings import LIMITS
+from ..util.devices import precise
+from ..util.limits import LIMITS
 
 
 def sites_at(run_model: Callable[[], Any], draw: Values) -> list[Site]:

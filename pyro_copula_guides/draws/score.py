@@ -9,16 +9,16 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..arguments import with_seed
+from ..core.model.minibatches import AllRows
+from ..core.model.roles import Role, likelihood_terms, plates_of, role_of, whole_of
+from ..core.model.sites import Site, Values, is_latent, site_size, validation
+from ..density.discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
 from ..density.inspection import InspectedModel
 from ..density.records import record
 from ..density.vectorized import count_draws, draw_counter, pick
-from ..devices import precise
-from ..discrete import MarkDiscrete, is_discrete_latent, summed_log_likelihood
-from ..model.minibatches import AllRows
-from ..model.roles import Role, likelihood_terms, plates_of, role_of, whole_of
-from ..model.sites import Site, Values, is_latent, site_size, validation
-from ..numerics import chunk_sizes
+from ..util.arguments import with_seed
+from ..util.devices import precise
+from ..util.numerics import chunk_sizes
 from .choice import Choice, choose_latents
 from .integrate import NotIntegrableError, integrals_for, pointwise_log_likelihood
 from .rows import sites_at

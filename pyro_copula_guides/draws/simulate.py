@@ -9,20 +9,13 @@ from pyro import poutine
 from pyro.distributions import ImproperUniform, Unit
 from torch import Tensor
 
-from ..arguments import check_memory
+from ..core.model.handlers import SetLatents
+from ..core.model.roles import NoteHalves, Role, likelihood_terms, role_of, whole_of
+from ..core.model.sites import Site, Values, minibatch_scale, probing, sample_sites, unwrap
 from ..density.inspection import InspectedModel
 from ..density.records import check_all_rows, record, replicate, site_value
 from ..density.vectorized import count_draws, draw_counter, pick, sample_from
-from ..model.handlers import SetLatents
-from ..model.roles import NoteHalves, Role, likelihood_terms, role_of, whole_of
-from ..model.sites import (
-    Site,
-    Values,
-    minibatch_scale,
-    probing,
-    sample_sites,
-    unwrap,
-)
+from ..util.arguments import check_memory
 
 
 def draw_prior(run_model: Callable[[], Any], count: int) -> Values:

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import require
-from ..model.sites import Values
-from ..numerics import chunk_sizes
+from ..core.model.sites import Values
 from ..sampling.chains import group_size
 from ..sampling.convergence import effective_sample_size, mixing
+from ..util.arguments import require
+from ..util.numerics import chunk_sizes
 
 _HEADER = ["", "mean", "sd", "5%", "median", "95%", "ESS", "R-hat"]
 #: A site with more than the first number of entries shows only the second, and the table shows

@@ -1,6 +1,1 @@
-"""Train a copula guide to convergence, with no learning rate or step count to choose."""
-
-from .fit import ConvergenceWarning, FitResult, fit
-from .schedule import StopReason
-
-__all__ = ["ConvergenceWarning", "FitResult", "StopReason", "fit"]
+"""Train a guide to convergence, with no rate or step count to choose. Begin at ``fit.py``."""

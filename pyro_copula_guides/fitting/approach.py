@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from itertools import islice, zip_longest
 
 import torch
@@ -10,11 +11,36 @@ from torch import Tensor
 
 from ..density.log_joint import gradients_of
 from ..density.target import curvature_along
-from ..devices import precise
-from ..numerics import two_loop_recursion
 from ..recording.recorded import Nested
-from ..settings import APPROACH, LIMITS, SIGNS
+from ..util.devices import precise
+from ..util.limits import LIMITS
+from ..util.numerics import two_loop_recursion
 from .objective import Batch, Objective
+from .settings import APPROACH
+
+
+@dataclass(frozen=True)
+class SignSettings:
+    """The first stage if latents lie in several subsampled plates."""
+
+    #: For log scales and for parameters of unknown units. A location starts with its own spread.
+    first_step: float = 0.1
+    #: Steps grow faster than Rprop's usual 1.2, to cross unscaled data. With random signs they
+    #: must still shrink.
+    growth: float = 1.35
+    shrinkage: float = 0.5
+    #: In standard deviations. Noise must not freeze a location that will have to move later.
+    shortest_step: float = 0.1
+    #: The same for a log scale, and the most that keeps its draws out of trouble.
+    log_scale_steps: tuple[float, float] = (0.02, 0.5)
+    #: A latent is moving while its location's step is over a standard deviation, or its log scale's
+    #: is over this. The stage stops once fewer than a share have moved for some sweeps in a row.
+    calm_scale: float = 0.2
+    moving_share: float = 0.1
+    patience: int = 4
+
+
+SIGNS = SignSettings()
 
 
 class _FixedElbo:

@@ -16,14 +16,10 @@ from pyro.distributions import Delta
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from ..density.inspection import InspectedModel
-from ..devices import precise_sum, seeded
-from ..discrete import MarkDiscrete
-from ..model.fixed_bounds import any_value
-from ..model.handlers import SetLatents
-from ..model.minibatches import RowLog
-from ..model.prototype import mark_as_default
-from ..model.sites import (
+from ..core.model.handlers import SetLatents
+from ..core.model.minibatches import RowLog
+from ..core.model.prototype import mark_as_default
+from ..core.model.sites import (
     Site,
     Values,
     is_latent,
@@ -36,7 +32,11 @@ from ..model.sites import (
     unwrap,
     validation,
 )
-from ..model.supports import bijection, has_bijection
+from ..core.model.supports import bijection, has_bijection
+from ..density.discrete import MarkDiscrete
+from ..density.fixed_bounds import any_value
+from ..density.inspection import InspectedModel
+from ..util.devices import precise_sum, seeded
 
 
 def map_arrays(fn: Callable[[list[Any]], Any], nests: list[Any]) -> Any:

@@ -11,21 +11,18 @@ import torch
 from pyro.infer.autoguide import AutoCallable, AutoGuide
 from tqdm.auto import tqdm
 
-from ..arguments import (
-    check_callable,
-    check_optional_counts,
-    inside_handlers,
-    shares_keywords,
-)
+from ..core.guides.base import CopulaGuide
+from ..core.guides.state import TrainingState
 from ..density.validity import MovingSupportError
-from ..guides import CopulaGuide, TrainingState
 from ..modes.search import search_bar
-from ..settings import STEPS
+from ..tool_calls import inside_handlers, shares_keywords
+from ..util.arguments import check_callable, check_optional_counts
 from .calls import Call
 from .guide import Sampler, VectorGuide, is_plain_copula, members
 from .loader import Loader, stream_objective
 from .objective import Objective, check_trainable, checked_objective
 from .schedule import StopReason
+from .settings import STEPS
 from .start import start_in_best_mode
 from .trainer import Trainer
 

@@ -11,11 +11,9 @@ from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
 
-from ..density.target import ModelTarget
-from ..density.vectorized import stack
-from ..guides.vector import VectorGuide
-from ..model.layout import Layout
-from ..model.sites import (
+from ..core.guides.vector import VectorGuide
+from ..core.model.layout import Layout
+from ..core.model.sites import (
     Site,
     Values,
     is_latent,
@@ -24,7 +22,9 @@ from ..model.sites import (
     sample_sites,
     without_handlers,
 )
-from ..numerics import chunk_sizes
+from ..density.target import ModelTarget
+from ..density.vectorized import stack
+from ..util.numerics import chunk_sizes
 
 _TRACES_PER_CHUNK = 100
 

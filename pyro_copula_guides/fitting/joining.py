@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pyro
@@ -12,11 +13,38 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ..devices import precise
-from ..model.minibatches import AllRows
-from ..model.sites import Site, Values, is_latent, rows_of, scaled_log_prob
-from ..settings import JOINING, LIMITS
+from ..core.model.minibatches import AllRows
+from ..core.model.sites import Site, Values, is_latent, rows_of, scaled_log_prob
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .calls import Call, Reader, Reading, are_equal, arrays_in, like, map_arrays
+
+
+@dataclass(frozen=True)
+class JoiningSettings:
+    """How batches are gathered for one call of the model."""
+
+    #: The most numbers that are kept, which is 64 MB in float32.
+    max_numbers: int = 2**24
+    #: After this many batches of a long pass, those that have come will do if they are a good part.
+    max_batches: int = 500
+    #: If the pass has no more than this many, the warm start is taken again once it is whole.
+    max_awaited: int = 4000
+    #: A part is good with this many observations for each latent, or with this share of all.
+    data_per_latent: int = 10
+    nearly_all: float = 0.8
+    #: Batches that are drawn at random show 95% of the rows in this many passes' worth. They are
+    #: awaited for no more than the second number of steps.
+    passes: int = 3
+    max_resampled: int = 200
+    #: With under this share of the distinct rows that chance predicts, the data repeat themselves.
+    min_distinct: float = 0.9
+    #: A batch that has come this many times in a row is the only one.
+    repeats: int = 20
+
+
+JOINING = JoiningSettings()
+
 
 _FAILURES = (RuntimeError, ValueError, IndexError, TypeError, KeyError)
 

@@ -14,19 +14,20 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 from torch.utils.data import DistributedSampler
 
+from ..core.model.minibatches import Plate, Rows
+from ..core.model.sites import Values, model_signature
 from ..density.log_joint import speed_fields
 from ..density.target import ModelTarget
 from ..density.vectorized import pick
-from ..devices import fresh_seed, processes_of, seeded
-from ..model.minibatches import Plate, Rows
-from ..model.sites import Values, model_signature
 from ..recording import RecordedByName
 from ..recording.recorded import Nested, recording_obstacle
-from ..settings import JOINING, LIMITS, LOADER, STEPS
+from ..util.devices import fresh_seed, processes_of, seeded
+from ..util.limits import LIMITS
 from .calls import Call, Feed, Reader, arrays_in
 from .guide import copula_parts, drawn_values, members
-from .joining import Batches, Joined, NotJoinableError
+from .joining import JOINING, Batches, Joined, NotJoinableError
 from .objective import Batch, Objective, check_parameters, makers_for
+from .settings import LOADER, STEPS
 from .start import NoWarmStartError, apart_from_the_loop, fit_briefly
 
 NOT_ONCE = "one pass over the batches does not count each row just once"

@@ -12,22 +12,23 @@ from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..core.model.minibatches import Plate, Rows, Sweep, cover
+from ..core.model.sites import Values
+from ..density.discrete import MarkDiscrete
+from ..density.idle import without_idle_latents
 from ..density.inspection import stored_parameters
 from ..density.log_joint import gradients_of
 from ..density.target import ModelTarget
 from ..density.vectorized import pick, stack
-from ..devices import seeded
-from ..discrete import MarkDiscrete
-from ..model.idle import without_idle_latents
-from ..model.minibatches import Plate, Rows, Sweep, cover
-from ..model.sites import Values
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
-from ..settings import EFFORT, LIMITS, MOVES, STEPS
-from ..work import Cost, active_budget, spend
+from ..util.devices import seeded
+from ..util.limits import LIMITS
+from ..util.work import Cost, active_budget, spend
 from .calls import Call, Feed
 from .guide import VectorGuide, drawn_values, is_plain_copula, join, members, prepare
 from .preconditioners import AdaptivePreconditioner
+from .settings import EFFORT, MOVES, STEPS
 from .trainable import Cut, TracedTrainable, Trainable, trainable_for
 from .whitening import Named
 

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import seeded
-from ..distributions.copula import CopulaDistribution
-from ..distributions.regression import LINKS, OFFSET, STRETCH
-from ..distributions.structured import StructuredDistribution
-from ..families import Columns, DenseMixing, FactorMixing, Mixing, StructuredFamily
-from ..model.minibatches import Rows
-from ..settings import EFFORT, LIMITS, MOVES
+from ..core.distributions.copula import CopulaDistribution
+from ..core.guides.mixing import DenseMixing, FactorMixing, Mixing
+from ..core.model.minibatches import Rows
+from ..structured.distribution import StructuredDistribution
+from ..structured.family import Columns, StructuredFamily
+from ..structured.regression import LINKS, OFFSET, STRETCH
+from ..util.devices import seeded
+from ..util.limits import LIMITS
+from .settings import EFFORT, MOVES
 from .whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
 
 

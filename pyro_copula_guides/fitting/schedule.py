@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Callable
 from enum import Enum, auto
 
-from ..settings import STEPS
+from .settings import STEPS
 
 
 class Outcome(Enum):

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import precise
-from ..distributions.copula import CopulaDistribution
-from ..distributions.correlation import Correlation
+from ..core.distributions.copula import CopulaDistribution
+from ..core.distributions.correlation import Correlation
+from ..util.devices import precise
 
 #: The shapes of this many latents, the most tightly tied, are coupled. A bend also stretches each
 #: latent's own noise, so a ridge of more latents than this can hardly bend at all.

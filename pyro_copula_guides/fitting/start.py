@@ -11,17 +11,18 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..devices import own_random_state
-from ..discrete import check_sum
+from ..density.discrete import check_sum
 from ..modes.mean_field import Normals
 from ..modes.search import find_modes, plan_search
-from ..settings import APPROACH, SEARCH, WARM_START
-from ..work import Budget, OutOfWork, active_budget, spend
+from ..modes.settings import SEARCH
+from ..util.devices import own_random_state
+from ..util.work import Budget, OutOfWork, active_budget, spend
 from .calls import Reader
 from .guide import copula_parts
 from .joining import Joined
 from .objective import Objective, checked_objective
 from .schedule import StopReason
+from .settings import APPROACH, WARM_START
 from .trainer import Trainer
 
 

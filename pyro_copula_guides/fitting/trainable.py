@@ -11,15 +11,15 @@ from pyro import poutine
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..core.distributions.base import SkewNormalBase
+from ..core.guides.flat import AutoCopula
+from ..core.model.layout import Layout
+from ..core.model.minibatches import Plate, Rows, UseRows, first_rows
+from ..core.model.sites import Values, is_latent, sample_sites, scaled_log_prob
 from ..density.vectorized import Vectorized
-from ..devices import precise
-from ..distributions import SkewNormalBase
-from ..families import StructuredFamily
-from ..guides import AutoCopula, AutoStructuredCopula
-from ..model.layout import Layout
-from ..model.minibatches import Plate, Rows, UseRows, first_rows
-from ..model.sites import Values, is_latent, sample_sites, scaled_log_prob
-from ..settings import EFFORT
+from ..structured.family import StructuredFamily
+from ..structured.guide import AutoStructuredCopula
+from ..util.devices import precise
 from .preconditioners import (
     PRECONDITIONERS,
     AdaptivePreconditioner,
@@ -29,6 +29,7 @@ from .preconditioners import (
     Selection,
     StructuredPreconditioner,
 )
+from .settings import EFFORT
 from .whitening import Named
 
 

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import fresh_seed
-from ..families import Columns
-from ..model.minibatches import Rows
+from ..core.model.minibatches import Rows
 from ..recording import RecordedByName
 from ..recording.recorded import Nested
-from ..settings import APPROACH, EFFORT, LIMITS, LOADER, STEPS
-from ..work import Budget
+from ..structured.family import Columns
+from ..util.devices import fresh_seed
+from ..util.limits import LIMITS
+from ..util.work import Budget
 from .approach import approach, approach_by_signs, newton
 from .objective import Batch, Objective
 from .preconditioners import Preconditioner
@@ -34,6 +34,7 @@ from .schedule import (
     judge_on_batches,
     typical_range,
 )
+from .settings import APPROACH, EFFORT, LOADER, STEPS
 from .slant import promising_starts
 from .whitening import Named
 

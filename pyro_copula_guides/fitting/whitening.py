@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import precise
-from ..distributions.base import SkewNormalBase
-from ..distributions.copula import CopulaDistribution
-from ..distributions.correlation import DenseCorrelation
-from ..distributions.regression import (
+from ..core.distributions.base import SkewNormalBase
+from ..core.distributions.copula import CopulaDistribution
+from ..core.distributions.correlation import DenseCorrelation
+from ..core.guides.mixing import Mixing
+from ..structured.distribution import LeadingCorrelation, StructuredDistribution
+from ..structured.family import StructuredFamily
+from ..structured.regression import (
     ANCHOR,
     FOLLOWER_SHIFT,
     HINGED,
@@ -31,9 +33,8 @@ from ..distributions.regression import (
     Following,
     Regression,
 )
-from ..distributions.structured import LeadingCorrelation, StructuredDistribution
-from ..families import Mixing, StructuredFamily
-from ..settings import MOVES
+from ..util.devices import precise
+from .settings import MOVES
 from .shapes import ShapeRoot, inverse_root, shape_root
 
 #: Tensors by the name of a parameter.

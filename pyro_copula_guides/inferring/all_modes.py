@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..density.target import Rounding, measure_rounding
-from ..devices import precise
-from ..modes.coverage import find_groups, is_underweighted, remoteness_on, some_of
+from ..modes.coverage import MASS, find_groups, is_underweighted, remoteness_on, some_of
 from ..modes.mean_field import Normals, outline
 from ..modes.search import (
     COPIES_NOTE,
@@ -24,12 +23,14 @@ from ..modes.search import (
     rough_fit_from_the_start,
     start_among,
 )
+from ..modes.settings import SEARCH
 from ..modes.starts import kernels, neighbourhoods
 from ..refining.rounds import STOPPED_EARLY, Fallback, Plan, Round, Run, sample, without_a_guide
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget
 from ..sampling.convergence import Obstacle, judge
 from ..sampling.evidence import (
+    TEMPERING,
     Evidence,
     Mixture,
     Population,
@@ -39,11 +40,13 @@ from ..sampling.evidence import (
     temper,
     total_evidence,
 )
-from ..settings import INFER, LIMITS, MASS, SEARCH, TEMPERING
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .guide_fit import GuideFit
 from .prepared import Prepared
 from .progress import OutOfTime, Progress
 from .result import Resumption
+from .settings import INFER
 
 
 class Sampled(NamedTuple):

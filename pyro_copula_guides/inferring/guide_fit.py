@@ -7,9 +7,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..arguments import inside_handlers, tool_call
+from ..core.model.sites import Values
 from ..density.validity import MovingSupportError
-from ..devices import seeded
 from ..fitting.calls import Call
 from ..fitting.fit import final_verdict
 from ..fitting.objective import Objective
@@ -17,16 +16,18 @@ from ..fitting.schedule import StopReason
 from ..fitting.start import place
 from ..fitting.trainable import trainable_for
 from ..fitting.trainer import Trainer
-from ..guides import AutoStructuredCopula
-from ..model.sites import Values
 from ..modes.mean_field import Normals, outline
 from ..modes.search import start_among
-from ..numerics import agree
 from ..refining.refine import guide_error
-from ..settings import INFER, LIMITS
+from ..structured.guide import AutoStructuredCopula
+from ..tool_calls import inside_handlers, tool_call
+from ..util.devices import seeded
+from ..util.limits import LIMITS
+from ..util.numerics import agree
 from .prepared import Prepared
 from .progress import Progress
 from .result import Resumption
+from .settings import INFER
 
 
 class GuideFit:

@@ -11,33 +11,20 @@ import pyro
 import torch
 from pyro import poutine
 
-from ..arguments import (
-    MAX_KEPT,
-    check_callable,
-    check_count,
-    check_memory,
-    check_optional_counts,
-    enclosing_handlers,
-    inside_handlers,
-    shares_keywords,
-    with_seed,
-)
+from ..core.model.handlers import parameter_values
+from ..core.model.prototype import first_trace, init_to_typical
+from ..core.model.sites import Values, validation
+from ..density.discrete import MarkDiscrete, is_discrete_latent
+from ..density.fixed_bounds import SUFFIX, FixedBounds
 from ..density.inspection import InspectedModel
 from ..density.target import Rounding
 from ..density.vectorized import count_draws, pick
-from ..devices import seeded
-from ..discrete import MarkDiscrete, is_discrete_latent
 from ..draws.result import describe
 from ..draws.simulate import simulate
 from ..fitting.calls import Call, Reader
 from ..fitting.loader import Loader, stream_objective
 from ..fitting.schedule import StopReason
 from ..fitting.trainer import Trainer
-from ..guides import AutoStructuredCopula, init_to_typical
-from ..model.fixed_bounds import SUFFIX, FixedBounds
-from ..model.handlers import parameter_values
-from ..model.prototype import first_trace
-from ..model.sites import Values, validation
 from ..refining.refine import (
     MADE_GOOD,
     check_target_accept,
@@ -46,7 +33,18 @@ from ..refining.refine import (
     warn_unless_converged,
 )
 from ..refining.rounds import Plan
-from ..settings import INFER, SIZE
+from ..sampling.settings import SIZE
+from ..structured.guide import AutoStructuredCopula
+from ..tool_calls import enclosing_handlers, inside_handlers, shares_keywords
+from ..util.arguments import (
+    MAX_KEPT,
+    check_callable,
+    check_count,
+    check_memory,
+    check_optional_counts,
+    with_seed,
+)
+from ..util.devices import seeded
 from .all_modes import AllModes
 from .guide_fit import LaterGuide, objective_of
 from .prepared import Prepared
@@ -59,6 +57,7 @@ from .result import (
     fingerprint,
     is_result_of,
 )
+from .settings import INFER
 
 _ROUNDED = (
     "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "

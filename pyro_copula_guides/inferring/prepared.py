@@ -14,19 +14,19 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..core.model.handlers import WithStandIn
+from ..core.model.minibatches import AllRows
+from ..core.model.prototype import first_trace, init_to_typical
+from ..core.model.sites import Site, Values, is_latent, is_subsampled, nested, validation
+from ..density.discrete import MarkDiscrete, check_sum, draw_discrete, is_discrete_latent, refusal
+from ..density.fixed_bounds import SUFFIX, FixedBounds
 from ..density.records import record
 from ..density.target import in_float64
 from ..density.validity import MovingSupportError
 from ..density.vectorized import count_draws
-from ..discrete import MarkDiscrete, check_sum, draw_discrete, is_discrete_latent, refusal
 from ..fitting.guide import prepare
-from ..guides import AutoStructuredCopula, init_to_typical
-from ..model.fixed_bounds import SUFFIX, FixedBounds
-from ..model.handlers import WithStandIn
-from ..model.minibatches import AllRows
-from ..model.prototype import first_trace
-from ..model.sites import Site, Values, is_latent, is_subsampled, nested, validation
-from ..settings import SEARCH
+from ..modes.settings import SEARCH
+from ..structured.guide import AutoStructuredCopula
 
 _PLACEHOLDER = "_placeholder"
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ..settings import INFER
+from .settings import INFER
 
 
 class OutOfTime(KeyboardInterrupt):

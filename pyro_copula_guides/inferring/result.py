@@ -19,16 +19,10 @@ from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
 from torch import Tensor
 
-from ..density.vectorized import count_draws, pick
-from ..devices import precise_sum
-from ..draws import Draws
-from ..draws.rows import sites_at
-from ..guides import AutoStructuredCopula
-from ..guides.saving import name_apart
-from ..model.fixed_bounds import FixedBounds
-from ..model.handlers import with_parameters
-from ..model.minibatches import AllRows
-from ..model.sites import (
+from ..core.guides.saving import name_apart
+from ..core.model.handlers import with_parameters
+from ..core.model.minibatches import AllRows
+from ..core.model.sites import (
     Values,
     is_latent,
     probing,
@@ -37,8 +31,14 @@ from ..model.sites import (
     validation,
     without_handlers,
 )
-from ..numerics import agree
-from ..refining import RefineResult
+from ..density.fixed_bounds import FixedBounds
+from ..density.vectorized import count_draws, pick
+from ..draws.result import Draws
+from ..draws.rows import sites_at
+from ..refining.refine import RefineResult
+from ..structured.guide import AutoStructuredCopula
+from ..util.devices import precise_sum
+from ..util.numerics import agree
 from .prepared import blank_guide
 
 _KIND, _FORMAT = "pyro_copula_guides.InferResult", 1

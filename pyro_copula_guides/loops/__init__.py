@@ -1,1 +1,1 @@
-"""What happens to a guide while a user's own optimiser trains it."""
+"""What happens to a guide under a user's own optimiser. Begin at ``training.py``."""

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from ..arguments import uncompiled
-from ..devices import without_autocast
+from ..util.arguments import uncompiled
+from ..util.devices import without_autocast
 
 #: By the id of a parameter, what takes its place in a step. ``None`` leaves it out.
 Replacements = dict[int, Tensor | None]

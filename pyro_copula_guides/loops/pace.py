@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..settings import PACE
+from .settings import PACE
 from .steps import StepSize
 
 

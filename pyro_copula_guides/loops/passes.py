@@ -4,8 +4,8 @@ import math
 from contextlib import suppress
 
 from ..fitting.calls import Call, Reader, are_equal, arrays_in
-from ..fitting.joining import Batches, Joined, NotJoinableError
-from ..settings import JOINING, LIMITS
+from ..fitting.joining import JOINING, Batches, Joined, NotJoinableError
+from ..util.limits import LIMITS
 
 
 class Pass:

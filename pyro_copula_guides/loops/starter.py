@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import ManyProcesses, OneProcess, enclosing_parallel, has_other_processes
+from ..core.guides.base import CopulaGuide
+from ..core.guides.losses import LossCall, running_loss
+from ..core.guides.state import TrainingState
+from ..core.model.sites import unblocked, without_handlers
 from ..fitting.calls import Call, Reader
 from ..fitting.guide import members
 from ..fitting.start import NoWarmStartError, apart_from_the_loop, check_repeats
-from ..guides import CopulaGuide, TrainingState
-from ..guides.losses import LossCall, running_loss
-from ..model.sites import unblocked, without_handlers
+from ..util.devices import ManyProcesses, OneProcess, enclosing_parallel, has_other_processes
 from .passes import Pass
 from .survey import Survey, survey
 from .warm_start import warm_start

@@ -1,17 +1,51 @@
 """How far a user's own optimiser moves a parameter: its units and its step size."""
 
 import math
+from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..distributions.copula import CopulaDistribution
-from ..families import Mixing
+from ..core.distributions.copula import CopulaDistribution
+from ..core.guides.flat import AutoCopula
+from ..core.guides.mixing import Mixing
 from ..fitting.whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
-from ..guides import AutoCopula, AutoStructuredCopula
-from ..settings import LIMITS, PACE, UNITS
+from ..structured.guide import AutoStructuredCopula
+from ..util.limits import LIMITS
+from .settings import PACE
+
+
+@dataclass(frozen=True)
+class UnitSettings:
+    """The units in which a user's own optimiser moves a guide."""
+
+    #: In standard deviations of the guide. Rates from 0.003 to 0.05 then all keep a good fit.
+    step: float = 0.25
+    #: The longest steps to which a pace leads: in standard deviations, and in a log scale.
+    longest_location: float = 0.5
+    longest_log_scale: float = 0.05
+    #: Jitter in a shape now and then throws a tail to where the model overflows.
+    shape: float = 0.2
+    #: A latent is tied closely if the others leave it less than this share of its spread.
+    tied: float = 0.7
+    #: Jitter in the correlation adds up over m latents, so its step is cut by this over sqrt(m).
+    correlation_reach: float = 2.0
+    #: The same jitter in the regression pins the globals, and all latents share the hidden units.
+    weights: float = 0.01
+    hidden: float = 0.002
+    #: In standard deviations, the longest step to which the pace of those weights leads.
+    longest_weights: float = 0.005
+    #: A hidden unit's output has a variance of about 1 where it is used.
+    idle_ridge: float = 0.3
+    #: Jitter in all other latents adds up to a steady pull on the globals, so those move slowly.
+    global_pace: float = 0.05
+    #: The fewest draws that measure the sizes of the regression's inputs.
+    min_probes: int = 8
+
+
+UNITS = UnitSettings()
 
 
 class StepSize(NamedTuple):

@@ -7,12 +7,12 @@ from pyro import poutine
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from ..core.guides.base import CopulaGuide
+from ..core.model.sites import sample_sites
 from ..density.inspection import stored_parameters
 from ..fitting.calls import Call, Reader, leaves_behind, log_densities, steps_per_pass
 from ..fitting.guide import members
-from ..guides import CopulaGuide
-from ..model.sites import sample_sites
-from ..work import Cost, Counter
+from ..util.work import Cost, Counter
 
 #: The most entries of a model's parameter that counts as small, if it is a vector and a matrix.
 #: A larger matrix is taken for a network's, which a short fit on few draws would overfit.

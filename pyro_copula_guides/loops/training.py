@@ -7,12 +7,14 @@ import torch
 from pyro.optim import adagrad_rmsprop, clipped_adam, dct_adam
 from torch import Tensor, optim
 
-from ..arguments import uncompiled
+from ..core.guides.base import CopulaGuide
+from ..core.guides.mixing import Tensors
 from ..fitting.calls import Call
-from ..guides import CopulaGuide
-from ..settings import PACE
+from ..util.arguments import uncompiled
 from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
 from .pace import Rest, StandIn
+from .replayed_draw import DrawRecordings, ReplayedPosterior
+from .settings import PACE
 from .starter import Starter, our_parts
 from .steps import step_sizes
 
@@ -25,6 +27,8 @@ NORMALISING = (
 )
 ADAPTIVE = (*NORMALISING, optim.Rprop)
 PROPORTIONAL = (optim.ASGD, optim.SGD)
+#: With more parameters, Python takes little of a draw's time, and a recording much memory.
+_MAX_REPLAYED = 2**16
 
 
 class GuideObserver:
@@ -33,10 +37,20 @@ class GuideObserver:
     def __init__(self, guide: CopulaGuide) -> None:
         self.guide = guide
         self.training: Training | None = None
+        #: With the ids and addresses of the parameters for which they were made.
+        self._recordings: tuple[list[tuple[int, int]], DrawRecordings] | None = None
 
     @property
     def is_widening(self) -> bool:
         return self.training is not None and self.training.is_widening
+
+    def quick_posterior(self, leaves: Tensors) -> ReplayedPosterior | None:
+        if sum(map(Tensor.numel, leaves.values())) > _MAX_REPLAYED:
+            return None
+        key = [(id(leaf), leaf.data_ptr()) for leaf in leaves.values()]
+        if self._recordings is None or self._recordings[0] != key:
+            self._recordings = key, DrawRecordings(self.guide.distribution, leaves)
+        return ReplayedPosterior(self._recordings[1])
 
     def on_new_values(self) -> None:
         watch(self.guide.tensors().values())

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.guides.base import CopulaGuide
+from ..core.guides.state import TrainingState
 from ..fitting.guide import members
 from ..fitting.joining import Joined, NotJoinableError
 from ..fitting.objective import Objective, cost_of_draws
+from ..fitting.settings import WARM_START
 from ..fitting.start import NoWarmStartError, brief_objective, train_briefly
-from ..guides import CopulaGuide, TrainingState
-from ..settings import WARM_START
-from ..work import Budget, Cost, OutOfWork
+from ..util.work import Budget, Cost, OutOfWork
 from .passes import Pass
 
 _TOO_DEAR = "the model is too large for one within its budget. Call fit first"

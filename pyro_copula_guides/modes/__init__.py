@@ -1,1 +1,1 @@
-"""Search a posterior for its modes, and say whether some draws have missed one."""
+"""Search a posterior for its modes, and say if draws miss one. Begin at ``search.py``."""

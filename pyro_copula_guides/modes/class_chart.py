@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..density.target import Target
-from ..devices import precise
-from ..settings import LIMITS
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .coverage import some_of
 from .row_classes import RowClasses
 

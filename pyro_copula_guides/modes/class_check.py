@@ -5,10 +5,10 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..core.model.sites import UNAVAILABLE
+from ..density.discrete import draw_discrete
 from ..density.target import ModelTarget
-from ..discrete import draw_discrete
-from ..model.sites import UNAVAILABLE
-from ..settings import LIMITS
+from ..util.limits import LIMITS
 from .coverage import some_of
 from .row_classes import RowClasses, find_row_classes
 

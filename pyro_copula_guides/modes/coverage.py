@@ -2,16 +2,50 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..density.target import Target
-from ..devices import precise
-from ..numerics import chunk_sizes, sort_rows
 from ..sampling.evidence import Population
-from ..settings import LIMITS, MASS, SEARCH
+from ..util.devices import precise
+from ..util.limits import LIMITS
+from ..util.numerics import chunk_sizes, sort_rows
 from .mean_field import outline
+from .settings import SEARCH
+
+
+@dataclass(frozen=True)
+class MassSettings:
+    """When mass counts as missing from some draws."""
+
+    #: One point of a population alone proves nothing.
+    min_points: int = 3
+    #: The least and the most draws that they are compared with, in about this many differences.
+    draws: tuple[int, int] = (192, 1536)
+    numbers: int = 2**25
+    #: A point is outside if it is this many times further from the draws than this quantile of
+    #: their own distances. Then about one in a thousand of the draws themselves would be.
+    radius: float = 1.5
+    level: float = 0.99
+    #: It matters beyond this share, or if it moves a marginal by this many standard deviations.
+    #: Both are half of what a verdict allows, as they are estimates.
+    max_share: float = 0.03
+    max_shift: float = 0.1
+    #: An error that is judged from four runs is exceeded by this factor once in a hundred times.
+    standard_errors: float = 4.5
+    #: In nats, beyond those: the most by which a population may outweigh the draws.
+    max_excess: float = 0.1
+    #: Draws must give each part that has been weighed this share of its mass at least.
+    least_weight: float = 0.5
+    #: To tell peaks apart, points get links to the neighbours of these ranks.
+    #: A link is tested at shares of its length that periodic modes do not line up with.
+    links: tuple[int, ...] = (0, 1, 2, 4, 8, 16, 32)
+    stops: tuple[float, ...] = (0.21, 0.47, 0.73)
+
+
+MASS = MassSettings()
 
 
 def some_of(points: Tensor, count: int) -> Tensor:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import precise_sum
-from ..numerics import limit_log_scale, two_loop_recursion
-from ..settings import LIMITS, SEARCH
+from ..util.devices import precise_sum
+from ..util.limits import LIMITS
+from ..util.numerics import limit_log_scale, two_loop_recursion
+from .settings import SEARCH
 
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -13,16 +13,16 @@ from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from ..core.model.handlers import SetLatents
+from ..core.model.minibatches import AllRows, Rows
+from ..core.model.sites import Site, Values
+from ..density.discrete import support_of
 from ..density.enumeration import guarded_log_prob
 from ..density.target import ModelTarget
 from ..density.vectorized import Vectorized, count_draws, sample_from
-from ..devices import precise, seeded
-from ..discrete import support_of
-from ..model.handlers import SetLatents
-from ..model.minibatches import AllRows, Rows
-from ..model.sites import Site, Values
-from ..numerics import agree, chunk_sizes
-from ..settings import LIMITS
+from ..util.devices import precise, seeded
+from ..util.limits import LIMITS
+from ..util.numerics import agree, chunk_sizes
 
 #: Each class takes a run of the model, and each of a row's latents three more.
 _MAX_CLASSES, _MAX_IN_A_ROW = 32, 16

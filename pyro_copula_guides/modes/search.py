@@ -14,10 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..arguments import check_memory
 from ..density.target import ModelTarget
-from ..devices import seeded
-from ..numerics import without_subnormals
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import (
@@ -29,10 +26,15 @@ from ..sampling.evidence import (
     total_evidence,
 )
 from ..sampling.metric import Metric
-from ..settings import ADAPTATION, LIMITS, MASS, SEARCH, SIZE
-from .coverage import find_groups, is_underweighted, remoteness_on, some_of, typical
+from ..sampling.settings import ADAPTATION, SIZE
+from ..util.arguments import check_memory
+from ..util.devices import seeded
+from ..util.limits import LIMITS
+from ..util.numerics import without_subnormals
+from .coverage import MASS, find_groups, is_underweighted, remoteness_on, some_of, typical
 from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .row_classes import find_row_classes
+from .settings import SEARCH
 from .starts import (
     ScalePeak,
     kernels,

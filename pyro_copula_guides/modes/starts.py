@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pyro.distributions as dist
@@ -9,13 +10,43 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..core.model.handlers import SetLatents
+from ..core.model.minibatches import UseRows, first_rows
+from ..core.model.sites import UNAVAILABLE, Site, Values, unwrap, validation
 from ..density.target import ModelTarget, Target, curvature_along, rounding_noise
-from ..devices import precise
-from ..model.handlers import SetLatents
-from ..model.minibatches import UseRows, first_rows
-from ..model.sites import UNAVAILABLE, Site, Values, unwrap, validation
-from ..settings import LIMITS, SCALES, SEARCH
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .mean_field import Normals, dips, outline
+from .settings import SEARCH
+
+
+@dataclass(frozen=True)
+class ScaleSettings:
+    """How a scale is tried at other sizes."""
+
+    #: Each size takes a Hessian, so a model goes without if one would handle more numbers.
+    max_numbers: int = 2**22
+    #: A scale's site has no more entries than this, and no more scales than this are tried.
+    max_site_size: int = 3
+    max_scales: int = 4
+    #: A scale that starts below this may hide what depends on it.
+    tiny: float = 0.01
+    #: In its log. One step of Newton's method keeps up with such a change.
+    step: float = 0.5
+    max_steps: int = 80
+    #: In nats. The steps end this far below the highest so far.
+    deepest: float = 50.0
+    #: In nats. They also end where rounding changes the log density by this much.
+    max_noise: float = 0.25
+    #: In nats. Without a valley between them, another size must be this much better.
+    least_rise: float = 5.0
+    #: The most by which one step may widen a direction, which keeps a flat one from running away.
+    max_widening: float = 10.0
+    #: The spread given to the latents that are held, so that chains can start from there.
+    jitter: float = 0.03
+
+
+SCALES = ScaleSettings()
 
 
 def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -10,16 +11,44 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from ..core.model.minibatches import Rows, first_rows
+from ..core.model.sites import Values, probing, unwrap
 from ..density.enumeration import enumerated_trace
 from ..density.target import ModelTarget, curvature_along
 from ..density.vectorized import Vectorized, concatenate, pick
-from ..devices import precise
-from ..model.minibatches import Rows, first_rows
-from ..model.sites import Values, probing, unwrap
-from ..numerics import agree, chunk_sizes
-from ..settings import COPIES, LIMITS
+from ..util.devices import precise
+from ..util.limits import LIMITS
+from ..util.numerics import agree, chunk_sizes
 from .coverage import remoteness, some_of, typical
 from .mean_field import Normals, outline, valley_between
+
+
+@dataclass(frozen=True)
+class CopySettings:
+    """When a mode counts as a copy of another."""
+
+    #: The most invariants of each kind that are compared.
+    terms: int = 32
+    #: Wider than for missing mass, since the draws may come from a guide with light tails.
+    radius: float = 2.0
+    #: This many points are followed to their peaks.
+    checked: int = 6
+    #: To count the copies, this many are. Each has at least an even chance to show a way of
+    #: relabelling that is still unknown.
+    followed: int = 16
+    #: The model's arguments are moved by up to this many of their own standard deviations.
+    jitter: float = 0.5
+    #: In standard deviations: the steps that measure curvature, and how well two peaks must agree.
+    probe: float = 0.1
+    #: In nats. Peaks that differ in height by more than this would change the modes' shares.
+    height: float = 0.02
+    #: In standard deviations. Where there is no peak, the invariants' means must agree this well.
+    max_gap: float = 2.0
+    #: In standard deviations. A latent that differs by more between two modes has moved.
+    moved: float = 5.0
+
+
+COPIES = CopySettings()
 
 
 class Copies(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import agree
-from ..work import spend
+from ..util.numerics import agree
+from ..util.work import spend
 from .tape import Operation, Tape, memory, replay_of, share_memory
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.

@@ -1,5 +1,1 @@
-"""Exact draws from many short Markov chains that start from a fitted guide."""
-
-from .refine import RefineResult, refine
-
-__all__ = ["RefineResult", "refine"]
+"""``refine``, and the rounds of Markov chains that ``infer`` shares. Begin at ``refine.py``."""

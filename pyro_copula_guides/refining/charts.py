@@ -10,14 +10,14 @@ from pyro import poutine
 from torch import Tensor
 from torch import distributions as dist
 
+from ..core.model.handlers import SetLatents, first_of_support
+from ..core.model.minibatches import Rows, UseRows, first_rows
+from ..core.model.sites import Site, Values, unwrap
 from ..density.target import ModelTarget
 from ..density.vectorized import Vectorized
-from ..devices import precise
 from ..fitting.guide import VectorGuide
-from ..model.handlers import SetLatents, first_of_support
-from ..model.minibatches import Rows, UseRows, first_rows
-from ..model.sites import Site, Values, unwrap
 from ..sampling.chains import standard_log_density
+from ..util.devices import precise
 
 #: The priors that have a ``loc`` and a ``scale`` in unconstrained space.
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.LogNormal)

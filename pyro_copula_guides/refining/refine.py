@@ -12,35 +12,28 @@ from pyro import poutine
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..arguments import (
-    check_count,
-    check_memory,
-    check_optional_counts,
-    enclosing_handlers,
-    inside_handlers,
-    shares_keywords,
-)
+from ..core.model.handlers import SetLatents, first_of_support
+from ..core.model.layout import Layout, cut_off_by_dtype
+from ..core.model.minibatches import Rows, first_rows
+from ..core.model.sites import Values
+from ..core.model.supports import bounds_differ, has_own_bounds
+from ..density.discrete import draw_discrete
 from ..density.inspection import InspectedModel
 from ..density.target import ModelTarget
 from ..density.vectorized import Vectorized, concatenate, count_draws, pick
-from ..devices import seeded
-from ..discrete import draw_discrete
-from ..draws import Draws
-from ..draws.result import describe, kept_arguments
-from ..fitting import ConvergenceWarning
+from ..draws.result import Draws, describe, kept_arguments
 from ..fitting.calls import Call
+from ..fitting.fit import ConvergenceWarning
 from ..fitting.guide import Sampler, VectorGuide, copula_parts, draw_in_chunks, prepare
-from ..model.handlers import SetLatents, first_of_support
-from ..model.layout import Layout, cut_off_by_dtype
-from ..model.minibatches import Rows, first_rows
-from ..model.sites import Values
-from ..model.supports import bounds_differ, has_own_bounds
 from ..modes.class_check import missed_classes
 from ..modes.search import Findings, check_for_missing_mass, plan_search, search_bar
-from ..numerics import chunk_sizes
 from ..sampling.chains import Budget
 from ..sampling.convergence import effective_share, margin_distances, worst_margins
-from ..settings import SIZE
+from ..sampling.settings import SIZE
+from ..tool_calls import enclosing_handlers, inside_handlers, shares_keywords
+from ..util.arguments import check_count, check_memory, check_optional_counts
+from ..util.devices import seeded
+from ..util.numerics import chunk_sizes
 from .rounds import Plan, Round, Run, sample
 
 _Result = TypeVar("_Result", bound="RefineResult")

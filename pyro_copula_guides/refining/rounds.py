@@ -12,23 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..arguments import MAX_KEPT, check_memory
+from ..core.model.sites import Values
 from ..density.target import ModelTarget, Target
 from ..fitting.guide import VectorGuide
-from ..model.sites import Values
 from ..modes.class_chart import WhitenedRows
 from ..modes.row_classes import RowClasses, find_row_classes
 from ..sampling.adaptation import Warmup
-from ..sampling.chains import (
-    Budget,
-    Chains,
-    OutOfSteps,
-    group_size,
-)
+from ..sampling.chains import Budget, Chains, OutOfSteps, group_size
 from ..sampling.convergence import Collection, Obstacle, Verdict, judge
 from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
-from ..settings import ADAPTATION, CHECKS, SIZE
+from ..sampling.settings import ADAPTATION, CHECKS, SIZE
+from ..util.arguments import MAX_KEPT, check_memory
 from .charts import GuideNoise, NonCentring, centred_sites
 
 _STARTS_TRIED = 20

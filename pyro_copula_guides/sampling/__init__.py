@@ -1,1 +1,1 @@
-"""Many short Hamiltonian chains: their kernel, their adaptation and their verdict."""
+"""Hamiltonian chains, their adaptation and their verdict. Begin at ``chains.py``."""

@@ -7,10 +7,10 @@ import torch
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
-from ..settings import ADAPTATION, CHECKS, SIZE
 from .chains import Chains, OutOfSteps, Report, State, Tuning
 from .convergence import Obstacle, wanted_effective_size
 from .metric import fit_metric
+from .settings import ADAPTATION, CHECKS, SIZE
 
 
 class Window(NamedTuple):

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..compiler import Compiled, CompiledLoop
 from ..compiler.loop import Repeat, repeat
 from ..density.target import Target
-from ..devices import precise_sum
-from ..settings import ADAPTATION
+from ..util.devices import precise_sum
 from .metric import FixedShapeMetric, Metric
+from .settings import ADAPTATION
 
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
 DIVERGENCE = 1000.0

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import precise
-from ..model.sites import Values
-from ..numerics import chunk_sizes, order_of, sort_rows
-from ..settings import CHECKS, SIZE
+from ..core.model.sites import Values
+from ..util.devices import precise
+from ..util.numerics import chunk_sizes, order_of, sort_rows
 from .chains import BLOCKED, DIVERGENCE, Chains, Report, Tuning, group_size, standard_log_density
+from .settings import CHECKS, SIZE
 
 #: As many as the usual chains have halves, so that the suspects are those of the ordinary R-hat.
 _STRETCHES = 32

@@ -6,6 +6,7 @@ differences of other points (ter Braak, 2006), and so need no gradient.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,30 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..density.target import Target
-from ..devices import precise
-from ..settings import LIMITS, TEMPERING
+from ..util.devices import precise
+from ..util.limits import LIMITS
 from .chains import Chains
+
+
+@dataclass(frozen=True)
+class TemperingSettings:
+    #: Each stage keeps this share of the effective size, and then makes this many moves.
+    kept_share: float = 0.7
+    moves: int = 6
+    #: Enough for unscaled regressions. The last stage goes all the way, however far that is.
+    max_stages: int = 80
+    #: This share of the moves takes a whole difference. The others take a uniform fraction to this
+    #: power, as most differences between narrow modes are far too long.
+    jump_share: float = 0.2
+    short_step_power: float = 2.0
+    #: Relative, in each coordinate of a short step.
+    noise: float = 0.05
+    #: A finished population must not widen by more than this factor.
+    max_growth: float = 1.05
+
+
+TEMPERING = TemperingSettings()
+
 
 _ITERATIONS = 50
 

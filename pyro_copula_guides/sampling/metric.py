@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import precise
-from ..settings import ADAPTATION, LIMITS
+from ..util.devices import precise
+from ..util.limits import LIMITS
+from .settings import ADAPTATION
 
 
 class Metric(NamedTuple):

@@ -13,7 +13,7 @@ from pyro_copula_guides.compiler import assembly, program
 from pyro_copula_guides.compiler.assembly import Driver, Processor, this_processor
 from pyro_copula_guides.compiler.kernel import Kernel
 from pyro_copula_guides.compiler.program import Builder, Entries, UncompilableError
-from pyro_copula_guides.numerics import without_subnormals
+from pyro_copula_guides.util.numerics import without_subnormals
 
 from .helpers import assert_like_torch, program_of, with_gradient
 

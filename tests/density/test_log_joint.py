@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_copula_guides.core.model.minibatches import Plate, Sweep
 from pyro_copula_guides.density.log_joint import LogJoint
-from pyro_copula_guides.model.minibatches import Plate, Sweep
 
 from ..helpers import Y
 

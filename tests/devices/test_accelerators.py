@@ -24,7 +24,7 @@ from pyro_copula_guides import (
     infer,
     refine,
 )
-from pyro_copula_guides.model.sites import validation
+from pyro_copula_guides.core.model.sites import validation
 from pyro_copula_guides.recording.recorded import Recorded
 
 GUIDES = [AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula]

@@ -9,8 +9,9 @@ from pyro.infer import autoguide
 from scipy import stats
 
 from examples.skewed import SKEWED
-from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, diagnose, fit, numerics
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, diagnose, fit
 from pyro_copula_guides.diagnostics import find_doubt, pareto_k
+from pyro_copula_guides.util import numerics
 
 from ..helpers import Y, conjugate, particles, scrambled, train
 

@@ -7,6 +7,7 @@ from scipy import stats
 from torch.autograd import grad, gradcheck
 from torch.autograd.functional import jacobian
 
+from pyro_copula_guides.core.distributions.copula import CopulaTransport
 from pyro_copula_guides.distributions import (
     CopulaDistribution,
     DenseCorrelation,
@@ -15,7 +16,6 @@ from pyro_copula_guides.distributions import (
     IndependentCorrelation,
     SkewNormalBase,
 )
-from pyro_copula_guides.distributions.copula import CopulaTransport
 from pyro_copula_guides.transforms import TRANSFORMS, IdentityTransform
 
 from ..helpers import assert_same
@@ -78,7 +78,7 @@ def test_the_path_for_many_latents_gives_the_same_density_and_gradients(monkeypa
 
     weights = torch.randn(7, 2, requires_grad=True)
     expected = log_prob(weights)
-    monkeypatch.setattr("pyro_copula_guides.distributions.correlation._CHUNK_ROWS", 3)
+    monkeypatch.setattr("pyro_copula_guides.core.distributions.correlation._CHUNK_ROWS", 3)
     assert_same(log_prob(weights), expected)
     assert gradcheck(log_prob, [weights])
 

@@ -71,7 +71,7 @@ def test_scores_honour_masks_and_ignore_minibatches_scales_and_chunks(monkeypatc
     draws = draw(poutine.scale(normal, scale=3.0), None, Y, num_samples=50)
     terms = stats.norm(draws.samples["mean"][:, None]).logpdf(Y)
     expected = special.logsumexp(terms, axis=0, b=1 / 50)
-    monkeypatch.setattr("pyro_copula_guides.numerics._CHUNK_ELEMENTS", 60)
+    monkeypatch.setattr("pyro_copula_guides.util.numerics._CHUNK_ELEMENTS", 60)
     assert draws.log_predictive(Y, batch_size=2)["y"].numpy() == pytest.approx(expected, abs=1e-5)
     masked = draws.log_predictive(Y, torch.tensor([True, False, True]))["y"]
     assert masked.tolist() == pytest.approx(expected * [1, 0, 1], abs=1e-5)

@@ -25,7 +25,7 @@ from pyro_copula_guides import (
     to_arviz,
     with_fixed_bounds,
 )
-from pyro_copula_guides.settings import JOINING
+from pyro_copula_guides.fitting.joining import JOINING
 
 from ..guides.format_1 import write_stages as stages
 

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, RandomSampler, TensorDataset
 
 from examples import loader as example
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, diagnose, fit, infer
-from pyro_copula_guides.settings import JOINING
+from pyro_copula_guides.fitting.joining import JOINING
 
 from ..helpers import assert_recovers, assert_same
 

@@ -14,8 +14,8 @@ from pyro.optim import Adam
 from benchmarks.optimum import TAILS, Posterior
 from examples.skewed import SKEWED
 from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, fit
+from pyro_copula_guides.core.guides.mixing import FactorMixing
 from pyro_copula_guides.distributions import DenseCorrelation, FactorCorrelation
-from pyro_copula_guides.families import FactorMixing
 from pyro_copula_guides.fitting import shapes
 from pyro_copula_guides.fitting.whitening import freedom_of
 

@@ -1,5 +1,6 @@
 """Files that the first release of each guide really wrote."""
 
+import pickle
 import re
 
 import pyro
@@ -9,10 +10,11 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import Adam
 
 from pyro_copula_guides import AutoStructuredCopula, InferResult
+from pyro_copula_guides.core.guides.legacy import MOVED
 
 from ..helpers import assert_same, train
 from .format_1 import write_in_training as in_training
-from .format_1 import write_results, write_structured
+from .format_1 import write_named, write_results, write_structured
 from .format_1 import write_stages as stages
 from .format_1.write import CASES, FOLDER, model
 
@@ -97,6 +99,27 @@ def test_a_list_that_was_pickled_in_training_opens_and_trains():
     assert_same(guide.median(), median)
     train(in_training.model, guide, steps=10, rate=0.01)
     assert 0 < abs(guide.median()["level"] - median["level"]) < 3
+
+
+@pytest.mark.parametrize("version", ["0.4.0", "0.5.0"])
+def test_every_kind_of_pickled_object_opens(version):
+    saved = pickle.loads((write_named.FOLDER / f"{version}.pickle").read_bytes())
+    for guide, pickled in zip(saved["guides"], saved["posteriors"], strict=True):
+        posterior, point, log_prob = pickle.loads(pickled)
+        assert_same(guide.get_posterior().log_prob(point), log_prob)
+        assert_same(posterior.log_prob(point), log_prob)
+    for guide in saved["of_infer"]:
+        assert guide().keys() <= pyro.poutine.trace(guide.model).get_trace().nodes.keys()
+    assert saved["structure"].global_sites == ["rate"]
+    assert AutoStructuredCopula(saved["model"], saved["start"])().keys() == {"high", "low_unit"}
+
+
+def test_each_old_module_is_named_by_a_file_that_a_release_wrote():
+    files = [path.read_bytes() for path in FOLDER.rglob("*.*") if "py" not in path.suffix]
+    named = {
+        name for data in files for name in re.findall(rb"pyro_copula_guides\.([a-z_.]+)", data)
+    }
+    assert {old.encode() for names in MOVED.values() for old in names} <= named
 
 
 def test_a_results_own_file_opens():

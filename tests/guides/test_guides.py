@@ -14,7 +14,7 @@ from scipy import stats
 from torch.autograd import grad
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit
-from pyro_copula_guides.families import resolve_rank
+from pyro_copula_guides.core.guides.mixing import resolve_rank
 from pyro_copula_guides.transforms import GAndHTransform
 
 from ..helpers import (

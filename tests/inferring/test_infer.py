@@ -19,8 +19,8 @@ from pyro_copula_guides import (
     to_arviz,
     with_fixed_bounds,
 )
+from pyro_copula_guides.inferring.settings import InferSettings
 from pyro_copula_guides.sampling.evidence import bridge
-from pyro_copula_guides.settings import InferSettings
 
 from ..helpers import Y, assert_recovers, assert_same, conjugate
 from ..model.test_fixed_bounds import triangle

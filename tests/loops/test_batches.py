@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from examples import loader as example
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
-from pyro_copula_guides.settings import JOINING
+from pyro_copula_guides.fitting.joining import JOINING
 
 from ..helpers import assert_recovers
 

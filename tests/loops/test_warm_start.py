@@ -12,8 +12,9 @@ from pyro.optim import Adam
 from scipy import stats
 from torch.distributions import constraints
 
-from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, infer, work
-from pyro_copula_guides.settings import WARM_START
+from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula, fit, infer
+from pyro_copula_guides.fitting.settings import WARM_START
+from pyro_copula_guides.util import work
 
 from ..guides.test_own_loop import WARMTH, steps, trend
 from ..helpers import assert_recovers

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import biject_to, constraints
 
-from pyro_copula_guides.model.supports import bijection
+from pyro_copula_guides.core.model.supports import bijection
 
 from ..helpers import assert_same
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pyro import poutine
 
 from pyro_copula_guides import AutoGaussianCopula, diagnose, fit, infer
-from pyro_copula_guides.settings import SIZE
+from pyro_copula_guides.sampling.settings import SIZE
 
 quiet_infer = functools.partial(infer, progress_bar=False)
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 3))]

@@ -8,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
-from pyro_copula_guides.settings import STRUCTURE
-from pyro_copula_guides.structure.dependence import find_graph
-from pyro_copula_guides.structure.structure import eliminate
+from pyro_copula_guides.structured.dependence import find_graph
+from pyro_copula_guides.structured.structure import STRUCTURE, eliminate
 
 
 def grouped(spelling, size=12):

@@ -1,0 +1,1 @@
+"""The paper's two autoguides, and what all of our guides share."""

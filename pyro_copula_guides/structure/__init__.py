@@ -1,1 +1,0 @@
-"""Find which of a model's latents depend on which, and an order in which to draw them."""

@@ -1,0 +1,1 @@
+"""``AutoStructuredCopula``, whose latents follow each other. Begin at ``guide.py``."""
