@@ -81,7 +81,7 @@ class Weighing(NamedTuple):
 
 
 def weigh_minibatches(run_model: Callable[[], Any], sampler: Sampler, count: int) -> Weighing:
-    """For a guide of Pyro's that draws only some rows of its latents."""
+    """Estimate the ELBO for a guide of Pyro's that draws only some rows of its latents."""
     estimates = []
     for _ in range(count):
         guide_trace = sampler.trace()
@@ -173,7 +173,7 @@ def _add_up(loader: Loader) -> list[float]:
 
 
 def _elbos(loader: Loader, guide: Any, is_summed: bool) -> Tensor:
-    """Their spread leaves out the noise of the batches, which cancels in each whole pass."""
+    """Estimate the ELBO on whole passes, in which the noise of the batches cancels."""
     elbo = (TraceEnum_ELBO if is_summed else Trace_ELBO)()
     sums = torch.zeros(_ESTIMATES, 2, dtype=torch.float64, device="cpu")
     for row in sums:

@@ -74,7 +74,9 @@ class Names:
         return spellings
 
     def dimensions(self, site: Site, count: int) -> list[str]:
-        """For an array of ``count`` dimensions that starts as the site's value does."""
+        """Name the dimensions for an array of ``count`` dimensions that starts as the site's value
+        does.
+        """
         names = [f"{self.sites[site['name']]}_dim_{axis}" for axis in range(count)]
         for plate, axis in plate_axes(site).items():
             names[axis] = self.plates[plate]
@@ -89,7 +91,10 @@ _BY_ROW = ("log_likelihood", "observed_data", "posterior_predictive", "prior_pre
 
 
 def warn(message: str, depth: int = 7) -> None:
-    """:param depth: How many calls lie between the user's own and this one."""
+    """Warn at the line of the user's own call.
+
+    :param depth: How many calls lie between the user's own and this one.
+    """
     warnings.warn(message, stacklevel=depth + 1)
 
 
@@ -149,7 +154,7 @@ def observed_group(inspected: InspectedModel, draws: Values, sites: list[Site]) 
 def counted_entries(
     inspected: InspectedModel, draws: Values, terms: dict[str, list[str]]
 ) -> Values:
-    """For each site with masked rows, which rows count. ArviZ fails on the others."""
+    """Say which rows count in each site with masked rows. ArviZ fails on the others."""
     sites, counted = {site["name"]: site for site in inspected.sites}, {}
     for name, own in terms.items():
         if isinstance(unwrap(sites[name])[1], Tensor):
@@ -222,7 +227,7 @@ def by_whole_rows(
 
 
 def log_prior_group(inspected: InspectedModel, draws: Values) -> Values:
-    """Of the latents whose prior depends on no other, as a check of sensitivity scales those."""
+    """Give the log priors that depend on no other latent, which a check of sensitivity scales."""
     sites = [site for site in inspected.sites if role_of(site) is Role.LATENT]
     fixed = [site for site in sites if not follows_a_latent(site)]
     return record(inspected, draws, fixed, pointwise_log_likelihood)
@@ -238,7 +243,10 @@ def as_counts(site: Site, values: Tensor) -> Tensor:
 def pointwise_group(
     group: str, wanted: bool | None, inspected: InspectedModel, draws: Values, sites: list[Site]
 ) -> Values:
-    """:param wanted: None for a default that warns and gives nothing where True would raise."""
+    """Give one group of pointwise values.
+
+    :param wanted: None for a default that warns and gives nothing where True would raise.
+    """
     if wanted is False or not sites:
         return {}
     try:
@@ -269,7 +277,7 @@ def pointwise_group(
 
 
 def prior_groups(inspected: InspectedModel, posterior: Values) -> dict[str, Values]:
-    """As many draws as the posterior has."""
+    """Give the prior's groups, with as many draws as the posterior has."""
     latents = [site for site in inspected.sites if is_latent(site)]
     for site in latents:
         check_proper(site, "pass prior=False")
@@ -350,7 +358,7 @@ def _groups(
     wanted: dict[str, bool | None],
     is_inferred: bool,
 ) -> tuple[dict[str, Values], Values]:
-    """Also gives the entries of each log likelihood that count, where some do not."""
+    """Give the groups, and the entries of each log likelihood that count where some do not."""
     sites = {site["name"]: site for site in exported}
     data = [s for name, s in sites.items() if s["is_observed"] and name not in inspected.derived]
     # With enumerated sites, a derived one may depend on a value that has no posterior draws.

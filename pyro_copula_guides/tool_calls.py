@@ -74,7 +74,7 @@ def _may_come_from_an_array(error: Exception) -> bool:
 
 
 def enclosing_handlers() -> tuple[Any, ...]:
-    """Those around this call that change what a model does, innermost first."""
+    """List the handlers around this call that change what a model does, innermost first."""
     visible = takewhile(lambda each: not isinstance(each, BlockMessenger), reversed(_PYRO_STACK))
     idle = TraceMessenger | SeedMessenger | IndepMessenger
     return tuple(each for each in visible if not isinstance(each, idle))

@@ -102,7 +102,7 @@ class _Writer(Assembler):
 
 
 class _Place:
-    """Where an operand's numbers are. Making one reads its arguments."""
+    """Loads or stores an operand's numbers. Making one reads its arguments."""
 
     def __init__(self, writer: _Writer, operand: Operand) -> None:
         self.writer, self.operand = writer, operand
@@ -173,7 +173,7 @@ def _write_loop(writer: _Writer, body: Body) -> None:
 
 
 def _write_transfer(writer: _Writer, transfer: Transfer) -> None:
-    """Its arguments are a place in the arena, and the number of the matrix."""
+    """Write a transfer, whose arguments are a place in the arena and the number of a matrix."""
     precision, register = transfer.precision, writer.register
     place = _Place(writer, Operand(precision, False, 1))
     entry = writer.offset("[2 x i64]", "%matrices", writer.next_word())
@@ -198,7 +198,10 @@ def _write_transfer(writer: _Writer, transfer: Transfer) -> None:
 
 
 def _write_driver(writer: _Writer, driver: Driver) -> None:
-    """Its argument is the list. The number of times heads the table of the matrices."""
+    """Write a driver.
+
+    Its argument is the list. The number of times heads the table of the matrices.
+    """
     words, register = writer.next_word("ptr"), writer.register
     if driver.is_by_block:
         rows = register(f"add i64 {register('sub i64 %end, %first')}, {writer.lanes - 1}")

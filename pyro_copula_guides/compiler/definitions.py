@@ -113,7 +113,10 @@ def _choices(index: Tensor, size: int) -> Tensor:
 
 
 def _gather(x: Tensor, dim: int, index: Tensor, sparse_grad: bool = False) -> Tensor:
-    """Where torch would report an index as out of range, the result is NaN."""
+    """Gather by comparison.
+
+    Where torch would report an index as out of range, the result is NaN.
+    """
     dim, is_chosen = dim % x.dim(), _choices(index, x.shape[dim])
     x = x[tuple(slice(None if d == dim else size) for d, size in enumerate(index.shape))]
     found = x.unsqueeze(-1).transpose(dim, -1).where(is_chosen, 0).sum(-1)

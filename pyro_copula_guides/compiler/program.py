@@ -182,7 +182,10 @@ class Builder:
     """Writes statements about tensors. A tensor that no statement has written is a constant."""
 
     def __init__(self, shared: Sequence[Tensor] = ()) -> None:
-        """:param shared: Tensors that are read where they lie, and never written."""
+        """Begin an empty program.
+
+        :param shared: Tensors that are read where they lie, and never written.
+        """
         self.statements: list[Statement] = []
         self._shared = set(map(_storage, shared))
         # The tensors are held because a storage's address names it only while it lives.

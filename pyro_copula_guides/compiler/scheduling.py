@@ -86,7 +86,10 @@ def schedule(program: Program) -> list[list[Loop]]:
 
 
 def _loops(statements: list[Statement], loaded_later: set[Buffer]) -> list[Loop]:
-    """:param loaded_later: The buffers that later loops load. It gains those that these load."""
+    """Gather the statements that are needed into loops.
+
+    :param loaded_later: The buffers that later loops load. It gains those that these load.
+    """
     needed, kept = set(loaded_later), []
     for statement in reversed(statements):
         if statement.target.buffer in needed:
@@ -96,7 +99,7 @@ def _loops(statements: list[Statement], loaded_later: set[Buffer]) -> list[Loop]
 
 
 def _successors(statements: list[Statement]) -> list[list[int]]:
-    """For each statement, list those that must not come before it."""
+    """List, for each statement, those that must not come before it."""
     after: list[list[int]] = [[] for _ in statements]
     last_write: dict[Buffer, int] = {}
     reads_since: dict[Buffer, list[int]] = defaultdict(list)

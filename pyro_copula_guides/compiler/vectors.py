@@ -54,7 +54,10 @@ class Assembler:
         self.block = label
 
     def call(self, result: str, function: str, *arguments: tuple[str, str]) -> str:
-        """:param arguments: The type and the register of each."""
+        """Write a call, and give the register of its result.
+
+        :param arguments: The type and the register of each.
+        """
         types = ", ".join(kind for kind, _ in arguments)
         self.declarations.add(f"declare {result} @{function}({types})")
         return self.register(f"call {result} @{function}({', '.join(map(' '.join, arguments))})")

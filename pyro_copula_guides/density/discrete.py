@@ -41,7 +41,7 @@ def named(tensor: Tensor, dims: str) -> Tensor:
 
 
 def in_plates(tensor: Tensor, dims: str, trace: poutine.Trace, shape: Any) -> Tensor:
-    """From the names of plates to their places in a site's batch shape."""
+    """Move dimensions that are named after plates to their places in a site's batch shape."""
     spread = packed.unpack(named(tensor, dims), trace.symbol_to_dim)
     return spread.expand(shape)
 
@@ -220,7 +220,7 @@ def _sample(outline: Factors, log_probs: Values, sites: list[Site], count: int) 
 
 
 def summed_log_likelihood(inspected: InspectedModel, draws: Values, sites: list[Site]) -> Values:
-    """For each observed site whose rows have discrete latents of their own, those summed out."""
+    """Give each observed site's log likelihood, with its rows' discrete latents summed out."""
     shapes = {site["name"]: site["fn"].batch_shape for site in sites}
 
     def run(values: Values, rows: Rows) -> Values:

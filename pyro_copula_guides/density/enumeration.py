@@ -81,19 +81,19 @@ class Factors(NamedTuple):
 
 
 def exact_log_prob(site: Site, fn: Any = None) -> Tensor:
-    """Before any mask or scale. Where torch gives an impossible value a density, it has none."""
+    """Give a site's log density before any mask or scale. An impossible value gets none."""
     log_prob = (fn or site["fn"]).log_prob(site["value"], *site["args"], **site["kwargs"])
     outside = ruled_out(site)
     return log_prob if outside is None else torch.where(outside, -math.inf, log_prob)
 
 
 def guarded_log_prob(site: Site) -> Tensor:
-    """Like ``exact_log_prob``, but an impossible value leaves the gradient finite."""
+    """Give ``exact_log_prob``, with a gradient that stays finite at an impossible value."""
     return exact_log_prob(site, with_tensors(site["fn"], FiniteGradient.apply))
 
 
 def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
-    """As Pyro reads a model: a mask on a discrete latent leaves its prior in the sum."""
+    """Split a model into factors. As in Pyro, a masked discrete latent keeps its prior."""
     trace = enumerated_trace(run_model, plate_nesting)
     trace.symbolize_dims()
     by_site, sites = {}, {}

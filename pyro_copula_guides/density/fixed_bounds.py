@@ -42,7 +42,9 @@ def with_fixed_bounds(model: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class FixedBounds(ReparamHandler):
-    """:param stands_in_for_all: Whether unused entries get a density in every site, or only in
+    """A model whose moving bounds have been rewritten.
+
+    :param stands_in_for_all: Whether unused entries get a density in every site, or only in
     those that are rewritten, where their width would otherwise count.
     """
 

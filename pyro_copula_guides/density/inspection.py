@@ -246,7 +246,9 @@ class InspectedModel:
         return value.movedim(axis, 1)[draws.unsqueeze(-1), rows[plate]].movedim(1, axis)
 
     def _plates_with_unread_rows(self) -> list[str]:
-        """Those that hold data but never read their row numbers, as the caller passes a batch."""
+        """List the plates that hold data but never read their row numbers, as with a caller's
+        batch.
+        """
         if not self.minibatched:
             return []
         rows = {n: r.as_subclass(WatchedRows) for n, r in first_rows(self.minibatched).items()}
@@ -345,7 +347,7 @@ def _enumerated_sites(latents: dict[str, Site], values: Values) -> list[str]:
 
 
 def _is_derived(site: Site) -> bool:
-    """True for ``pyro.deterministic``, and for what a reparameteriser leaves of a latent."""
+    """Say whether it is a ``pyro.deterministic``, or what a reparameteriser leaves of a latent."""
     is_point = site["is_observed"] and isinstance(unwrap(site)[0], Delta)
     return bool(site["infer"].get("_deterministic") or (is_point and site["value"].requires_grad))
 

@@ -97,7 +97,7 @@ class QuickDensity:
 
 
 def gradients_of(value: Tensor, leaves: Nested) -> Nested:
-    """Zero for a leaf that ``value`` does not depend on, as when the model has raised."""
+    """Differentiate ``value``. A leaf that it does not depend on gets a gradient of zero."""
     flat = [leaf for group in leaves.values() for leaf in group.values()]
     found = map(torch.zeros_like, flat)
     if value.requires_grad:
@@ -164,7 +164,7 @@ class LogJoint(InspectedModel):
 
     @property
     def cost(self) -> Cost:
-        """Of one run. It is counted only under a budget."""
+        """The cost of one run. It is counted only under a budget."""
         return self._vectorized.cost
 
     def cost_of_gradients(self, draws: int) -> float:
@@ -202,7 +202,7 @@ class LogJoint(InspectedModel):
     def of_all_data(
         self, values: Values, fixed: Rows | None = None, *, quick: bool = False
     ) -> Tensor:
-        """Like ``log_joint`` or ``quick``, but over all rows of all plates but ``fixed``."""
+        """Give the log density over all rows of all plates but ``fixed``."""
         density = self.quick if quick else self.log_joint
         if not self.minibatched:
             sizes = chunk_sizes(count_draws(values), self.size)
@@ -385,7 +385,7 @@ class _SumLogProbs(Messenger):
 
 
 def summed_log_density(run_model: Callable[[], Any]) -> Tensor:
-    """Of a model whose latents are all conditioned on."""
+    """Add up the log density of a model whose latents are all conditioned on."""
     with _SumLogProbs() as summed:
         run_model()
     return summed.total

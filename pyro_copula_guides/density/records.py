@@ -101,7 +101,7 @@ def _record(
 def join_batches(
     inspected: InspectedModel, batched: Values, sites: list[Site], batches: Cover
 ) -> Values:
-    """From a result for each draw on each minibatch, to one for each draw on all of the rows."""
+    """Join each draw's results on the minibatches into one for all of the rows."""
     joined = {}
     for site in sites:
         value = batched.pop(site["name"])
@@ -111,7 +111,7 @@ def join_batches(
 
 
 def _join(value: Tensor, site: Site, inspected: InspectedModel, batches: Cover) -> Tensor:
-    """From a grid of minibatches, after the draws' dimension, to each plate's rows in order."""
+    """Turn a grid of minibatches, after the draws' dimension, into each plate's rows in order."""
     axes, plates = plate_axes(site), inspected.minibatched
     for position, (name, plate) in reversed(list(enumerate(plates.items(), 1))):
         if name in axes:

@@ -59,7 +59,7 @@ class Target:
         return self._quick(self._with_gradient)
 
     def log_density(self, points: Tensor) -> Tensor:
-        """Without the gradient, it takes a third of the time."""
+        """Give the log density alone, in a third of a gradient's time."""
         gradient = self.gradient_function
         found = gradient.first_result(points) if isinstance(gradient, Compiled) else None
         return self._quick(self._without_gradient)(points)[0] if found is None else found
@@ -117,7 +117,7 @@ def _or_impossible(log_density: Tensor) -> Tensor:
 
 
 class Curvature(NamedTuple):
-    """In units of some directions, and in float64."""
+    """The derivatives of a density, in units of some directions, and in float64."""
 
     #: Of the negative log density.
     hessian: Tensor
@@ -128,7 +128,9 @@ class Curvature(NamedTuple):
 
 
 def curvature_along(target: Target, point: Tensor, directions: Tensor) -> Curvature:
-    """By central differences of the gradient, one whole step along each row of ``directions``."""
+    """Measure it by central differences of the gradient, one whole step along each row of
+    ``directions``.
+    """
     up, down, middle = (
         precise(target(point + steps)[1] @ directions.mT)
         for steps in (directions, -directions, 0 * directions[:1])
@@ -176,7 +178,9 @@ class ModelTarget(LogJoint, Target):
         )
 
     def centre(self) -> Tensor:
-        """Where the guide stood when the model was inspected, as an unconstrained vector."""
+        """Give the point where the guide stood when the model was inspected, as an unconstrained
+        vector.
+        """
         if self._given_layout is None:
             return self.layout.start()
         return self.layout.pack(self.example).nan_to_num(0.0, 0.0, 0.0)
@@ -195,7 +199,7 @@ _POINTS_ON_A_LINE = 24
 
 
 class Rounding(NamedTuple):
-    """In nats."""
+    """How much rounding changes a log density, in nats."""
 
     #: What changes from point to point, and upsets the chains.
     noise: float
@@ -212,7 +216,7 @@ def rounding_noise(target: Target, point: Tensor, direction: Tensor) -> float:
 
 
 def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Rounding:
-    """Near an unconstrained point, whose latents have about these standard deviations."""
+    """Measure it near an unconstrained point, whose latents have about these spreads."""
     noise = rounding_noise(
         target, point, spread * torch.randn_like(spread) / math.sqrt(len(spread))
     )

@@ -18,14 +18,18 @@ from ..core.model.supports import Constraint, bounds, core_support
 VALUE = "value"
 
 
-class MovingSupportError(ValueError):
+class InvalidDataError(ValueError):
+    """An observation lies outside its site's support."""
+
+
+class MovingSupportError(InvalidDataError):
     """An observation lies outside its site's support at some values of the latents."""
 
 
 def violations(
     site: Site, plate_nesting: int | None, *, whole_numbers: bool = False
 ) -> Iterator[tuple[str, Tensor]]:
-    """For the observed value and each argument, which entries count and are out of bounds.
+    """Find the entries of the observed value and of each argument that are out of bounds.
 
     NaN is left to show in the density. So is what only some values of an enumerated site rule out.
 
@@ -89,7 +93,7 @@ def _inherits_support(fn: Any) -> bool:
 
 
 def _unexpanded(tensor: Tensor) -> Tensor:
-    """Without the repeats that broadcasting made, which would each be checked."""
+    """Drop the repeats that broadcasting made, which would each be checked."""
     return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
 
 
@@ -144,7 +148,7 @@ def check_valid(site: Site, rows: RowLog, plate_nesting: int | None) -> None:
                 "    ImproperUniform(constraints.less_than(y.min()), (), ())"
             )
         index = outside.nonzero()[0].tolist()
-        raise ValueError(
+        raise InvalidDataError(
             f"Observed site {name!r} has a value outside {fn.support} "
             f"{rows.describe(site, index, len(fn.batch_shape) - len(site['fn'].batch_shape))}. "
             "Correct it, or if it marks missing data, mask it and fill in a valid value."

@@ -55,7 +55,7 @@ def _log_product(first: Tensor, second: Tensor) -> Tensor:
 
 
 class _Dirichlet(Dirichlet):
-    """Its draws are normalised gammas, in logs so that small concentrations do not underflow."""
+    """Draws normalised gammas, in logs so that small concentrations do not underflow."""
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         concentration = self.concentration.expand(self._extended_shape(torch.Size(sample_shape)))
@@ -152,7 +152,7 @@ class Respell(TorchFunctionMode):
 
 
 class RespellWithBuffers(Respell):
-    """Also gives each draw its own copy of a new tensor, so that the model can fill it in place."""
+    """Respells, and gives each draw its own copy of a new tensor that the model fills in place."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_function__(func, types, args, kwargs)
@@ -198,7 +198,10 @@ def _foreign_state() -> Any:
 
 
 def find_repeatability(run: Callable[[], Values], first: Values) -> Repeatability:
-    """:param first: What ``run`` gave under ``SEED``."""
+    """Find out whether a model gives the same result on every run.
+
+    :param first: What ``run`` gave under ``SEED``.
+    """
     foreign = _foreign_state()
     with seeded(SEED):
         before, again = RandomState(), run()
@@ -246,7 +249,7 @@ def concatenate(chunks: list[Values]) -> Values:
 
 
 def collect(chunks: Iterable[Values], count: int) -> Values:
-    """Like ``concatenate``, in half of the memory.
+    """Concatenate chunks as they come, in half of the memory that ``concatenate`` takes.
 
     :param count: How many draws the chunks hold in all.
     """
@@ -290,7 +293,10 @@ class Vectorized:
         self._can_share_rows = True
 
     def __call__(self, values: Values, rows: Rows) -> Values:
-        """:param rows: For each plate, each draw's minibatch, or one that all draws share."""
+        """Run the function at each draw.
+
+        :param rows: For each plate, each draw's minibatch, or one that all draws share.
+        """
         rows = {name: index.expand(count_draws(values), -1) for name, index in rows.items()}
         # Pyro's validation branches on values, which vmap forbids; see validity.py for ours.
         with poutine.block(), validation(False):

@@ -155,7 +155,7 @@ class RowIntegral:
     def _log_integral(
         self, draws: Values, starts: Tensor, of_prior: Tensor, noise: Tensor, names: list[str]
     ) -> Tensor:
-        """Of the prior times the likelihood of the named sites."""
+        """Give the log integral of the prior times the likelihood of the named sites."""
         peak, root = self._peak(draws, names, starts)
         steps = torch.linalg.solve_triangular(root.mT, noise.movedim(0, -1), upper=True)
         points = torch.cat([peak + steps.movedim(-1, 0), peak - steps.movedim(-1, 0), of_prior])
@@ -203,7 +203,7 @@ class RowIntegral:
 
     @torch.enable_grad()
     def _derivatives(self, draws: Values, names: list[str], x: Tensor) -> tuple[Tensor, Tensor]:
-        """As the rows are independent, one backward pass serves them all."""
+        """Differentiate twice. As the rows are independent, one backward pass serves them all."""
         x = x.detach().requires_grad_()
         prior, likelihood = self._on_many(draws, names, x[None])
         (slope,) = torch.autograd.grad((prior + likelihood).sum(), x, create_graph=True)
@@ -269,5 +269,5 @@ def _or_impossible(log_density: Any) -> Tensor:
 
 
 def pointwise_log_likelihood(site: Site) -> Tensor:
-    """Zero where it is masked, and not scaled as for a minibatch or by ``poutine.scale``."""
+    """Give each row's log likelihood. It is zero where it is masked, and is not scaled."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), mask=site["mask"])

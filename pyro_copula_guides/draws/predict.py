@@ -26,7 +26,10 @@ def predict(
     idle: list[str],
     return_sites: Sequence[str],
 ) -> Values:
-    """:param idle: Latents on which nothing depends, which are always drawn anew."""
+    """Simulate the model's sites at each draw.
+
+    :param idle: Latents on which nothing depends, which are always drawn anew.
+    """
     names = [return_sites] if isinstance(return_sites, str) else list(return_sites)
     if _RETURN in names:
         run_model = partial(_with_return_site, AllRows()(run_model))

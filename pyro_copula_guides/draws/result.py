@@ -148,7 +148,7 @@ class Draws:
         seed: int | None = None,
         **kwargs: Any,
     ) -> dict[str, Tensor]:
-        """For each observed site, the log of each row's density, averaged over the draws.
+        """Give each observed site's log density in each row, averaged over the draws.
 
         On held-out data, its sum is a score by which to compare guides or models; higher is
         better. A masked row gives 0, and ``poutine.scale`` is left out. A factor in the rows'
@@ -180,7 +180,7 @@ class Draws:
             yield partial(handled, *args, **kwargs), is_same
 
     def _listed(self) -> dict[str, Tensor]:
-        """For each site, which of its entries a table lists."""
+        """Say which of each site's entries a table lists."""
         listed = {}
         for name, draws in self._all_draws().items():
             varies = (draws != draws[0]).any(0)
@@ -215,7 +215,7 @@ class Draws:
         return f"<p>{verdict}</p>{as_html(self._table())}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the data."""
+        """Pickle it without the data."""
         pickled = pickled_if_possible(self.handlers) and pickled_if_possible(self.model)
         lost = {"model": None, "arguments": None} | ({} if pickled else {"handlers": ()})
         return vars(self) | lost | {"_pickled_model": pickled}

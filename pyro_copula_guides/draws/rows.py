@@ -145,7 +145,7 @@ def is_hidden(site: Site, rows: list[Site]) -> bool:
 def _along_the_rows(
     run_model: Callable[[], Any], draw: Values, names: set[str], rows: list[Site]
 ) -> set[str]:
-    """Those of these vectors whose first half serves just the first half of the rows."""
+    """Find the vectors whose first half serves just the first half of the rows."""
     leaves = {n: draw[n].clone().requires_grad_() for n in names if draw[n].is_floating_point()}
     found: set[str] = set()
     by_name = {site["name"]: site for site in sites_at(run_model, draw | leaves)} if leaves else {}
@@ -166,7 +166,7 @@ def _along_the_rows(
 
 
 def _stops_halfway(gradient: Tensor, size: int) -> bool:
-    """Along an axis with about an entry for each row. A walk has one step fewer."""
+    """Say whether it is zero on the later half of the rows. A walk has one step fewer than rows."""
     for axis in (axis for axis, own in enumerate(gradient.shape) if abs(own - size) <= 1 < size):
         is_used = gradient.movedim(axis, 0).reshape(gradient.shape[axis], -1).ne(0).any(-1)
         if abs(int(is_used.sum()) - size // 2) <= 1 and is_used[0] and not is_used[-1]:

@@ -39,7 +39,10 @@ _Reader = Callable[[Values], Values]
 def log_predictive(
     run_model: Callable[[], Any], samples: Values, choice: Choice, idle: list[str]
 ) -> Values:
-    """:param idle: Latents on which nothing depends, whose draws are of no use."""
+    """Score each row of the data.
+
+    :param idle: Latents on which nothing depends, whose draws are of no use.
+    """
     run_model = AllRows()(run_model)
     sites = sites_at(run_model, pick(samples, 0))
     terms = _scored_terms(sites)

@@ -19,7 +19,7 @@ from ..util.arguments import check_memory
 
 
 def draw_prior(run_model: Callable[[], Any], count: int) -> Values:
-    """Of each latent site."""
+    """Draw each latent site from its prior."""
 
     def checked(site: Site) -> Tensor:
         check_proper(site, "do without draws of the prior")
@@ -61,7 +61,7 @@ def check_proper(site: Site, remedy: str) -> None:
 
 
 def inspect_given(run_model: Callable[[], Any], kept: Values) -> InspectedModel:
-    """Of the model in which all other latents are drawn from their prior."""
+    """Inspect the model in which all other latents are drawn from their prior."""
     run_model = SetLatents(otherwise=partial(_draw_unless, kept))(run_model)
     return InspectedModel(run_model, pick(kept, 0), takes_subsets=True)
 
@@ -107,7 +107,10 @@ def _is_wanted(site: Site, inspected: InspectedModel) -> bool:
 
 
 def _read(settled: list[str], site: Site) -> Tensor:
-    """:param settled: Derived sites, and latents that a handler has since conditioned."""
+    """Give a site's value, or a new draw of its data.
+
+    :param settled: Derived sites, and latents that a handler has since conditioned.
+    """
     is_data = not (site["name"] in settled or site["infer"].get("is_drawn"))
     return replicate(site) if is_data else site_value(site)
 

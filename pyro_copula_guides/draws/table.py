@@ -45,7 +45,7 @@ def summarise(samples: Values, listed: Values, num_chains: int | None) -> list[l
 def entry_labels(
     samples: Values, plates: dict[str, dict[str, int]], coords: Mapping[str, Sequence[Any]]
 ) -> dict[str, list[list[str]]]:
-    """For each site, the labels along each of its dimensions, which are named as for ArviZ.
+    """Give the labels along each site's dimensions, which are named as for ArviZ.
 
     :param plates: For each site, the axis of each of its plates.
     """
@@ -139,7 +139,7 @@ def _mixing(columns: Tensor, num_chains: int) -> tuple[Tensor, Tensor]:
 
 
 def _rounded(value: float, sd: float) -> str:
-    """To two or three digits of the standard deviation."""
+    """Round to two or three digits of the standard deviation."""
     if not 1e-5 < sd < 1e7:
         return f"{value:.4g}"
     return f"{value:.{max(0, 1 - int(np.floor(np.log10(sd / 2))))}f}"

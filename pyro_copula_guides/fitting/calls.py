@@ -84,7 +84,7 @@ def like(example: Any, tensor: Tensor) -> Any:
 
 
 def are_equal(first: Any, second: Any) -> bool:
-    """Here NaN equals itself."""
+    """Compare two values, with NaN equal to itself."""
     first, second = torch.as_tensor(first), torch.as_tensor(second)
     if first.shape != second.shape:
         return False
@@ -165,7 +165,9 @@ class Reader:
 
     @cached_property
     def unread_plates(self) -> list[str]:
-        """Those with a ``subsample_size``, to which the caller passes a batch all the same."""
+        """List the plates with a ``subsample_size`` to which the caller passes a batch all the
+        same.
+        """
         sites, log = self._run(self.first.of(self.model))
         frames = (frame for site in sites for frame in site["cond_indep_stack"])
         if all(frame.name in log.chosen_by_caller for frame in filter(is_subsampled, frames)):
@@ -175,14 +177,17 @@ class Reader:
         return InspectedModel(run_model, example, values_are_cut=True).partial_plates
 
     def repeats_itself(self) -> bool:
-        """For one seed. It takes two runs, so as not to drain a model that reads an iterator."""
+        """Say whether it does for one seed. Two runs do not drain a model that reads an iterator."""
         runs = [self._run(self.first.of(self.model))[0] for _ in range(2)]
         first, second = ([_log_density(site).sum() for site in sites] for sites in runs)
         return len(first) == len(second) and all(map(are_equal, first, second))
 
     @torch.no_grad()
     def read(self, call: Call, model: Callable[..., Any] | None = None) -> Reading:
-        """:param model: The reader's own, inside other handlers."""
+        """Run the model on one call, and note what it shows.
+
+        :param model: The reader's own, inside other handlers.
+        """
         sites, log = self._run(call.of(model or self.model))
         callers = log.chosen_by_caller.union(self.unread_plates)
         own, unannealed = _own_scales(sites)
@@ -260,7 +265,7 @@ def log_densities(sites: list[Site]) -> list[Tensor]:
 
 
 def leaves_behind(tensors: list[Tensor]) -> list[Tensor]:
-    """Those of their autograd graph, in the same order on every run."""
+    """List the leaves of their autograd graph, in the same order on every run."""
     waiting, seen = [tensor.sum().grad_fn for tensor in tensors], dict[Any, None]()
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
@@ -285,7 +290,7 @@ def _log_density(site: Site) -> Tensor:
 
 
 def _is_data(site: Site) -> bool:
-    """Unlike a deterministic site, or what a reparameteriser leaves of a latent."""
+    """Say whether it holds data, unlike a deterministic site or what a reparameteriser leaves."""
     fn, used = unwrap(site)
     return site["is_observed"] and used is not False and not isinstance(fn, Delta)
 

@@ -127,7 +127,7 @@ def _noting_the_fit(guide: Any) -> Iterator[None]:
 
 
 class Options(NamedTuple):
-    """As :func:`fit` takes them."""
+    """The options of :func:`fit`."""
 
     max_steps: int | None
     progress_bar: bool

@@ -59,7 +59,7 @@ class Joined(NamedTuple):
 
 
 class NotJoinableError(Exception):
-    """Its message says why."""
+    """The batches cannot be joined into one call. Its message says why."""
 
 
 class Batches:
@@ -101,12 +101,12 @@ class Batches:
         return some
 
     def read_again(self, values: Values) -> None:
-        """At these values of the latents."""
+        """Read the batches again, at these values of the latents."""
         self.reader.values = values
         self.readings = [self.reader.read(call) for call in self.calls]
 
     def is_a_good_part(self, share: float) -> bool:
-        """With few rows for each latent, a fit to some of the data, scaled up, is an overfit."""
+        """Say whether a part will do. With few rows for each latent, a fit to it is an overfit."""
         first = self.readings[0]
         observations = first.observations * share / first.share
         is_enough = observations >= JOINING.data_per_latent * first.latent_dim
@@ -348,7 +348,7 @@ class _MaskRows(Messenger):
 
 
 def _first_places(keys: Tensor) -> Tensor:
-    """Where each distinct key first occurs."""
+    """Find where each distinct key first occurs."""
     distinct, inverse = keys.unique(return_inverse=True)
     places = torch.arange(len(keys), device=keys.device)
     return places.new_full(distinct.shape, len(keys)).scatter_reduce(0, inverse, places, "amin")

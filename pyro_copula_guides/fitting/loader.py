@@ -291,7 +291,7 @@ class StreamObjective(Objective):
         return {p.name: torch.as_tensor(p.indices) for p in plates if p.name in self._row_plates}
 
     def _check_data(self, batch: Batch) -> None:
-        """With validation, which names the site of an invalid observation."""
+        """Run a batch with validation, which names the site of an invalid observation."""
         self.select(batch.rows)
         centre = batch._replace(noises={name: 0 * x[:1] for name, x in batch.noises.items()})
         self.target.run(pick(self.draw(centre)[0], 0), pick(batch.rows, 0))
@@ -365,7 +365,10 @@ def stream_objective(
 
 
 def _start_on_a_part(guide: Any, loader: Loader, num_starts: int | None) -> bool:
-    """Its location is only rough, but its spread, which sets the units of later steps, is right."""
+    """Start the guide on a part of the data.
+
+    Its location is only rough, but its spread, which sets the units of later steps, is right.
+    """
     parts, batches = copula_parts(guide), loader.batches
     if (
         not (parts and all(part.training_state.is_fresh for part in parts))

@@ -303,7 +303,7 @@ def checked_objective(
 def makers_for(
     guide: Any, feed: Feed, plates: dict[str, Plate], fitted: list[Tensor] | None = None
 ) -> list[Callable[[int], Trainable]]:
-    """For each part of the guide, what makes it trainable.
+    """Give, for each part of the guide, what makes it trainable.
 
     :param plates: Those that hold latents, of which a step shows only some rows.
     :param fitted: The only parameters to fit of guides that are not ours; by default all.

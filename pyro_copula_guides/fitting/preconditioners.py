@@ -23,7 +23,9 @@ from .whitening import Named, StructuredUnits, Units, copula_units, freedom_of, 
 
 
 class Selection:
-    """Without subsampled latents, ``tensors`` are the guide's own. With them, they are copies.
+    """Holds the part of a guide's tensors that a minibatch uses.
+
+    Without subsampled latents, ``tensors`` are the guide's own. With them, they are copies.
 
     :param batch_sizes: Of the subsampled plates that hold latents.
     """
@@ -111,7 +113,10 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def whiten(self, gradients: Named) -> Whitened:
-        """:param gradients: One for each of the leaves."""
+        """Put the gradients in the units of the posterior.
+
+        :param gradients: One for each of the leaves.
+        """
 
     def tensors(self) -> list[Tensor]:
         """Everything that changes from step to step."""
@@ -177,7 +182,7 @@ class CopulaParameters(NamedTuple):
 
 
 class CopulaPreconditioner(Preconditioner):
-    """For independent latents. Subclasses set the rates of a ``factor``.
+    """The preconditioner for independent latents. Subclasses set the rates of a ``factor``.
 
     :param pairs: The number of pairs of draws behind each gradient.
     """
@@ -205,7 +210,10 @@ class CopulaPreconditioner(Preconditioner):
         gradients: Named,
         stretch: Tensor | None = None,
     ) -> Whitened:
-        """:param stretch: How far a later map widens each latent."""
+        """Whiten the gradients at the given distribution.
+
+        :param stretch: How far a later map widens each latent.
+        """
         _, _, mixing, base_unit = self._parameters
         by_factor = partial(gradients.get, "factor")
         units = copula_units(tensors, copula, mixing, by_factor, freedom, base_unit)

@@ -98,7 +98,7 @@ Judge = Callable[[list[float], float], Outcome]
 
 
 def compare(old: list[float], new: list[float], rule: Judge, tolerance: float) -> Outcome:
-    """Of two states' estimates on the same draws, which cancels most of their noise."""
+    """Judge two states' estimates on the same draws, which cancels most of their noise."""
     if not math.isfinite(sum(new)):
         return Outcome.WORSE
     if not math.isfinite(sum(old)):
@@ -107,7 +107,7 @@ def compare(old: list[float], new: list[float], rule: Judge, tolerance: float) -
 
 
 def typical_range(estimates: list[float]) -> tuple[float, float]:
-    """Where the ELBO surely lies, wild draws aside."""
+    """Say where the ELBO surely lies, wild draws aside."""
     middle = statistics.median(estimates)
     spread = 6 * statistics.median(abs(estimate - middle) for estimate in estimates)
     # Where all draws are wild, their spread alone would reach far above the best of them.

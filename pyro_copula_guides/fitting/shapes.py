@@ -35,7 +35,7 @@ _TO_HERMITE = (
 
 
 class ShapeRoot(NamedTuple):
-    """For each kind of shape, a root of its inverse Fisher information."""
+    """Holds, for each kind of shape, a root of its inverse Fisher information."""
 
     #: Of each latent by itself.
     diagonal: Tensor
@@ -90,7 +90,7 @@ def shape_root(
 
 
 def _hermite_coefficients(raw: Tensor, copula: CopulaDistribution) -> Tensor:
-    """Of how far each shape moves its base variable; by shape, degree and latent."""
+    """Expand how far each shape moves its base variable, by shape, degree and latent."""
     nodes = raw.new_tensor(_NODES).unsqueeze(-1)
     if not copula.standardize:
         nodes = torch.addcmul(copula.loc, copula.scale, nodes).detach()

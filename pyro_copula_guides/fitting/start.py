@@ -68,7 +68,7 @@ _VARIES = (
 
 
 class NoWarmStartError(Exception):
-    """Its message says why, and what to do."""
+    """There can be no warm start. Its message says why, and what to do."""
 
 
 @contextmanager

@@ -82,7 +82,10 @@ class Trainable(ABC):
     _correlated: CopulaPreconditioner | None = None
 
     def noise(self, count: int, *, paired: bool = False) -> Tensor:
-        """:param paired: Let the preconditioner arrange the draws to its advantage."""
+        """Draw standard normal noise.
+
+        :param paired: Let the preconditioner arrange the draws to its advantage.
+        """
         noise = self._like.new_empty(count, self.noise_dim).normal_()
         if paired and self._correlated:
             self._correlated.pair_up(noise)
@@ -123,7 +126,7 @@ class Trainable(ABC):
 
     @abstractmethod
     def spread(self) -> Tensor:
-        """Roughly each latent's standard deviation, in the units of the placement."""
+        """Give roughly each latent's standard deviation, in the units of the placement."""
 
     def is_bounded(self) -> Tensor:
         """Which latents of the placement reach their support through a bijection."""

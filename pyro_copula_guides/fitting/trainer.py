@@ -102,7 +102,10 @@ class Stepper:
             optimizer.reset()
 
     def step(self, batch: Batch, gradients: Nested, rate: float) -> None:
-        """:param gradients: For each group of parameters, by the names of its leaves."""
+        """Move every group once.
+
+        :param gradients: For each group of parameters, by the names of its leaves.
+        """
         steps = self.objective.steps_for(batch, gradients)
         for rows, own in steps:
             self._step_on(rows, own, rate / len(steps))

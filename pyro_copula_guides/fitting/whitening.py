@@ -246,7 +246,9 @@ class RegressionUnits(Units):
         return [self.features, self.weighted, self.stretch, self.neighbour_mean, self.neighbours]
 
     def measure_features(self, regression: Regression, probes: Tensor, idle: float = 0.0) -> None:
-        """:param probes: Draws of the globals.
+        """Measure the features' second moments.
+
+        :param probes: Draws of the globals.
 
         :param idle: A ridge for the hidden units, or one that is switched off gets huge weights.
         """
@@ -267,7 +269,10 @@ class RegressionUnits(Units):
         self.weighted.copy_(inverse_root(torch.tensordot(weights, products, 1), ridge))
 
     def measure_neighbours(self, regression: Regression, probes: Tensor) -> None:
-        """:param probes: Draws of all the latents."""
+        """Measure the neighbours' means and second moments.
+
+        :param probes: Draws of all the latents.
+        """
         if not len(regression.links.index):
             return
         values = regression.links.neighbours_in(probes) * regression.links.present
@@ -340,7 +345,7 @@ def following_units(following: Following, probes: Tensor) -> Tensor:
 
 
 class StructuredUnits:
-    """For the structured guide's regression. ``measure`` changes only what ``tensors`` gives.
+    """The units of the structured guide's regression. ``measure`` changes only ``tensors()``.
 
     :param shared: Whether one whitening of the features serves all latents.
     """
@@ -363,7 +368,10 @@ class StructuredUnits:
         noise: Tensor,
         idle: float = 0.0,
     ) -> None:
-        """:param of_globals: Draws of the globals. ``noise`` is for fewer draws of all latents."""
+        """Measure all of the units anew.
+
+        :param of_globals: Draws of the globals. ``noise`` is for fewer draws of all latents.
+        """
         regression = posterior.regression
         self.hidden.measure(of_globals)
         self.weights.measure_features(regression, of_globals, idle)
@@ -379,7 +387,10 @@ class StructuredUnits:
         return pad(self.weights.stretch, [self.family.num_globals, 0], value=1.0)
 
     def by_name(self, tensors: Named, spread: Tensor) -> dict[str, Units]:
-        """:param spread: Of each of the copula's latents, given the others."""
+        """Give the units of each parameter.
+
+        :param spread: Of each of the copula's latents, given the others.
+        """
         weights = copy.copy(self.weights)
         weights.spread = spread[self.family.num_globals :]
         weights.unit = 1 / self.family.weight_units(tensors["weights"])

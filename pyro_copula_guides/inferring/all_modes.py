@@ -25,7 +25,7 @@ from ..modes.search import (
 )
 from ..modes.settings import SEARCH
 from ..modes.starts import kernels, neighbourhoods
-from ..refining.rounds import STOPPED_EARLY, Fallback, Plan, Round, Run, sample, without_a_guide
+from ..refining.rounds import Fallback, Plan, Round, Run, sample, without_a_guide
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget
 from ..sampling.convergence import Obstacle, judge
@@ -131,7 +131,7 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
 
 
 def _originals(search: TemperedSearch, points: Tensor, groups: Tensor) -> Tensor:
-    """For each group, the heaviest of which it is a copy, or else itself."""
+    """Give, for each group, the heaviest of which it is a copy, or else itself."""
     count = int(groups.max()) + 1
     originals = list(range(count))
     # Between jumps there is no peak to compare, and level stretches would pass for copies.
@@ -281,7 +281,8 @@ class AllModes:
             self._sample_modes()
 
     def _sample_each(self, parts: list[Prepared]) -> None:
-        """With many latents, chains never cross from one value of a discrete latent to another.
+        """Sample each value of the discrete latents apart, as chains would never cross between
+        them.
 
         Each value's own posterior is a part of the whole, and its evidence is that part's mass.
         """
@@ -363,7 +364,7 @@ class AllModes:
     ) -> bool:
         """Whether it takes the chains' place. If they need no help, it may improve the evidence."""
         problems = first.last.verdict.problems
-        has_failed = bool(problems) and not (STOPPED_EARLY in problems and self.plan.is_limited)
+        has_failed = bool(problems) and not (first.last.was_stopped and self.plan.is_limited)
         is_vague = not (problems or first.evidence.error <= 2 * INFER.max_evidence_error)
         if missing or has_failed or is_vague:
             self._temper(search, first, is_needed=bool(missing or has_failed))
@@ -416,7 +417,7 @@ def _holds(points: Tensor, part: Tensor) -> bool:
 
 
 def _is_negligible(evidence: Evidence, best: float) -> bool:
-    """Then it does not matter how well its chains have mixed."""
+    """Say whether a mode is so light that it does not matter how well its chains have mixed."""
     return evidence.log_value + 3 * evidence.error < best - SEARCH.negligible
 
 

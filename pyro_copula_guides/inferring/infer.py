@@ -296,7 +296,7 @@ def _from_guide(run: AllModes, num_samples: int, elbo: float) -> dict[str, Any]:
 
 
 class Streaming(NamedTuple):
-    """Those of the arguments of ``infer`` that have a meaning without chains."""
+    """The arguments of ``infer`` that have a meaning without chains."""
 
     num_samples: int
     max_steps: int | None
@@ -309,7 +309,10 @@ class Streaming(NamedTuple):
 def infer_from_loader(
     loader: Loader, on_call: Callable[[Any, Call], InferResult], options: Streaming
 ) -> InferResult:
-    """:param on_call: Infers from a model and one call of it."""
+    """Infer from a loader's joined pass if that can be done, and otherwise from its stream.
+
+    :param on_call: Infers from a model and one call of it.
+    """
     with loader.processes.together():
         joined = loader.read(options.max_steps)
         if joined is not None and not loader.obstacle:

@@ -22,7 +22,7 @@ from ..density.discrete import MarkDiscrete, check_sum, draw_discrete, is_discre
 from ..density.fixed_bounds import SUFFIX, FixedBounds
 from ..density.records import record
 from ..density.target import in_float64
-from ..density.validity import MovingSupportError
+from ..density.validity import InvalidDataError
 from ..density.vectorized import count_draws
 from ..fitting.guide import prepare
 from ..modes.settings import SEARCH
@@ -85,11 +85,7 @@ class Prepared:
         try:
             self.target = prepare(marked, args, kwargs, guide, guide.centre(), record=record)
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            if (
-                not discrete
-                or isinstance(error, MovingSupportError)
-                or "Observed site" in str(error)
-            ):
+            if not discrete or isinstance(error, InvalidDataError):
                 raise
             raise refusal(discrete, str(error).partition("\n")[0]) from error
         self.target.check_usable()
@@ -134,7 +130,10 @@ class Prepared:
         return [dict(zip(options, values, strict=True)) for values in joint]
 
     def fresh_guide(self, *, is_linked: bool = True) -> AutoStructuredCopula:
-        """:param is_linked: Whether it has the model's structure, which takes time to find."""
+        """Give an untrained guide.
+
+        :param is_linked: Whether it has the model's structure, which takes time to find.
+        """
         return deepcopy(self._linked if is_linked else self._unlinked)
 
     @cached_property
@@ -163,7 +162,7 @@ class Prepared:
         return points if len(points) > 1 else None
 
     def completed(self, draws: Values, *, discrete: bool = True) -> Values:
-        """From draws of the guide's sites to draws of the latents that the user wrote."""
+        """Turn draws of the guide's sites into draws of the latents that the user wrote."""
         target, moving, unused = self.target, self._rewritten.moving or [], self._rewritten.unused
         drawn = draw_discrete(target, draws) if target.enumerated and (discrete or moving) else {}
         given = draws if target.minibatched else draws | drawn

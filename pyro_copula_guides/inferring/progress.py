@@ -34,13 +34,13 @@ class Progress(tqdm):
             self.set_postfix_str(f"at most {self._seconds - elapsed:.0f} s left", refresh=False)
 
     def why_stopped(self) -> str:
-        """After a ``KeyboardInterrupt``."""
+        """Say what stopped the work, after a ``KeyboardInterrupt``."""
         if self.is_out_of_time:
             return "It was stopped early by max_seconds. To go on, pass this result as resume."
         return "It was stopped early by Ctrl-C."
 
     def expect(self, steps: float) -> None:
-        """With a total, the display estimates the time that is left."""
+        """Set a total, from which the display estimates the time that is left."""
         self.total = self.n + math.ceil(steps)
 
     def set_description(self, *args: Any, **kwargs: Any) -> None:

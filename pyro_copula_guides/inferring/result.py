@@ -268,7 +268,7 @@ class InferResult(RefineResult):
         return Draws.__repr__(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the data, which its guide needs."""
+        """Pickle it with the data, which its guide needs."""
         self._fit_guide_now()
         return super().__getstate__() | {"arguments": self.arguments}
 
@@ -279,7 +279,7 @@ def approximate_fields(
     centre: dict[str, Tensor],
     elbo: float,
 ) -> dict[str, Any]:
-    """Those of a result whose draws are only a guide's."""
+    """Give the fields of a result whose draws are only a guide's."""
     problem = "These draws are approximate: they come from a fitted guide, and are unchecked."
     return {
         "samples": samples,

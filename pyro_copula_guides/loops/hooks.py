@@ -1,8 +1,8 @@
 """Hooks around the steps of those torch optimisers that hold a parameter of a guide or its model.
 
-For the length of a step, such a parameter gives its place in the optimiser to a stand-in. So the
+For the length of a step, such a parameter gives its place in the optimiser to a proxy. So the
 parameter and its gradient stay as they are, even if the step is interrupted. Our hooks are the
-innermost ones, so the optimiser's other hooks never see a stand-in.
+innermost ones, so the optimiser's other hooks never see a proxy.
 """
 
 from collections.abc import Callable, Iterable
@@ -82,28 +82,28 @@ class Step:
         for group in self.optimizer.param_groups:
             for parameter in (x for x in group["params"] if id(x) in self.replacements):
                 # An optimiser passes over a tensor that has no gradient.
-                stand_in = self.replacements[id(parameter)]
-                self._pairs.append(
-                    (parameter, parameter.detach() if stand_in is None else stand_in)
-                )
-                if isinstance(self.optimizer, torch.optim.ASGD) and stand_in is not None:
+                proxy = self.replacements[id(parameter)]
+                self._pairs.append((parameter, parameter.detach() if proxy is None else proxy))
+                if isinstance(self.optimizer, torch.optim.ASGD) and proxy is not None:
                     state = self.optimizer.state.get(parameter)
                     earlier = (state["ax"].clone(), float(state["mu"])) if state else (None, 1.0)
                     self._averages.append((parameter, *earlier))
         self._swap(self._pairs)
 
     def take_out(self) -> None:
-        self._swap([(stand_in, parameter) for parameter, stand_in in self._pairs])
+        self._swap([(proxy, parameter) for parameter, proxy in self._pairs])
 
     def update_averages(self) -> None:
-        """ASGD's state holds an average of the values, which it has taken of the stand-ins."""
+        """ASGD's state holds an average of the values, which it has taken of the proxies."""
         for parameter, earlier, weight in self._averages:
             value = parameter.detach()
             average = value if earlier is None else earlier.lerp(value, weight)
             self.optimizer.state[parameter]["ax"].copy_(average)
 
     def _swap(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
-        """In the present groups, which ``load_state_dict`` may have replaced since ``put_in``."""
+        """Swap parameters in the present groups, which ``load_state_dict`` may have replaced since
+        ``put_in``.
+        """
         takers = {id(giver): taker for giver, taker in pairs}
         for group in self.optimizer.param_groups if pairs else []:
             group["params"][:] = [takers.get(id(each), each) for each in group["params"]]

@@ -22,7 +22,7 @@ class Rest:
 
 
 class Pace:
-    """For each entry of a parameter, a factor on its steps.
+    """Keeps, for each entry of a parameter, a factor on its steps.
 
     After each window of steps, it grows if the entry's gradient has kept to one side, and
     otherwise shrinks.
@@ -64,7 +64,7 @@ class Pace:
         self._count += 1
 
     def lengthen(self, step: Tensor, size: StepSize, rate: float) -> None:
-        """In place."""
+        """Multiply a step by the pace, in place."""
         if self._factor is None:
             self._factor = self._own.clamp_(min=self._least(size, rate)).clone()
         if self._count >= self._window:
@@ -149,7 +149,7 @@ class _Whitened(NamedTuple):
     mark: tuple[int, float]
 
 
-class StandIn:
+class Proxy:
     """Turns a parameter's gradient into the posterior's units, and the optimiser's step back."""
 
     def __init__(
@@ -169,11 +169,14 @@ class StandIn:
             self._pace = Pace(parameter.detach(), size, steps_per_pass, is_cold, rest)
 
     @staticmethod
-    def whiten_together(stand_ins: list["StandIn"], loss_scale: float) -> None:
-        """Their sizes are read in one go, as each reading waits for the device."""
-        gradients = [each._whiten(loss_scale) for each in stand_ins]
+    def whiten_together(proxies: list["Proxy"], loss_scale: float) -> None:
+        """Whiten their gradients.
+
+        Their sizes are read in one go, as each reading waits for the device.
+        """
+        gradients = [each._whiten(loss_scale) for each in proxies]
         lengths = torch.stack([torch.linalg.vector_norm(x) for x in gradients]).tolist()
-        for each, gradient, length in zip(stand_ins, gradients, lengths, strict=True):
+        for each, gradient, length in zip(proxies, gradients, lengths, strict=True):
             size = _root_mean_square(gradient, length)
             each._whitened = _Whitened(gradient, size, each.parameter.grad, each._mark(loss_scale))
 
@@ -202,7 +205,7 @@ class StandIn:
         )
 
     def show_gradient(self, loss_scale: float, is_normalised: bool) -> bool:
-        """Give the stand-in the whitened gradient, unless that is not finite.
+        """Give the proxy the whitened gradient, unless that is not finite.
 
         Adam divides a gradient by the size of the recent ones. It would take full steps while rare
         large gradients stay away, and count those for too little when they come. So the gradient

@@ -48,7 +48,10 @@ class Sighting(NamedTuple):
 
 
 class Starter:
-    """Under ``DistributedDataParallel``, the first process decides and fits for all."""
+    """Decides when a guide gets its warm start.
+
+    Under ``DistributedDataParallel``, the first process decides and fits for all.
+    """
 
     def __init__(self, guide: Any) -> None:
         self.guide = guide
@@ -182,7 +185,7 @@ class Starter:
         return Reader(model, self._call_of(sighting), looks_past_annealing=True)
 
     def _take_survey(self, sighting: Sighting) -> None:
-        """Of the loss's model, unless the loss runs another guide and ours has data of its own."""
+        """Survey the loss's model, unless the loss runs another guide and ours has data of its own."""
         loss, self._surveyed = sighting.loss, sighting
         is_ours = loss is not None and without_handlers(loss.guide) is self.guide
         for self._follows_loss in [True] if is_ours else [False, True][: 1 + bool(loss)]:
@@ -194,7 +197,7 @@ class Starter:
         self.others = {id(leaf): leaf for leaf in self._survey.leaves}
 
     def _meet(self, sighting: Sighting) -> None:
-        """At the first step after a gradient has reached the guide."""
+        """Meet the loop, at the first step after a gradient has reached the guide."""
         self._has_met, self._default_dtype = True, sighting.default_dtype
         if sighting.parallel is not None:
             self._processes = ManyProcesses(sighting.parallel.process_group)

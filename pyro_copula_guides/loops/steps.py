@@ -106,7 +106,7 @@ def copula_steps(
 
 @singledispatch
 def step_sizes(guide: Any, is_whole: bool) -> dict[str, StepSize]:
-    """For each of a guide's parameters, in the units of its present posterior."""
+    """Give the step size for each of a guide's parameters, in the units of its present posterior."""
     raise NotImplementedError
 
 

@@ -12,13 +12,13 @@ from ..core.guides.mixing import Tensors
 from ..fitting.calls import Call
 from ..util.arguments import uncompiled
 from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
-from .pace import Rest, StandIn
+from .pace import Proxy, Rest
 from .replayed_draw import DrawRecordings, ReplayedPosterior
 from .settings import PACE
 from .starter import Starter, our_parts
 from .steps import step_sizes
 
-#: Their steps follow from the gradients alone, weight decay aside, so they can move a stand-in.
+#: Their steps follow from the gradients alone, weight decay aside, so they can move a proxy.
 #: The first kind divides by the size of recent gradients, and the last does not.
 NORMALISING = (
     *(optim.Adadelta, optim.Adagrad, optim.Adam, optim.Adamax, optim.AdamW, optim.NAdam),
@@ -67,7 +67,7 @@ class GuideObserver:
 
 
 class Training:
-    """There is one for each guide, or list of guides, that has drawn with gradients.
+    """Follows a guide, or a list of guides, that has drawn with gradients.
 
     Pyro has an optimiser for each parameter, and steps them in no fixed order. A *round* lasts
     until a parameter comes up again, and no result depends on the order within it.
@@ -88,7 +88,7 @@ class Training:
 
     def restart(self) -> None:
         """Forget the units and paces, as the parameters have been given other values."""
-        self._stand_ins: dict[int, StandIn] = {}
+        self._proxies: dict[int, Proxy] = {}
         self._moved: list[int] = []
         self._rest = Rest()
         self._rounds, self._has_new_values = 0, True
@@ -120,7 +120,7 @@ class Training:
         if starter.is_waiting:
             moving = {key for key in own | others if rates[key] > PACE.idle_rate}
             starter.before_step(moving, is_own=bool(own))
-        if own and not (self._stand_ins and own.isdisjoint(self._rates)):
+        if own and not (self._proxies and own.isdisjoint(self._rates)):
             self._begin_round()
         replacements: Replacements = dict.fromkeys(self._left_out(others, step)) if others else {}
         for key in own:
@@ -164,13 +164,13 @@ class Training:
         is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
         served = ADAPTIVE if self.starter.is_cold and not is_due else ADAPTIVE + PROPORTIONAL
         if isinstance(step.optimizer, served):
-            stand_in = self._stand_ins[key]
-            if stand_in.needs_whitening(step.loss_scale):
-                ahead = (x for k, x in self._stand_ins.items() if k == key or k not in self._rates)
+            proxy = self._proxies[key]
+            if proxy.needs_whitening(step.loss_scale):
+                ahead = (x for k, x in self._proxies.items() if k == key or k not in self._rates)
                 due = [each for each in ahead if each.needs_whitening(step.loss_scale)]
-                StandIn.whiten_together(due, step.loss_scale)
-            if stand_in.show_gradient(step.loss_scale, isinstance(step.optimizer, NORMALISING)):
-                return {key: stand_in.tensor}
+                Proxy.whiten_together(due, step.loss_scale)
+            if proxy.show_gradient(step.loss_scale, isinstance(step.optimizer, NORMALISING)):
+                return {key: proxy.tensor}
         elif _is_finite(self._own[key].grad):
             return {}
         self._failures[-1] = True
@@ -178,8 +178,8 @@ class Training:
 
     def _take_steps(self) -> None:
         moved, self._moved = self._moved, []
-        for key in (key for key in self._stand_ins if key in moved):
-            self._stand_ins[key].take_step(self._rates[key])
+        for key in (key for key in self._proxies if key in moved):
+            self._proxies[key].take_step(self._rates[key])
 
     def _start_if_due(self) -> None:
         if min(self._rates.values()) <= PACE.idle_rate:
@@ -217,12 +217,10 @@ class Training:
         for part in self._parts:
             sizes = step_sizes(part, self._is_whole)
             for name, parameter in part.tensors().items():
-                if (key := id(parameter)) not in self._stand_ins:
+                if (key := id(parameter)) not in self._proxies:
                     steps, is_cold = self.starter.steps_per_pass, self.starter.is_cold
-                    self._stand_ins[key] = StandIn(
-                        parameter, sizes[name], steps, is_cold, self._rest
-                    )
-                self._stand_ins[key].step_size = sizes[name]
+                    self._proxies[key] = Proxy(parameter, sizes[name], steps, is_cold, self._rest)
+                self._proxies[key].step_size = sizes[name]
 
 
 def _is_finite(gradient: Tensor | None) -> bool:

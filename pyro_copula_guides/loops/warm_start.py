@@ -57,7 +57,7 @@ def warm_start(guide: Any, gathered: Pass, others: list[Tensor], cost: Cost) -> 
 
 
 def _least_cost(cost: Cost, parts: list[CopulaGuide]) -> float:
-    """Of a warm start that is long enough to be of use."""
+    """Give the cost of a warm start that is long enough to be of use."""
     of_guides = sum(cost_of_draws(part.latent_dim, WARM_START.fewest_draws) for part in parts)
     step = of_guides + cost.replayed(WARM_START.fewest_draws)
     return max(cost.plain(WARM_START.fewest_runs), WARM_START.fewest_steps * step)
@@ -84,7 +84,7 @@ def _start_data(gathered: Pass, cost: Cost, seconds: float) -> Joined:
 
 
 def _check_gain(objective: Objective, leaves: list[Tensor], before: list[Tensor]) -> None:
-    """On the same draws, the ELBO must be higher than at the values that the loop had reached."""
+    """Check that the ELBO is higher than at the loop's own values, on the same draws."""
     batches = [objective.batch() for _ in range(WARM_START.comparisons)]
     after = [leaf.detach().clone() for leaf in leaves]
     _copy(before, leaves)

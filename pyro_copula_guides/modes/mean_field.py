@@ -30,7 +30,7 @@ class Normals(NamedTuple):
         return Normals(*map(torch.cat, zip(*each, strict=True)))
 
     def sample(self, count: int) -> Tensor:
-        """From the only row."""
+        """Draw from the only row."""
         return self.loc + self.scale * torch.randn_like(self.loc.expand(count, -1))
 
     def rows(self, index: Tensor | list[int] | slice | int) -> "Normals":
@@ -51,7 +51,7 @@ def random_signs(like: Tensor) -> Tensor:
 
 
 def estimate(density: Density, normals: Normals, noise: Tensor) -> Estimate:
-    """From one mirrored pair of draws for each row."""
+    """Estimate the ELBO from one mirrored pair of draws for each row."""
     offset = normals.scale * noise
     heights, slopes = density(torch.cat([normals.loc + offset, normals.loc - offset]))
     (up, down), heights = slopes.chunk(2), heights.reshape(2, -1)
@@ -147,7 +147,7 @@ def outline(points: Tensor) -> Normals:
 
 
 def elbos_of(density: Density, normals: Normals) -> Tensor:
-    """On noise that all rows share, so that they can be compared.
+    """Estimate each ELBO on noise that all rows share, so that they can be compared.
 
     It is normal, as random signs would flatter a fit that has one foot in each of two modes.
     """

@@ -68,7 +68,9 @@ class SearchEffort(NamedTuple):
 def plan_search(
     target: ModelTarget, num_starts: int | None, size: int = SEARCH.numbers_per_step
 ) -> SearchEffort:
-    """:param num_starts: The user's choice, if there is one.
+    """Choose how much of a search the model can afford.
+
+    :param num_starts: The user's choice, if there is one.
 
     :param size: The most numbers that a step may handle otherwise.
     """
@@ -139,7 +141,7 @@ class Search:
         self.has_copies = False
 
     def best_start(self) -> Normals | None:
-        """In the heaviest mode, unless the model fails everywhere."""
+        """Give a start in the heaviest mode, unless the model fails everywhere."""
         raise NotImplementedError
 
     def populations(self, draws: Tensor, evidence: Evidence) -> list[Population]:

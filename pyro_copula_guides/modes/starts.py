@@ -50,7 +50,7 @@ SCALES = ScaleSettings()
 
 
 def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
-    """Unconstrained. A prior that cannot be drawn from, or whose draws overflow, counts as vague.
+    """Draw unconstrained latents from the prior. One that cannot be drawn from counts as vague.
 
     :param runs: Of the model, each with other values of the latents that priors depend on. With
         none, those stay where the guide stands.
@@ -134,7 +134,7 @@ def kernels(normals: Normals) -> dist.Distribution:
 
 
 def neighbourhoods(centres: Tensor, points: Tensor) -> Normals:
-    """For each centre, the mean and spread of the points that are nearest to it."""
+    """Give, for each centre, the mean and spread of the points that are nearest to it."""
     scale = outline(points).scale
     distances = torch.cdist(centres / scale, points / scale, p=math.inf)
     nearest = points[distances.topk(min(SEARCH.neighbours, len(points)), largest=False).indices]

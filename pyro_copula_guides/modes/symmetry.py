@@ -150,7 +150,7 @@ class Symmetry:
         return is_alike if is_exact else none
 
     def invariants(self, points: Tensor) -> Tensor:
-        """Sorted log priors and sizes, and some log likelihoods and deterministic values."""
+        """Give the sorted log priors and sizes, and some log likelihoods and deterministic values."""
         labelled = self._labelled(points)
         pieces = labelled.split([site.start.numel() for site in self.layout.sites], dim=-1)
         sizes = labelled.abs().sort().values
@@ -169,7 +169,9 @@ class Symmetry:
         return bool(torch.as_tensor(site.support.lower_bound + site.support.upper_bound != 0).any())
 
     def _peak(self, point: Tensor, scale: Tensor) -> Tensor | None:
-        """By Newton's method, if that is affordable and there is one. A funnel has none."""
+        """Find a peak by Newton's method, if that is affordable and there is one. A funnel has
+        none.
+        """
         if len(point) > LIMITS.max_dense:
             return None
         directions = scale[0].diag()

@@ -152,7 +152,7 @@ class Recorded:
 
 
 class RecordedInHalves(Recorded):
-    """For a function of two tensors, of which the second is known only after some results are.
+    """Records a function of two tensors, of which the second is known only after some results are.
 
     A gradient is such a function. Where ``begin`` has just run, a call does only the rest.
 

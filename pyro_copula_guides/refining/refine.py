@@ -219,7 +219,10 @@ MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, 
 
 
 def guide_error(parts: list[VectorGuide], latent: Tensor, layout: Layout) -> Values:
-    """:param latent: The chains' unconstrained draws, of shape (draws, chains, latents)."""
+    """Measure how far each of a guide's marginals is from the chains' draws.
+
+    :param latent: The chains' unconstrained draws, of shape (draws, chains, latents).
+    """
     draws = layout.constrain(latent.flatten(0, 1))
     own = concatenate([values for values, _ in draw_in_chunks(parts, count_draws(draws))])
     return {name: margin_distances(own[name], x) for name, x in draws.items()}

@@ -93,8 +93,10 @@ def _count_chains(target: ModelTarget) -> int:
     return SIZE.chains[0] if target.loop_reason else SIZE.chains[1]
 
 
-_WALLED_IN = "Many transitions diverged in the guide's noise, which may hide part of the posterior."
-STOPPED_EARLY = "The chains were stopped early."
+_DIVERGED_IN_NOISE = (
+    "Many transitions diverged in the guide's noise, which may hide part of the posterior."
+)
+_STOPPED_EARLY = "The chains were stopped early."
 
 
 class Round(NamedTuple):
@@ -107,6 +109,8 @@ class Round(NamedTuple):
     stats: Values
     obstacle: Obstacle
     verdict: Verdict
+    #: Whether the limit on gradients or Ctrl-C ended it, and whether that was Ctrl-C.
+    was_stopped: bool = False
     was_interrupted: bool = False
 
     def with_evidence(self) -> tuple[Tensor, Evidence]:
@@ -230,8 +234,8 @@ def _run_rounds(run: Run) -> Round:
     while run.warmup is warmup:
         last, done = _collect(run, goal)
         verdict = last.verdict
-        if is_walled_in(last, done):
-            run.finished = last._replace(verdict=verdict._replace(problems=(_WALLED_IN,)))
+        if diverges_in_guide_noise(last, done):
+            run.finished = last._replace(verdict=verdict._replace(problems=(_DIVERGED_IN_NOISE,)))
             return run.finished
         if warmup.needs_shorter_steps(last.obstacle):
             warmup.deepen()
@@ -285,11 +289,11 @@ def _salvage(run: Run, *, is_interrupt: bool) -> Round:
     # After Ctrl-C there is no search for modes, so even a round that passed cannot vouch.
     if run.finished and not (last.verdict.problems or is_interrupt):
         return last
-    verdict = last.verdict._replace(problems=(STOPPED_EARLY, *last.verdict.problems))
-    return last._replace(verdict=verdict, was_interrupted=is_interrupt)
+    verdict = last.verdict._replace(problems=(_STOPPED_EARLY, *last.verdict.problems))
+    return last._replace(verdict=verdict, was_stopped=True, was_interrupted=is_interrupt)
 
 
-def is_walled_in(last: Round, transitions: int) -> bool:
+def diverges_in_guide_noise(last: Round, transitions: int) -> bool:
     """A guide's map can blow up short of the posterior's end. Short steps only bounce off that."""
     share = last.stats["divergences"].sum() / (transitions * last.chains.count)
     return isinstance(last.chains.target.chart, GuideNoise) and bool(share > CHECKS.max_diverged)

@@ -82,7 +82,7 @@ def slowest_jumps(latent: Tensor, halfway: Tensor) -> Jumps:
 
 
 def transitions_per_effective_draw(jump: float) -> float:
-    """As in an autoregression."""
+    """Estimate them as in an autoregression."""
     return max(1.0, (2 - jump) / jump)
 
 
@@ -152,7 +152,7 @@ class Warmup:
         self._tries, self._failures, self._is_moving = 0, 0, True
 
     def recent_states(self) -> State:
-        """Those of the last window, of shape (transitions, chains, ...)."""
+        """Give those of the last window, of shape (transitions, chains, ...)."""
         return self._last.states if self._last else State(*(x[None] for x in self.chains.state))
 
     def recent_latents(self) -> Tensor:
@@ -214,7 +214,7 @@ class Warmup:
 
 
 def _healthy_sources(states: State) -> Tensor:
-    """For each chain its own number, or another's if it never moved or lies far below the rest."""
+    """Give each chain's own number, or another's if it never moved or lies far below the rest."""
     heights = states.log_density.mean(0).nan_to_num(-math.inf)
     middle = heights.median()
     lowest = middle - 10 * (1 + (heights - middle).abs().median())

@@ -246,7 +246,10 @@ def _mover_for(target: Target, like: Tensor) -> Mover:
 
 
 class Chains:
-    """:param points: One for each chain, in the target's coordinates."""
+    """A batch of Markov chains on one target.
+
+    :param points: One for each chain, in the target's coordinates.
+    """
 
     def __init__(self, target: Target, metric: Metric, points: Tensor, budget: Budget) -> None:
         self.target, self.metric, self.budget, self.count = target, metric, budget, len(points)

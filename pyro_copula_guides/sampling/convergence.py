@@ -18,7 +18,7 @@ _STRETCHES = 32
 
 
 def nested_r_hat(draws: Tensor, group: int) -> Tensor:
-    """Of Margossian and others: compares groups of chains that shared a start.
+    """Compare groups of chains that shared a start, as Margossian and others do.
 
     Unlike the usual R-hat, it nears 1 with more chains as well as with longer ones.
 
@@ -54,7 +54,7 @@ def _share_between_stretches(draws: Tensor) -> Tensor:
 
 
 def effective_sample_size(draws: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence, as in Vehtari and others (2021).
+    """Estimate it by Geyer's initial monotone sequence, as in Vehtari and others (2021).
 
     :param draws: Of shape (draws, chains, marginals).
     """
@@ -145,7 +145,10 @@ def wanted_effective_size(num_draws: int) -> float:
 
 
 def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> Verdict:
-    """:param latent: Unconstrained draws of shape (draws, chains, latents)."""
+    """Give the verdict on some chains' draws.
+
+    :param latent: Unconstrained draws of shape (draws, chains, latents).
+    """
     length, count = latent.shape[:2]
     if length < 4:  # each half of a chain needs a variance
         return Verdict()
@@ -184,7 +187,7 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
 
 
 def has_stray_chain(draws: Tensor) -> Tensor:
-    """For each marginal, whether some chain spends most of its time in a tail. Ranks hide that."""
+    """Say for each marginal whether a chain spends most of its time in a tail, which ranks hide."""
     ordered, medians = sort_rows(draws.flatten(0, 1).mT), draws.median(0).values
     tail = ordered.shape[-1] // min(max(draws.shape[1], SIZE.chains[0]), CHECKS.finest_tail)
     return ((medians < ordered[:, tail]) | (medians > ordered[:, -1 - tail])).any(0)
@@ -232,7 +235,7 @@ class Collection:
             self._count, self._thinning = self.length, 2 * self._thinning
 
     def draws(self) -> Values:
-        """Of shape (draws, chains, ...): ``latent``, ``log_weight`` and ArviZ's statistics.
+        """Give ``latent``, ``log_weight`` and ArviZ's statistics, of shape (draws, chains, ...).
 
         ``divergences`` counts those of all transitions since the draw before.
         """
@@ -258,7 +261,10 @@ class Collection:
         }
 
     def obstacle(self, latent: Tensor) -> Obstacle:
-        """:param latent: What ``draws`` gave."""
+        """Sum up the failures with the shortest steps.
+
+        :param latent: What ``draws`` gave.
+        """
         if not self._failures:
             return Obstacle()
         some = latent[:: max(1, len(latent) // 16)].flatten(0, 1)
@@ -281,7 +287,7 @@ def margin_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None
 
 
 def tail_distances(draws: Tensor, exact: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Like :func:`margin_distances`, for the worse of each marginal's 2.5% and 97.5% quantiles."""
+    """Give the distance of each marginal's 2.5% or 97.5% quantile, whichever is worse."""
     levels = precise(torch.tensor([0.025, 0.975], device=draws.device))
     return _quantile_gaps(draws, exact, weights, levels, torch.amax)
 

@@ -115,7 +115,7 @@ Found = tuple[Tensor, Tensor, Tensor]  # what moved, what it changed, and by how
 
 
 def _move_alone(probe: _Probe) -> Graph | None:
-    """None if there are too many pairs to list."""
+    """Find links by moving each latent alone. Give None if there are too many to list."""
     size, found, diffuse = len(probe.point), [], []
     everyone = torch.arange(size, device=probe.point.device)
     for moved in everyone.split(chunk_sizes(size, size, for_cache=True)):
@@ -208,7 +208,7 @@ def rough_fit(target: Target, start: Tensor) -> Normals:
 
 
 def find_shrinkages(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:
-    """For each large site with a soft constraint on its sum, a factor that takes that away.
+    """Find a factor that takes away each large site's soft constraint on its sum.
 
     Links and factors can only widen a sum. Left as it is, the constraint would punish all positive
     dependence within the site.
@@ -252,7 +252,7 @@ class Dependence(NamedTuple):
         )
 
     def parents(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
-        """For each latent whose spread follows one other that is no global, that other."""
+        """Find the one latent, not a global, that each latent's spread follows, if there is one."""
         site = layout.for_each_latent(range(len(layout.sites)))
         is_real = layout.real_latents()
         changes = self.precision_change * (

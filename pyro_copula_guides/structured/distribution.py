@@ -154,7 +154,7 @@ class StructuredDistribution(NoiseDistribution):
         return terms.sum(-1)
 
     def log_det(self, log_stretch: Tensor) -> Tensor:
-        """Of the regression and the frame together."""
+        """Give the log-Jacobian of the regression and the frame together."""
         log_unit = self.frame.in_order(self.frame.unit).log()
         return self._weighted(log_stretch) + self._weighted(log_unit) + self.frame.axes.log_det
 
@@ -220,12 +220,12 @@ class StructuredDistribution(NoiseDistribution):
 
     @property
     def mean(self) -> Tensor:
-        """By quadrature for the globals, and from fixed draws for the others."""
+        """The mean, by quadrature for the globals, and from fixed draws for the others."""
         return self._with_exact_globals(self.frame.forward(self.copula.mean), self._draws().mean(0))
 
     @property
     def variance(self) -> Tensor:
-        """By quadrature for the globals, and from fixed draws for the others."""
+        """The variance, by quadrature for the globals, and from fixed draws for the others."""
         exact = self.copula.variance[self.frame.inverse_order] * self.frame.unit.square()
         return self._with_exact_globals(exact, self._draws().var(0))
 
@@ -286,7 +286,7 @@ def stratified_draws(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: 
 
 
 def mirrored_medians(from_noise: Callable[[Tensor], Tensor], like: Tensor, dim: int) -> Tensor:
-    """From few fixed draws and their mirror images, which make it exact for a symmetric margin."""
+    """Estimate medians from a few mirrored draws, which is exact for a symmetric margin."""
     pairs = max(_MIN_PAIRS, LIMITS.numbers_per_step // dim)
     generator = torch.Generator(like.device).manual_seed(0)
     noise = like.new_empty(pairs, dim).normal_(generator=generator)

@@ -55,7 +55,9 @@ _MAX_LOCALS_WITH_HIDDEN = 10**4
 
 
 class Minibatch(NamedTuple):
-    """Where the shared latents and some rows lie in the full vector, and how often each counts."""
+    """Says where the shared latents and some rows lie in the full vector, and how often each
+    counts.
+    """
 
     layout: Layout
     arrangement: Arrangement
@@ -126,7 +128,7 @@ class StructuredFamily:
         return {name: tensor for name, tensor in tensors.items() if tensor.numel()}
 
     def completed(self, parameters: Tensors) -> Tensors:
-        """With empty tensors for the parts that this model does not need."""
+        """Add empty tensors for the parts that this model does not need."""
         shapes = {"weights": self._weights_shape, "hidden": (0, self.num_globals + 1)}
         missing = shapes.keys() - parameters.keys()
         return parameters | {n: parameters["loc"].new_zeros(shapes[n]) for n in sorted(missing)}
@@ -146,7 +148,10 @@ class StructuredFamily:
         return self._arranged[key]
 
     def minibatch(self, like: Tensor, rows: Rows) -> Minibatch:
-        """:param rows: Of the subsampled plates. Each row counts for its share of its plate."""
+        """Find where a minibatch's latents lie.
+
+        :param rows: Of the subsampled plates. Each row counts for its share of its plate.
+        """
         layout, all_rows = self.arranged({}, like.device)
         if not rows:
             return Minibatch(layout, all_rows, Columns(), None, None)
@@ -210,7 +215,10 @@ class StructuredFamily:
     def distribution(
         self, tensors: Tensors, batch: Minibatch, gradient: str
     ) -> StructuredDistribution:
-        """:param tensors: As ``select`` gives them."""
+        """Build the guide's distribution.
+
+        :param tensors: As ``select`` gives them.
+        """
         _, order, inverse_order = batch.arrangement
         unit = limit_log_scale(tensors["log_unit"][0]).exp()
         return StructuredDistribution(

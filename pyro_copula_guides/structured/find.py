@@ -65,7 +65,7 @@ class HeldTarget(Target):
         self._vectorized = Vectorized(self._one, if_failed=failed)
 
     def gradient(self, points: Tensor) -> Tensor:
-        """NaN where the model fails."""
+        """Give the gradient, or NaN where the model fails."""
         log_density, gradient = self(points)
         return gradient + 0 * log_density.to(gradient.dtype).unsqueeze(-1)
 
@@ -259,14 +259,14 @@ def _count_neighbours(graph: Graph, counted: Tensor) -> Tensor:
 
 
 def _strongest(candidates: Tensor, strength: Tensor, room: int) -> Tensor:
-    """Those that fit. Equals are taken or left together."""
+    """Keep the strongest that fit. Equals are taken or left together."""
     if candidates.sum() <= room:
         return candidates
     return candidates & (strength > strength[candidates].topk(room + 1).values[-1])
 
 
 def _split_their_children(graph: Graph, site: Tensor, hubs: Tensor) -> Tensor:
-    """True for regions over their schools. As each school has one, a link serves it better."""
+    """Say whether they are as regions to their schools, which a link serves better."""
     parent, child = graph.pairs[:, hubs[graph.pairs[0]] & ~hubs[graph.pairs[1]]]
     keys, counts = (site[parent] * graph.size + child).unique(return_counts=True)
     kinds = int(site.max()) + 1
@@ -275,7 +275,7 @@ def _split_their_children(graph: Graph, site: Tensor, hubs: Tensor) -> Tensor:
 
 
 def has_hierarchy(inspected: InspectedModel, init_loc_fn: Callable[[Site], Any]) -> bool:
-    """True if several priors depend on other latents, or if the latents depend on few others."""
+    """Say whether several priors depend on other latents, or the latents on few others."""
     followers = [s for s in inspected.sites if is_latent(s) and follows_a_latent(s)]
     if sum(site["value"].numel() for site in followers) >= STRUCTURE.min_level:
         return True

@@ -155,7 +155,10 @@ class Shrinkage(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """:param turns: In order: where a stretch starts, and a matrix with its axes as columns."""
+    """Turns and shrinks some stretches of the vector of latents.
+
+    :param turns: In order: where a stretch starts, and a matrix with its axes as columns.
+    """
 
     turns: tuple[tuple[int, Tensor], ...] = ()
     shrinkages: tuple[Shrinkage, ...] = ()

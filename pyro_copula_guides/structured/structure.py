@@ -159,7 +159,10 @@ class Structure:
     def find(
         cls, graph: Graph, is_global: Tensor, layout: Layout, strong: float = math.inf
     ) -> "Structure":
-        """:param strong: A link this strong is kept even where the dependence is dense."""
+        """Arrange a graph's latents for drawing.
+
+        :param strong: A link this strong is kept even where the dependence is dense.
+        """
         shared, plates = layout.positions()
         number, row_of, plate_of = torch.zeros(3, graph.size, dtype=torch.long, device="cpu")
         number[shared] = torch.arange(len(shared), device="cpu")

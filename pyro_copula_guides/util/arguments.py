@@ -19,7 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def uncompiled(fn: _Function) -> _Function:
-    """Like ``torch.compiler.disable``, which would make our import wait for the compiler's."""
+    """Keep a function out of ``torch.compile``, without making our import wait for that compiler."""
 
     @wraps(fn)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -63,7 +63,7 @@ _NUMBERS_BESIDE_A_DRAW = 16
 
 
 def is_integer(value: object) -> bool:
-    """True for Python and NumPy integers, but not for booleans."""
+    """Say whether it is a Python or NumPy integer, and not a boolean."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 

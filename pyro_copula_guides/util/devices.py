@@ -13,7 +13,7 @@ from torch.utils.data import DistributedSampler
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    """For the few sums and small matrices that float32 would spoil. Apple's MPS has no more."""
+    """Give the dtype for the few sums and matrices that float32 would spoil. MPS has no float64."""
     if device.type not in ("cpu", "cuda"):
         try:
             torch.empty(0, dtype=torch.float64, device=device)
@@ -60,7 +60,7 @@ def without_autocast() -> Iterator[None]:
 
 
 def _accelerators_in_use() -> list[Any]:
-    """Their modules, such as ``torch.cuda``. Asking an idle one for its state would start it."""
+    """List their modules, such as ``torch.cuda``. Asking an idle one for its state would start it."""
     modules = [getattr(torch, kind) for kind in _accelerator_kinds()]
     return [each for each in modules if getattr(each, "is_initialized", each.is_available)()]
 
@@ -129,7 +129,7 @@ class OneProcess:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If one process raises in this block, they all do."""
+        """Make all processes raise if one raises in this block."""
         yield
 
 
@@ -161,7 +161,7 @@ class ManyProcesses(OneProcess):
         return values
 
     def mean_of(self, nested: Any) -> Any:
-        """In one exchange."""
+        """Average a nest of tensors in one exchange."""
         tensors, outline = tree_flatten(nested)
         if not tensors:
             return nested

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Limits:
-    """Those that several layers share."""
+    """The numbers that several layers share."""
 
     #: The Python in a step takes about as long as handling this many numbers. So further draws and
     #: chains are nearly free until the model's tensors are this large.

@@ -142,7 +142,7 @@ def two_loop_recursion(
 
 
 def sort_rows(rows: Tensor) -> Tensor:
-    """Without a gradient. On the CPU, NumPy's sort is ten times quicker than torch's."""
+    """Sort without a gradient. On the CPU, NumPy's sort is ten times quicker than torch's."""
     if rows.device.type != "cpu" or rows.dtype not in (torch.float32, torch.float64):
         return rows.detach().sort(-1).values
     return torch.from_numpy(np.sort(rows.detach().contiguous().numpy()))

@@ -62,7 +62,7 @@ class OutOfWork(BaseException):
 
 
 class Budget:
-    """While it is entered, ``spend`` counts against it, and its progress shows if it is slow."""
+    """Counts what ``spend`` is told while it is entered, and shows its progress if that is slow."""
 
     def __init__(self, seconds: float, label: str = "", spent: float = 0.0) -> None:
         self.seconds, self.label, self.spent = seconds, label, spent
@@ -93,7 +93,7 @@ class Budget:
 
     @contextmanager
     def stopping_at(self, share: float) -> Iterator[None]:
-        """Within this block, ``spend`` raises :class:`OutOfWork` past that share of the budget."""
+        """Make ``spend`` raise :class:`OutOfWork` past that share of the budget, within this block."""
         earlier, self._stop = self._stop, share * self.seconds
         try:
             yield

@@ -7,7 +7,7 @@ import torch
 
 from pyro_copula_guides import diagnose, infer
 from pyro_copula_guides.refining.charts import GuideNoise
-from pyro_copula_guides.refining.rounds import is_walled_in
+from pyro_copula_guides.refining.rounds import diverges_in_guide_noise
 from pyro_copula_guides.sampling.convergence import Obstacle, judge
 
 from ..helpers import conjugate
@@ -29,11 +29,11 @@ def test_one_chain_of_eighty_that_stays_far_out_fails_the_verdict():
     )
 
 
-def test_chains_that_often_diverge_in_a_guides_noise_are_walled_in():
+def test_chains_that_often_diverge_in_a_guides_noise_leave_it():
     def last(chart, divergences):
         chains = SimpleNamespace(count=10, target=SimpleNamespace(chart=chart))
         return SimpleNamespace(chains=chains, stats={"divergences": torch.tensor(divergences)})
 
-    assert is_walled_in(last(GuideNoise([]), 70), transitions=100)
-    assert not is_walled_in(last(GuideNoise([]), 5), transitions=100)
-    assert not is_walled_in(last(None, 70), transitions=100)
+    assert diverges_in_guide_noise(last(GuideNoise([]), 70), transitions=100)
+    assert not diverges_in_guide_noise(last(GuideNoise([]), 5), transitions=100)
+    assert not diverges_in_guide_noise(last(None, 70), transitions=100)

@@ -228,7 +228,7 @@ class SkewNormalBase(CopulaBase):
 
 
 def _normal_cdf(x: Tensor) -> Tensor:
-    """Unlike ``ndtr``, accurate far into the lower tail."""
+    """Give the normal CDF. Unlike ``ndtr``, it is accurate far into the lower tail."""
     return 0.5 * torch.erfc(-math.sqrt(0.5) * x)
 
 

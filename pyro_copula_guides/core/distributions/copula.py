@@ -126,12 +126,12 @@ class CopulaDistribution(NoiseDistribution):
 
     @property
     def mean(self) -> Tensor:
-        """By quadrature; NaN where the tails are too heavy for it to exist."""
+        """The mean, by quadrature; NaN where the tails are too heavy for it to exist."""
         return self._moments()[0]
 
     @property
     def variance(self) -> Tensor:
-        """By quadrature; infinite where it is."""
+        """The variance, by quadrature. It is infinite where the tails are too heavy."""
         return self._moments()[1]
 
     def _moments(self) -> tuple[Tensor, Tensor]:

@@ -245,7 +245,10 @@ class FactorCorrelation(Correlation):
         return self.factor @ self._root_core(), self.factor.mT
 
     def _root_core(self) -> Tensor:
-        """With ``L L' = I + W'W``, a square root of ``I + W W'`` is ``I + W inv(I + L) W'``."""
+        """Give the core of a square root.
+
+        With ``L L' = I + W'W``, a square root of ``I + W W'`` is ``I + W inv(I + L) W'``.
+        """
         cholesky = self._cholesky()
         eye = torch.eye(len(cholesky), dtype=cholesky.dtype, device=cholesky.device)
         return torch.linalg.solve_triangular(eye + cholesky, eye, upper=False).to(self.factor.dtype)

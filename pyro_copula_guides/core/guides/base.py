@@ -140,7 +140,9 @@ class CopulaGuide(StatefulGuide):
         return {name: getattr(self, name) for name in self._parameters}
 
     def _has_own_parameters(self) -> bool:
-        """Under ``torch.func``, other tensors stand in their places."""
+        """Say whether they are its own, as under ``torch.func`` other tensors stand in their
+        places.
+        """
         return all(isinstance(tensor, nn.Parameter) for tensor in self._parameters.values())
 
     @property
@@ -179,7 +181,7 @@ class CopulaGuide(StatefulGuide):
 
     @property
     def step_cost(self) -> Cost:
-        """Roughly what the guide adds to a step of SVI."""
+        """The cost that the guide adds to a step of SVI, roughly."""
         numbers = sum(parameter.numel() for parameter in self._parameters.values())
         calls = self._calls_per_step + _CALLS_PER_SITE * len(self._layout.sites)
         return Cost(calls, _USES_PER_PARAMETER * numbers)
@@ -253,7 +255,10 @@ class CopulaGuide(StatefulGuide):
     def _sample_vector(
         self, build: Callable[[], Any], args: Any, kwargs: Any, *, is_whole: bool = True
     ) -> Tensor:
-        """:param is_whole: Whether ``build`` gives the distribution of all rows."""
+        """Make the one sample statement for the vector of latents.
+
+        :param is_whole: Whether ``build`` gives the distribution of all rows.
+        """
         is_widening = self.observer is not None and self.observer.is_widening
         is_path = self.gradient == "path" and not is_widening and loss_is_plain_elbo()
         posterior = None

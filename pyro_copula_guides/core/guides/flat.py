@@ -58,7 +58,10 @@ class AutoCopula(CopulaGuide):
         return {}
 
     def _base(self, correlation: Correlation, tensors: Tensors) -> CopulaBase:
-        """:param tensors: The values of all parameters, the base's own among them."""
+        """Build the base distribution.
+
+        :param tensors: The values of all parameters, the base's own among them.
+        """
         raise NotImplementedError
 
     @property
@@ -176,7 +179,7 @@ _SLANT_REACH = 10.0
 
 
 class AutoSkewNormalCopula(AutoCopula):
-    """Like :class:`AutoGaussianCopula`, with dependence that may be skewed along one direction.
+    """A guide like :class:`AutoGaussianCopula`, whose dependence may be skewed in one direction.
 
     It starts as the Gaussian copula that it contains. See
     :class:`~pyro_copula_guides.guides.AutoCopula` for the arguments.

@@ -60,7 +60,10 @@ def subsampling_refused(site: str, plate: str) -> ValueError:
 
 
 def find_row_plates(prototype: poutine.Trace, rows: RowLog, created: dict[str, Any]) -> list[str]:
-    """:param created: What ``create_plates`` gave. A later call may subsample any of those."""
+    """Find the plates of latents that may be subsampled.
+
+    :param created: What ``create_plates`` gave. A later call may subsample any of those.
+    """
     partial: list[str] = []
     offered: list[str] = []
     for name, site in prototype.nodes.items():

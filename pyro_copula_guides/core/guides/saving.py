@@ -237,7 +237,7 @@ class StatefulGuide(VectorGuide):
         return stored_signature(f"{self._pyro_name}.loc")
 
     def _resumes_another_guide(self) -> bool:
-        """True where a cell is rerun without clearing the store, perhaps with an edited model."""
+        """Say whether a cell is rerun without clearing the store, perhaps with an edited model."""
         return self._signature is None and was_left_by_a_guide(f"{self._pyro_name}.loc")
 
     def _create_parameters(
@@ -367,7 +367,7 @@ class StatefulGuide(VectorGuide):
         return self
 
     def _attributes(self) -> dict[str, Any]:
-        """Those that a copy takes."""
+        """Give the attributes that a copy takes."""
         self._sync_store()
         for parameter in self._parameters.values():
             vars(parameter).pop("unconstrained", None)  # a weak reference set by pyro.param

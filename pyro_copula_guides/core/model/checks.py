@@ -70,7 +70,7 @@ def find_moving_bounds(run_model: Callable[[], Any], first: poutine.Trace) -> li
 
 @torch.enable_grad()
 def find_unused_entries(run_model: Callable[[], Any], first: poutine.Trace) -> Values:
-    """For each latent site, the entries that a mask hides and that no other site depends on.
+    """Find each latent site's entries that a mask hides and that no other site depends on.
 
     A masked entry that something does depend on has a flat prior, as it has for Pyro.
     """

@@ -113,7 +113,7 @@ def with_parameters(model: Callable[..., Any], values: Values) -> Iterator[Calla
 
 
 class StandIns(Messenger):
-    """Those entries would have no density at all. What stands in leaves the evidence as it is.
+    """Gives unused entries a density, which leaves the evidence as it is.
 
     :param unused: For each site, which entries they are.
     """

@@ -134,7 +134,7 @@ class Layout:
 
     @staticmethod
     def joined(layouts: Sequence["Layout"]) -> "Layout":
-        """Side by side, as the parts of a list of guides are."""
+        """Put layouts side by side, as the parts of a list of guides are."""
         if len(layouts) == 1:
             return layouts[0]
         prototype = poutine.Trace()
@@ -143,12 +143,12 @@ class Layout:
         return Layout(prototype, [plate for layout in layouts for plate in layout.num_rows])
 
     def with_rows(self, rows: dict[str, Tensor]) -> "Layout":
-        """For a minibatch of some of the plates."""
+        """Give the layout for a minibatch of some of the plates."""
         counts = {name: index.shape[-1] for name, index in rows.items()}
         return Layout(self.prototype, list(self.num_rows), counts)
 
     def positions(self) -> tuple[Tensor, dict[str, Tensor]]:
-        """Where the shared latents lie in the vector, and where those of each plate's rows do."""
+        """Give the places of the shared latents in the vector, and those of each plate's rows."""
         everything = torch.arange(sum(self.sizes), device="cpu")
         shared = [everything[:0]]
         rows: dict[str, list[Tensor]] = {plate: [] for plate in self.num_rows}
@@ -235,7 +235,7 @@ class Layout:
         return values, posterior.log_prob_of(draw) - log_det
 
     def stopped_shares(self, latent: Tensor) -> dict[str, float]:
-        """For each site, the largest share of these draws that an entry spends at its very end."""
+        """Give, by site, the largest share of these draws that an entry spends at its very end."""
         return {
             site.name: float(site.transform.is_stopped(x).float().mean(0).max())
             for site, x in self.unpack(latent)

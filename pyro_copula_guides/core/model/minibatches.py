@@ -188,7 +188,7 @@ class RowLog(Messenger):
         return [f.name for f in frames if is_subsampled(f) or f.name in self.chosen_by_caller]
 
     def describe(self, site: Site, index: list[int], event_dim: int) -> str:
-        """Where an entry of this run's value lies in all of the data."""
+        """Say where an entry of this run's value lies in all of the data."""
         places = [
             f"row {int(self.indices[frame.name][index[frame.dim - event_dim]])} "
             f"of plate {frame.name!r}"

@@ -57,7 +57,7 @@ def plates_of(site: Site) -> frozenset[str]:
 
 
 def likelihood_terms(sites: list[Site]) -> dict[str, list[str]]:
-    """For each site of data, the sites whose terms add up to its rows' likelihood.
+    """List, for each site of data, the sites whose terms add up to its rows' likelihood.
 
     A factor in the same plates, as of censored rows, counts with the first such site.
     """

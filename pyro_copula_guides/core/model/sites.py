@@ -106,13 +106,13 @@ def plate_axes(site: Site) -> dict[str, int]:
 
 
 def site_size(site: Site) -> int:
-    """Roughly how many numbers it takes to score the site."""
+    """Estimate roughly how many numbers it takes to score the site."""
     held = [site["value"], *vars(unwrap(site)[0]).values()]
     return max((tensor.numel() for tensor in held if isinstance(tensor, Tensor)), default=1)
 
 
 def without_handlers(fn: Any) -> Any:
-    """Like ``poutine.unwrap``, which takes any ``partial`` of two arguments for a handler."""
+    """Unwrap a model. ``poutine.unwrap`` takes any ``partial`` of two arguments for a handler."""
     while isinstance(fn, partial | ReparamHandler):
         if isinstance(fn, ReparamHandler):
             fn = fn.fn
@@ -152,7 +152,7 @@ def uncached(model: Callable[..., Any], context: Any) -> Callable[..., Any]:
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
-    """Like ``pyro.validation_enabled``, which leaves torch's own switch changed."""
+    """Switch validation. ``pyro.validation_enabled`` would leave torch's own switch changed."""
     in_torch = Distribution._validate_args
     try:
         with pyro.validation_enabled(enabled):
@@ -163,7 +163,7 @@ def validation(enabled: bool) -> Iterator[None]:
 
 @contextmanager
 def probing(seed: int = 0) -> Iterator[None]:
-    """For runs of a model that the caller must not notice: seeded, hidden and not validated."""
+    """Run a model so that the caller does not notice: seeded, hidden and not validated."""
     with seeded(seed), poutine.block(), validation(False):
         yield
 
@@ -175,7 +175,7 @@ def rows_of(site: Site) -> torch.Size:
 
 
 def sample_sites(trace: poutine.Trace) -> list[Site]:
-    """Without those that choose a plate's rows."""
+    """List a trace's sample sites, without those that choose a plate's rows."""
     return [s for s in trace.nodes.values() if s["type"] == "sample" and not site_is_subsample(s)]
 
 

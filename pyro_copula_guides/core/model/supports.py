@@ -139,7 +139,10 @@ class Simplex(Saturating, StickBreakingTransform):
 
 
 class Ordered(Saturating, OrderedTransform):
-    """Its gaps stop as a positive site does. A gap of infinity can leave a likelihood finite."""
+    """Maps to an ordered vector.
+
+    Its gaps stop as a positive site does. A gap of infinity can leave a likelihood finite.
+    """
 
     _gaps = HalfLine(0.0, 1)
 
@@ -161,7 +164,9 @@ class CorrelationCholesky(Saturating, CorrCholeskyTransform):
         return torch.Size([*shape[:-1], size, size])
 
     def _pieces(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """As matrices: ``x``, ``log(1 - tanh(x)^2)``, and the sums of that to its left."""
+        """Give three pieces as matrices: ``x``, ``log(1 - tanh(x)^2)``, and the sums of that to its
+        left.
+        """
         size = self.forward_shape(x.shape)[-1]
         rows, columns = torch.tril_indices(size, size, -1, device=x.device)
         lower = x.new_zeros(*x.shape[:-1], size * size).index_add(-1, rows * size + columns, x)
@@ -239,7 +244,7 @@ def bounds(support: Constraint) -> list[Tensor | float]:
 
 
 def has_own_bounds(support: Constraint) -> bool:
-    """False for the supports that cannot move, such as the positive numbers."""
+    """Say whether a support can move. That of the positive numbers, for one, cannot."""
     return any(isinstance(b, Tensor) or b not in (0, 1) for b in bounds(core_support(support)))
 
 
