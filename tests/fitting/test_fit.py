@@ -15,6 +15,7 @@ from pyro_copula_guides import (
     AutoSkewNormalCopula,
     AutoStructuredCopula,
     ConvergenceWarning,
+    StopReason,
     diagnose,
     fit,
 )
@@ -323,11 +324,15 @@ def test_a_callback_sees_each_window_and_can_stop_the_fit(recwarn):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit stopped")
-def test_a_parameter_beside_two_subsampled_plates_is_right_or_not_converged():
+@pytest.mark.parametrize("is_latent", [True, False])
+def test_an_intercept_beside_two_subsampled_plates_is_vouched_for_only_as_a_latent(is_latent):
     y = 5.3 + torch.randn(200, 1) + torch.randn(100) + 0.5 * torch.randn(200, 100)
 
     def model():
-        intercept = pyro.param("intercept", torch.zeros(()))
+        if is_latent:
+            intercept = pyro.sample("intercept", dist.Normal(0.0, 10.0))
+        else:
+            intercept = pyro.param("intercept", torch.zeros(()))
         rows, columns = pyro.plate("i", 200, 40, dim=-2), pyro.plate("j", 100, 25, dim=-1)
         with rows as i:
             u = pyro.sample("u", dist.Normal(0.0, 1.0))
@@ -336,5 +341,9 @@ def test_a_parameter_beside_two_subsampled_plates_is_right_or_not_converged():
         with rows, columns:
             pyro.sample("y", dist.Normal(intercept + u + v, 0.5), obs=y[i.unsqueeze(-1), j])
 
-    result = fit(model, AutoStructuredCopula(model), progress_bar=False)
-    assert not result.converged or abs(pyro.param("intercept") - y.mean()) < 0.2
+    result = fit(model, guide := AutoStructuredCopula(model), progress_bar=False)
+    assert result.converged == is_latent
+    if is_latent:
+        assert guide.median()["intercept"] == pytest.approx(float(y.mean()), abs=0.2)
+    else:
+        assert result.stop_reason is StopReason.UNSETTLED_PARAMETERS
