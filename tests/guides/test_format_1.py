@@ -107,7 +107,8 @@ def test_every_kind_of_pickled_object_opens(version):
     for guide, pickled in zip(saved["guides"], saved["posteriors"], strict=True):
         posterior, point, log_prob = pickle.loads(pickled)
         assert_same(guide.get_posterior().log_prob(point), log_prob)
-        assert_same(posterior.log_prob(point), log_prob)
+        noise = posterior.noise([3])
+        assert_same(posterior.from_noise(noise), guide.get_posterior().from_noise(noise))
     for guide in saved["of_infer"]:
         assert guide().keys() <= pyro.poutine.trace(guide.model).get_trace().nodes.keys()
     assert saved["structure"].global_sites == ["rate"]
