@@ -177,7 +177,7 @@ class Reader:
         return InspectedModel(run_model, example, values_are_cut=True).partial_plates
 
     def repeats_itself(self) -> bool:
-        """Say whether it does for one seed. Two runs do not drain a model that reads an iterator."""
+        """Say whether it does for one seed. More than two runs could drain an iterator."""
         runs = [self._run(self.first.of(self.model))[0] for _ in range(2)]
         first, second = ([_log_density(site).sum() for site in sites] for sites in runs)
         return len(first) == len(second) and all(map(are_equal, first, second))

@@ -185,7 +185,7 @@ class Starter:
         return Reader(model, self._call_of(sighting), looks_past_annealing=True)
 
     def _take_survey(self, sighting: Sighting) -> None:
-        """Survey the loss's model, unless the loss runs another guide and ours has data of its own."""
+        """Survey the loss's model, unless it has another guide and ours has its own data."""
         loss, self._surveyed = sighting.loss, sighting
         is_ours = loss is not None and without_handlers(loss.guide) is self.guide
         for self._follows_loss in [True] if is_ours else [False, True][: 1 + bool(loss)]:

@@ -106,7 +106,7 @@ def copula_steps(
 
 @singledispatch
 def step_sizes(guide: Any, is_whole: bool) -> dict[str, StepSize]:
-    """Give the step size for each of a guide's parameters, in the units of its present posterior."""
+    """Give each parameter's step size, in the units of the guide's present posterior."""
     raise NotImplementedError
 
 

@@ -150,7 +150,7 @@ class Symmetry:
         return is_alike if is_exact else none
 
     def invariants(self, points: Tensor) -> Tensor:
-        """Give the sorted log priors and sizes, and some log likelihoods and deterministic values."""
+        """Give sorted log priors and sizes, and some log likelihoods and deterministic values."""
         labelled = self._labelled(points)
         pieces = labelled.split([site.start.numel() for site in self.layout.sites], dim=-1)
         sizes = labelled.abs().sort().values

@@ -19,7 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def uncompiled(fn: _Function) -> _Function:
-    """Keep a function out of ``torch.compile``, without making our import wait for that compiler."""
+    """Keep a function out of ``torch.compile``, without importing that compiler."""
 
     @wraps(fn)
     def wrapper(*args: Any, **kwargs: Any) -> Any:

@@ -60,7 +60,7 @@ def without_autocast() -> Iterator[None]:
 
 
 def _accelerators_in_use() -> list[Any]:
-    """List their modules, such as ``torch.cuda``. Asking an idle one for its state would start it."""
+    """List their modules, such as ``torch.cuda``. Asking an idle one would start it."""
     modules = [getattr(torch, kind) for kind in _accelerator_kinds()]
     return [each for each in modules if getattr(each, "is_initialized", each.is_available)()]
 

@@ -93,7 +93,7 @@ class Budget:
 
     @contextmanager
     def stopping_at(self, share: float) -> Iterator[None]:
-        """Make ``spend`` raise :class:`OutOfWork` past that share of the budget, within this block."""
+        """Make ``spend`` raise :class:`OutOfWork` past that share of the budget."""
         earlier, self._stop = self._stop, share * self.seconds
         try:
             yield

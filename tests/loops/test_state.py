@@ -144,7 +144,7 @@ def test_a_module_may_hold_both_its_model_and_its_guide(Guide):
         assert_same(each.guide.median(), owner.guide.median())
 
 
-def test_other_tensors_may_proxy_for_the_parameters(Guide, float64):
+def test_other_tensors_may_stand_in_for_the_parameters(Guide, float64):
     loss = Trace_ELBO()(conjugate, guide := scrambled(Guide(conjugate)))
     for _ in range(5):  # so that the guide has recorded its draw
         pyro.set_rng_seed(1)
