@@ -15,7 +15,6 @@ from pyro_copula_guides import (
     AutoSkewNormalCopula,
     AutoStructuredCopula,
     ConvergenceWarning,
-    StopReason,
     diagnose,
     fit,
 )
