@@ -396,7 +396,8 @@ class AllModes:
         assert self._search is not None
         points = some_of(second.draws, LIMITS.some_points)
         is_inside = remoteness_on(self.target, first.draws, points) <= 1
-        is_inside &= not is_underweighted(self.target, [first.population], second.population)
+        # Chains that now and then stray into another mode have tails there, but not their bulk.
+        is_inside &= not is_underweighted(self.target, [first.population], second.population, 0.2)
         is_copy = self._search.symmetry.are_copies(first.draws, points)
         return bool((is_inside | is_copy).float().mean() > INFER.covered_share)
 

@@ -83,10 +83,14 @@ def remoteness_on(target: Target, draws: Tensor, points: Tensor) -> Tensor:
     return remoteness(draws, torch.cat([points, (theirs - middle).asinh().to(points)], dim=-1))
 
 
-def is_underweighted(target: Target, sets: Sequence[Population], part: Population) -> bool:
+def is_underweighted(
+    target: Target, sets: Sequence[Population], part: Population, tail: float = 0.01
+) -> bool:
     """Whether the sets of draws give the place where some points lie far less than their mass.
 
     Among many latents no single point need stand out, though all lie where few draws do.
+
+    :param tail: The share of the points, on each side of each latent, that is left out.
     """
 
     def with_height(points: Tensor) -> Tensor:
@@ -94,11 +98,12 @@ def is_underweighted(target: Target, sets: Sequence[Population], part: Populatio
         return torch.cat([points, target.log_density(points).unsqueeze(-1).to(points)], dim=-1)
 
     ordered = sort_rows(with_height(part.points).mT)
-    low, high = ordered[:, len(ordered[0]) // 100], ordered[:, -1 - len(ordered[0]) // 100]
+    left_out = int(tail * len(ordered[0]))
+    low, high = ordered[:, left_out], ordered[:, -1 - left_out]
     given = 0.0
     for points, evidence in sets:
         draws = with_height(points)
-        overlap = float(((low <= draws) & (draws <= high)).float().mean(0).min())
+        overlap = float(((low <= draws) & (draws <= high)).float().mean(0).min()) / (1 - 2 * tail)
         if overlap > MASS.least_weight:
             return False
         at_most = evidence.log_value + 2 * evidence.error

@@ -21,6 +21,7 @@ from ..util.limits import LIMITS
 from ..util.numerics import agree, chunk_sizes
 from .coverage import remoteness, some_of, typical
 from .mean_field import Normals, outline, valley_between
+from .row_classes import RowClasses, find_row_classes
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Symmetry:
 
         Each of those shows a way to relabel, and the products of such ways give all the others.
         """
-        scale, least = outline(draws).scale, Copies(2, is_exact=False)
+        scale, least = outline(draws).scale, Copies(1, is_exact=False)
         small = scale.amin().expand_as(scale) / 10
         if not self._examples or (home := self._peak(typical(draws), small)) is None:
             return least
@@ -131,6 +132,9 @@ class Symmetry:
             return none
         is_alike = remoteness(own, theirs) < COPIES.radius
         home, scale = typical(draws), outline(draws).scale
+        # Rows with the same data can swap their classes, but the chains do that themselves.
+        for classes in self._row_classes:
+            is_alike &= ((points - home).abs() > COPIES.moved * scale)[:, classes.globals].any(-1)
         small = scale.amin().expand_as(scale) / 10
         apart = [
             point
@@ -219,6 +223,10 @@ class Symmetry:
                     ):
                         leaves[place], found = moved, twin
         return found
+
+    @cached_property
+    def _row_classes(self) -> list[RowClasses]:
+        return find_row_classes(self.target)
 
     @cached_property
     def _terms(self) -> Vectorized:
