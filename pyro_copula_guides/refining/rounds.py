@@ -191,15 +191,23 @@ def sample(run: Run) -> Round:
     try:
         for stage in run.stages:
             run.warmup = stage(run.warmup.tune(ADAPTATION.trial_windows // 2))
-        for windows in (ADAPTATION.trial_windows, 2 * ADAPTATION.trial_windows, math.inf):
-            run.warmup.tune(windows)
-            _leave_if_struggling(run)
         while (last := _run_rounds(run)).verdict.problems and run.fallbacks:
-            run.warmup = run.fallbacks.pop(0).begin(run.warmup).tune(ADAPTATION.trial_windows)
-            _leave_if_struggling(run)
+            run.warmup = run.fallbacks.pop(0).begin(run.warmup)
         return last
     except (OutOfSteps, KeyboardInterrupt) as stop:
         return _salvage(run, is_interrupt=isinstance(stop, KeyboardInterrupt))
+
+
+def _tune(run: Run, min_steps: float = 0) -> None:
+    """Tune to the end, and look for better coordinates after each few windows."""
+    while True:
+        warmup, limit = run.warmup, run.warmup.windows + ADAPTATION.trial_windows
+        warmup.tune(limit, min_steps)
+        _leave_if_struggling(run)
+        if run.warmup is not warmup:
+            min_steps = 0
+        elif warmup.windows < limit:
+            return
 
 
 def _leave_if_struggling(run: Run, measured_cost: float = 0.0) -> None:
@@ -229,7 +237,8 @@ def _back_to(earlier: Warmup, _: Warmup) -> Warmup:
 
 def _run_rounds(run: Run) -> Round:
     """Each round is longer than the last. They begin anew if the chains change coordinates."""
-    warmup = run.warmup.tune()
+    _tune(run)
+    warmup = run.warmup
     goal, r_hat_before = warmup.expected_transitions, math.inf
     while run.warmup is warmup:
         last, done = _collect(run, goal)
@@ -248,7 +257,7 @@ def _run_rounds(run: Run) -> Round:
             return last
         _leave_if_struggling(run, done * warmup.chains.count * leaps / verdict.effective_size)
         if run.warmup is warmup:
-            warmup.tune(min_steps=warmup.steps + ADAPTATION.warm_up_share * steps / 2)
+            _tune(run, warmup.steps + ADAPTATION.warm_up_share * steps / 2)
             goal = max(warmup.expected_transitions, round(steps / warmup.tuning.mean_leaps))
             r_hat_before = verdict.r_hat
     return _run_rounds(run)
