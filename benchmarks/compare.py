@@ -1,14 +1,19 @@
 """Each way to a posterior on each model: its worst marginal, and the seconds that it takes.
 
-All of it takes about an hour. Name some methods or models to run only those. For two cores, pass
-``--threads 2``, and set ``JAX_NUM_CPU_DEVICES=2`` for NumPyro.
+Each call runs in a new process, and all of them take about an hour. Name some methods or models
+to run only those. For two cores, pass ``--threads 2``, and for NumPyro set
+``JAX_NUM_CPU_DEVICES=2``.
 """
 
 import argparse
+import multiprocessing
+import pickle
+import pkgutil
 import statistics
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,7 +37,7 @@ from pyro_copula_guides.sampling.convergence import mixing
 from .common import CASES, SMALL, Problem, header, problem_for, row, start, train
 from .references import reference_for, worst_margin
 
-DRAWS, SVI_STEPS = 4000, 3000
+DRAWS, SVI_STEPS, _PEERS_CHAINS = 4000, 3000, 4
 Draws = dict[str, Tensor]
 
 
@@ -102,11 +107,10 @@ def _from_chains(result: Any, seconds: float) -> Run:
     return Run(as_written(result.samples), seconds, None, *figures)
 
 
-def by_numpyro(name: str, seed: int) -> dict[str, Run]:
-    from .numpyro_nuts import CHAINS, default_nuts  # JAX is slow to import
-
-    draws, divergences, seconds, running = default_nuts(name, seed)
-    sizes = [mixing(x.unflatten(0, (-1, CHAINS)), 1)[1].flatten() for x in draws.values()]
+def by_nuts(sampler: str, name: str, seed: int) -> dict[str, Run]:
+    """:param sampler: The name of a function, which is imported only now as JAX is slow to."""
+    draws, divergences, seconds, running = pkgutil.resolve_name(sampler)(name, seed)
+    sizes = [mixing(x.unflatten(0, (-1, _PEERS_CHAINS)), 1)[1].flatten() for x in draws.values()]
     size = float(torch.cat(sizes).nan_to_num(DRAWS).min())
     run = Run(draws, seconds, None, None, size, divergences)
     return {"": run, ", without compiling": run._replace(seconds=running)}
@@ -120,10 +124,11 @@ METHODS: dict[str, Callable[[str, int], dict[str, Run]]] = {
     "copula-fit": partial(by_fit, AutoGaussianCopula),
     "structured-fit": partial(by_fit, AutoStructuredCopula, then_refine=True),
     "infer": by_infer,
-    "numpyro": by_numpyro,
+    "numpyro": partial(by_nuts, "benchmarks.numpyro_nuts:default_nuts"),
+    "nutpie": partial(by_nuts, "benchmarks.nutpie_nuts:default_nutpie"),
 }
 #: They are slow, and run on the first seed only.
-PEERS = ["normal-svi", "low-rank-svi", "numpyro"]
+PEERS = ["normal-svi", "low-rank-svi", "numpyro", "nutpie"]
 
 
 def report(name: str, method: str, runs: list[Run]) -> None:
@@ -140,6 +145,20 @@ def report(name: str, method: str, runs: list[Run]) -> None:
     row(name, method, each, f"{seconds:.1f}", elbo, passed, *chains)
 
 
+def run_once(method: str, name: str, seed: int, threads: int) -> bytes:
+    """Give the runs as a pickle, as torch would share their tensors with a process that ends."""
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(threads)
+    start(seed)
+    return pickle.dumps(METHODS[method](name, seed))
+
+
+def in_a_new_process(*args: Any) -> dict[str, Run]:
+    """Run it so that compiling and lazy imports count every time."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pickle.loads(pool.submit(run_once, *args, torch.get_num_threads()).result())
+
+
 def main(methods: list[str], names: list[str], seeds: int) -> None:
     warnings.simplefilter("ignore")
     columns = ["model", "method", "worst marginal by seed", "seconds", "ELBO", "passed"]
@@ -149,8 +168,7 @@ def main(methods: list[str], names: list[str], seeds: int) -> None:
             results = []
             try:
                 for seed in range(1 if method in PEERS else seeds):
-                    start(seed)
-                    results.append(METHODS[method](name, seed))
+                    results.append(in_a_new_process(method, name, seed))
             except (ValueError, torch.linalg.LinAlgError):
                 row(name, method, "diverged")
                 continue
