@@ -28,12 +28,13 @@ from pyro_copula_guides import (
 from .common import SMALL, header, row, start
 from .compare import as_written, draws_of, for_a_guide
 from .quick import run_with_settings
-from .references import reference_for, worst_margin
+from .references import reference_for, worst_margin, worst_tail
 
 #: Pyro's guides get our default start, since theirs fails on improper priors.
 GUIDES: dict[str, Callable[..., Any]] = {
     "normal": partial(autoguide.AutoNormal, init_loc_fn=init_to_typical),
     "low-rank": partial(autoguide.AutoLowRankMultivariateNormal, init_loc_fn=init_to_typical),
+    "normal-margins": partial(AutoGaussianCopula, transform="identity"),
     "gaussian": AutoGaussianCopula,
     "skew": AutoSkewNormalCopula,
     "structured": AutoStructuredCopula,
@@ -44,7 +45,7 @@ GOOD, LOSS_DRAWS = 0.2, 320
 
 
 def accuracy_run(name: str, kind: str, rate: float, steps: int) -> tuple[float, ...]:
-    """The errors after the first and the last step, and the seconds to those and to a good fit."""
+    """Give the first and last errors, the tails' error, and the seconds to those and to 0.2."""
     model, args = problem = for_a_guide(name)
     guide = GUIDES[kind](model)
     svi, errors, seconds = SVI(model, guide, Adam({"lr": rate}), Trace_ELBO()), [], [0.0]
@@ -53,16 +54,20 @@ def accuracy_run(name: str, kind: str, rate: float, steps: int) -> tuple[float, 
         for _ in range(count):
             svi.step(*args)
         seconds.append(seconds[-1] + time.process_time() - began)
-        errors.append(worst_margin(as_written(draws_of(problem, guide)), reference_for(name)))
+        errors.append(
+            worst_margin(draws := as_written(draws_of(problem, guide)), reference_for(name))
+        )
     good = [spent for spent, error in zip(seconds[1:], errors, strict=True) if error < GOOD]
-    return errors[0], errors[-1], seconds[1], seconds[-1], min(good, default=math.inf)
+    tail = worst_tail(draws, reference_for(name))
+    return errors[0], errors[-1], tail, seconds[1], seconds[-1], min(good, default=math.inf)
 
 
 def accuracy(options: argparse.Namespace) -> None:
-    columns = ["first step", "last step, by seed", "seconds: first step", "all", "to 0.2"]
+    columns = ["first step", "last step, by seed", "tails", "seconds: first step", "all", "to 0.2"]
     header("Worst marginal", ["model", "guide", "rate", *columns])
     for name in options.models or [*SMALL, *HIERARCHIES]:
-        for kind in options.guides or ["low-rank", "gaussian" if name in SMALL else "structured"]:
+        ours = ["normal-margins", "gaussian"] if name in SMALL else ["structured"]
+        for kind in options.guides or ["low-rank", *ours]:
             for rate in options.rates:
                 runs = []
                 for seed in range(options.seeds):
@@ -70,10 +75,18 @@ def accuracy(options: argparse.Namespace) -> None:
                     try:
                         runs.append(accuracy_run(name, kind, rate, options.steps))
                     except (ValueError, torch.linalg.LinAlgError):
-                        runs.append((math.nan,) * 5)
-                first, last, *seconds = zip(*runs, strict=True)
+                        runs.append((math.nan,) * 6)
+                first, last, tails, *seconds = zip(*runs, strict=True)
                 each = " ".join(f"{error:.2f}" for error in last)
-                row(name, kind, str(rate), max(first), each, *map(statistics.median, seconds))
+                row(
+                    name,
+                    kind,
+                    str(rate),
+                    max(first),
+                    each,
+                    max(tails),
+                    *map(statistics.median, seconds),
+                )
 
 
 def final_loss(name: str, kind: str, rate: float, steps: int, seed: int) -> float:

@@ -86,5 +86,14 @@ def site_errors(draws: dict[str, Tensor], reference: Reference) -> dict[str, flo
     }
 
 
+def worst_tail(draws: dict[str, Tensor], reference: Reference) -> float:
+    """Give the largest error of a 3% or 97% quantile, which are the stored ones nearest to 2.5%."""
+    own = summarize({name: torch.as_tensor(draws[name]).detach() for name in reference})
+    return max(
+        float((abs(own[name].quantiles[:, index] - quantiles)[[1, -2]] / sd).max())
+        for name, (quantiles, sd, index) in reference.items()
+    )
+
+
 def worst_margin(draws: dict[str, Tensor], reference: Reference) -> float:
     return max(site_errors(draws, reference).values())
