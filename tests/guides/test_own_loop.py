@@ -436,7 +436,7 @@ def test_compiling_a_guide_leaves_its_warm_start_out(Guide):
 def test_replayed_gradients_are_those_of_plain_autograd(Guide, monkeypatch, float64):
     guide, gradients = scrambled(Guide(conjugate, rank=1)), []
     for size in (2**16, 0):
-        monkeypatch.setattr("pyro_copula_guides.core.guides.base._MAX_REPLAYED", size)
+        monkeypatch.setattr("pyro_copula_guides.loops.training._MAX_REPLAYED", size)
         pyro.set_rng_seed(1)
         twin, losses = copy.deepcopy(guide), [Trace_ELBO()] * 8 + [Trace_ELBO(3), particles(4)]
         for loss in losses:

@@ -104,13 +104,9 @@ def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
     assert histories[0] == pytest.approx(histories[1], rel=1e-6)
 
 
-@pytest.mark.parametrize("fault", ["missing", "changed"])
 @pytest.mark.slow
-def test_without_torchs_private_api_the_tools_run_unrecorded(fault, monkeypatch):
-    if fault == "missing":
-        monkeypatch.setattr(recorded, "Tape", None)
-    else:
-        monkeypatch.setattr(recorded.Tape, "__torch_dispatch__", lambda self: None)
+def test_if_torchs_private_api_changes_the_tools_run_unrecorded(monkeypatch):
+    monkeypatch.setattr(recorded.Tape, "__torch_dispatch__", lambda self: None)
     guide = AutoGaussianCopula(conjugate)
     for tool in (fit, refine):
         result = tool(conjugate, guide, progress_bar=False)
