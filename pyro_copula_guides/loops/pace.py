@@ -13,12 +13,17 @@ from .steps import StepSize
 
 
 class Rest:
-    """Shared by all of a guide's paces. A trend that chance cannot explain wakes them all."""
+    """Shared by all of a guide's paces. A trend that chance cannot explain wakes them all.
 
-    least_pace = 0.0
+    :param is_allowed: If not, the guide stays awake.
+    """
+
+    def __init__(self, is_allowed: bool = True) -> None:
+        self.is_allowed, self.least_pace = is_allowed, float(not is_allowed)
 
     def settle(self) -> None:
-        self.least_pace *= PACE.settling
+        if self.is_allowed:
+            self.least_pace *= PACE.settling
 
 
 class Pace:

@@ -11,6 +11,7 @@ from ..core.guides.base import CopulaGuide
 from ..core.guides.mixing import Tensors
 from ..fitting.calls import Call
 from ..util.arguments import uncompiled
+from ..util.devices import has_other_processes
 from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
 from .pace import Proxy, Rest
 from .replayed_draw import DrawRecordings, ReplayedPosterior
@@ -90,7 +91,8 @@ class Training:
         """Forget the units and paces, as the parameters have been given other values."""
         self._proxies: dict[int, Proxy] = {}
         self._moved: list[int] = []
-        self._rest = Rest()
+        # A warm start that saw only one process's shard leaves the loop some way to go.
+        self._rest = Rest(is_allowed=not has_other_processes())
         self._rounds, self._has_new_values = 0, True
         #: The log scales at the last look, while they are still growing from the plain start.
         self._growing: Tensor | None = None
