@@ -209,7 +209,9 @@ def test_a_verdict_says_when_the_search_was_too_dear(rows, words):
             pyro.sample("y", dist.Normal(mean, 1.0), obs=y[chosen])
 
     guide = AutoGaussianCopula(model, init_scale=1 / math.sqrt(rows))
-    assert words in str(diagnose(model, guide, torch.zeros(rows), num_samples=100))
+    assert words in str(diagnose(model, guide, torch.zeros(rows), num_samples=100, record=False))
+    compiled = diagnose(model, guide, torch.zeros(rows), num_samples=100)
+    assert "used 32 starts" in compiled.search and not compiled.notes
 
 
 @pytest.mark.parametrize("tool", [quiet_fit, diagnose, quiet_refine])
