@@ -204,10 +204,9 @@ def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> lis
         if not fit.height > max(each.height for each in fits) - SCALES.deepest:
             break
         # Where rounding has taken over, differences of the gradient would show false peaks.
-        if (
-            rounding_noise(target, fit.centre, fit.root.sum(0) / math.sqrt(len(fit.root)))
-            > SCALES.max_noise
-        ):
+        direction = fit.root.sum(0) / math.sqrt(len(fit.root))
+        direction[place] += SCALES.jitter
+        if rounding_noise(target, fit.centre, direction) > SCALES.max_noise:
             break
         fits.append(fit)
     heights = torch.tensor([each.height for each in fits], dtype=torch.float64, device="cpu")
