@@ -153,10 +153,11 @@ def run_once(method: str, name: str, seed: int, threads: int) -> bytes:
     return pickle.dumps(METHODS[method](name, seed))
 
 
-def in_a_new_process(*args: Any) -> dict[str, Run]:
+def in_a_new_process(method: str, name: str, seed: int) -> dict[str, Run]:
     """Run it so that compiling and lazy imports count every time."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pickle.loads(pool.submit(run_once, *args, torch.get_num_threads()).result())
+        job = pool.submit(run_once, method, name, seed, torch.get_num_threads())
+        return pickle.loads(job.result())
 
 
 def main(methods: list[str], names: list[str], seeds: int) -> None:
