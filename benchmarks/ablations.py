@@ -23,30 +23,30 @@ from .references import reference_for, worst_margin
 CHAINS = [
     "SIZE.chains=8,8",
     "ADAPTATION.max_step=1.5",
-    "ADAPTATION.jitter=0.84,0.86",
-    "ADAPTATION.window=20",
-    "ADAPTATION.pooled_windows=1",
+    "chains._STEP_JITTER=0.84,0.86",
+    "adaptation._FIRST_WINDOW=20",
+    "adaptation._POOLED_WINDOWS=1",
     "LIMITS.max_dense=0",
-    "ADAPTATION.directions=8",
-    "ADAPTATION.min_stretch=1",
-    "ADAPTATION.min_stretch=1e9",
-    "ADAPTATION.enough_jump=2",
-    "ADAPTATION.worthwhile_gain=1",
+    "metric._DIRECTIONS=8",
+    "metric._MIN_STRETCH=1",
+    "metric._MIN_STRETCH=1e9",
+    "adaptation._ENOUGH_JUMP=2",
+    "adaptation._WORTHWHILE_GAIN=1",
     "ADAPTATION.warm_up_share=0",
     "ADAPTATION.trial_windows=4",
     "ADAPTATION.costly=1e9",
-    "ADAPTATION.cost_of_safety=0",
-    "ADAPTATION.rescue_windows=0",
+    "rounds._COST_OF_SAFETY=0",
+    "adaptation._RESCUE_WINDOWS=0",
     "ADAPTATION.max_depth=0",
     "ADAPTATION.min_periods=0",
-    "CHECKS.closely_checked=1e6",
+    "convergence._CLOSELY_CHECKED=1e6",
     "CHECKS.blocked=1,1",
-    "CHECKS.max_shortfall=1",
-    "CHECKS.margin=1",
-    "CHECKS.hopeless=1e9",
-    "CHECKS.stalled=0",
+    "rounds._MAX_SHORTFALL=1",
+    "rounds._EXTENSION_MARGIN=1",
+    "rounds._HOPELESS_EXCESS=1e9",
+    "rounds._STALLED_SHARE=0",
 ]
-FIT = ["MOVES.hidden_mixing=0", "MOVES.far_off=1e9", "no pool"]
+FIT = ["preconditioners._HIDDEN_MIXING=0", "objective._FAR_OFF=1e9", "no pool"]
 VERDICT = [
     "VERDICT.max_shift=0.2",
     "VERDICT.max_divergence=1e9",
@@ -153,7 +153,9 @@ STUDIES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("settings", nargs="*", help="such as MOVES.ridge=0; by default the usual")
+    parser.add_argument(
+        "settings", nargs="*", help="such as whitening._RIDGE=0; by default the usual"
+    )
     parser.add_argument("--base", default="", help="a setting that all rows share")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -1,6 +1,6 @@
 """The worst marginal, the ELBO and the seconds of a tool on every small problem with a reference.
 
-Give ``--set MOVES.max_jitter=1e9`` to see what one of the package's settings is worth.
+Give ``--set preconditioners._MAX_JITTER=1e9`` to see what one of the package's settings is worth.
 """
 
 import argparse
@@ -39,10 +39,12 @@ def problems() -> Iterator[tuple[Any, ...]]:
 
 @contextmanager
 def overridden(assignment: str) -> Iterator[None]:
-    """Such as ``ADAPTATION.window=20``, or ``SIZE.chains=8,8`` for a pair."""
+    """Such as ``adaptation._FIRST_WINDOW=20`` for a module's constant, or ``SIZE.chains=8,8``."""
     group, field, text = assignment.replace("=", ".", 1).split(".", 2)
-    modules = (x for name, x in sys.modules.items() if name.startswith("pyro_copula_guides."))
-    settings = next(vars(module)[group] for module in modules if group in vars(module))
+    modules = [x for name, x in sys.modules.items() if name.startswith("pyro_copula_guides.")]
+    owners = [module for module in modules if module.__name__.endswith(f".{group}")]
+    owners += [vars(module)[group] for module in modules if group in vars(module)]
+    settings = next(owner for owner in owners if hasattr(owner, field))
     usual = getattr(settings, field)
     is_tuple = isinstance(usual, tuple)
     values = tuple(type(usual[0] if is_tuple else usual)(float(x)) for x in text.split(","))
@@ -53,7 +55,7 @@ def overridden(assignment: str) -> Iterator[None]:
 def run_with_settings(parser: argparse.ArgumentParser, study: Callable[[Any], None]) -> None:
     """Adds the options that the studies of a user's own loop share, and runs one."""
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
+    parser.add_argument("--set", action="append", default=[], metavar="OWNER.name=value")
     chosen = parser.parse_args()
     warnings.filterwarnings("ignore", "(?!.*no warm start)")
     with ExitStack() as stack:
@@ -99,7 +101,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help="the problems to run; by default all")
     parser.add_argument("--tool", choices=TOOLS, default="fit")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--set", action="append", default=[], metavar="GROUP.field=value")
+    parser.add_argument("--set", action="append", default=[], metavar="OWNER.name=value")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     with ExitStack() as stack:

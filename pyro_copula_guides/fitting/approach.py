@@ -18,6 +18,13 @@ from ..util.numerics import two_loop_recursion
 from .objective import Batch, Objective
 from .settings import APPROACH
 
+#: L-BFGS stops once this many gains add up to less than twice as many tolerances.
+_PATIENCE = 10
+#: A collapsing scale costs little, so without this limit any large gain would carry it along.
+_MAX_LOG_SCALE_STEP = 2.0
+#: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
+_NUDGE = 0.3
+
 
 @dataclass(frozen=True)
 class SignSettings:
@@ -71,7 +78,7 @@ class _FixedElbo:
     def start(self) -> Tensor:
         """Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a product."""
         x, spread = torch.cat([tensor.reshape(-1) for tensor in self.free]), self.spread()
-        x[: self.count] += APPROACH.nudge * spread * torch.randn_like(spread)
+        x[: self.count] += _NUDGE * spread * torch.randn_like(spread)
         return x
 
     def _with_gradient(self, batch: Batch) -> tuple[Tensor, Nested]:
@@ -136,16 +143,16 @@ def approach(
 
     best = elbo.start()
     max_move = torch.full_like(best, math.inf)
-    max_move[scales] = APPROACH.max_log_scale_step
+    max_move[scales] = _MAX_LOG_SCALE_STEP
     values = []
     try:
         for point, value in islice(maximize(elbo, best, units, max_move), max_steps):
             best = point
             values.append(value)
             yield value
-            recent = sorted(set(values))[-APPROACH.patience - 1 :]
-            is_slow = recent[-1] - recent[0] < 2 * APPROACH.patience * tolerance
-            if is_slow and len(recent) > APPROACH.patience:
+            recent = sorted(set(values))[-_PATIENCE - 1 :]
+            is_slow = recent[-1] - recent[0] < 2 * _PATIENCE * tolerance
+            if is_slow and len(recent) > _PATIENCE:
                 break
     finally:
         elbo.place(best)

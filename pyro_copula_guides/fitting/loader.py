@@ -27,8 +27,15 @@ from .calls import Call, Feed, Reader, arrays_in
 from .guide import copula_parts, drawn_values, members
 from .joining import JOINING, Batches, Joined, NotJoinableError
 from .objective import Batch, Objective, check_parameters, makers_for
-from .settings import LOADER, STEPS
+from .settings import STEPS
 from .start import NoWarmStartError, apart_from_the_loop, fit_briefly
+
+#: A pass of more batches is not joined, as checking each takes a run of the model.
+_MAX_JOINED = 20_000
+#: Of a pass that is too large, this many numbers are kept for a start.
+_START_NUMBERS = 2**19
+#: Beyond what a dropped last batch can explain.
+_MAX_MISCOUNT = 1.5
 
 NOT_ONCE = "one pass over the batches does not count each row just once"
 
@@ -80,7 +87,7 @@ class Loader:
 
     def one_pass(self) -> Iterator[Call]:
         """An endless loader ends once it has shown more rows than the data can have."""
-        return islice(self, self._length or math.ceil(LOADER.max_miscount * self.batches_per_pass))
+        return islice(self, self._length or math.ceil(_MAX_MISCOUNT * self.batches_per_pass))
 
     def endless(self) -> Iterator[Call]:
         return chain.from_iterable(iter(lambda: iter(self), None))
@@ -120,11 +127,11 @@ class Loader:
     def _why_stop(self, max_steps: int | None) -> str:
         batches = self.batches
         passes = len(batches) / self._length if self._length else min(batches.share, 1.0)
-        is_too_large = max(batches.numbers / JOINING.max_numbers, len(batches) / LOADER.max_joined)
-        has_start = batches.numbers > LOADER.start_numbers or len(batches) >= JOINING.max_batches
+        is_too_large = max(batches.numbers / JOINING.max_numbers, len(batches) / _MAX_JOINED)
+        has_start = batches.numbers > _START_NUMBERS or len(batches) >= JOINING.max_batches
         if is_too_large > passes and has_start:
             return "one pass over the batches is too large to hold"
-        if self._length is None and batches.share > LOADER.max_miscount and len(batches) > 1:
+        if self._length is None and batches.share > _MAX_MISCOUNT and len(batches) > 1:
             return NOT_ONCE
         if self._length is None and len(batches) > max(max_steps or math.inf, JOINING.max_batches):
             return "the loader may be endless"
@@ -137,7 +144,7 @@ class Loader:
         length, coverage = self.processes.mean(totals).tolist()
         #: In one process.
         self.batches_per_pass = math.ceil(length - LIMITS.rounding)
-        if abs(math.log(coverage * others)) > math.log(LOADER.max_miscount):
+        if abs(math.log(coverage * others)) > math.log(_MAX_MISCOUNT):
             warnings.warn(
                 f"The model counts one pass over batches as {1 / (coverage * others):.3g} times "
                 "the data, so it does not scale its batches to the whole, and the posterior will "
@@ -147,7 +154,7 @@ class Loader:
 
     def _joined(self) -> Joined | None:
         batches, length = self.batches, len(self.batches)
-        if not JOINING.nearly_all < batches.share < LOADER.max_miscount:
+        if not JOINING.nearly_all < batches.share < _MAX_MISCOUNT:
             self.obstacle = NOT_ONCE
             return None
         keys = batches.row_keys()

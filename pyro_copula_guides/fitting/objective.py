@@ -28,9 +28,15 @@ from ..util.work import Cost, active_budget, spend
 from .calls import Call, Feed
 from .guide import VectorGuide, drawn_values, is_plain_copula, join, members, prepare
 from .preconditioners import AdaptivePreconditioner
-from .settings import EFFORT, MOVES, STEPS
+from .settings import FLAT_PAIRS
 from .trainable import Cut, TracedTrainable, Trainable, trainable_for
 from .whitening import Named
+
+#: The last estimate of the ELBO takes this many batches.
+_FINAL_BATCHES = 16
+#: In median deviations. Draws this far below the median keep their importance weight of 1, or
+#: nothing holds a tail out of a funnel, and a warm start there is given up for its wild draws.
+_FAR_OFF = 5.0
 
 
 class Batch(NamedTuple):
@@ -75,7 +81,7 @@ class Objective:
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(2, LIMITS.numbers_per_step // (2 * self.target.size))
         if self.target.loop_reason:  # each draw then costs as much as the first
-            affordable = min(affordable, EFFORT.flat_pairs if active_budget() is None else 2)
+            affordable = min(affordable, FLAT_PAIRS if active_budget() is None else 2)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}
         self.pairs = max(part.pairs for part in self.parts.values())
         self.latent_dim = sum(part.latent_dim for part in self.parts.values())
@@ -192,7 +198,7 @@ class Objective:
     def final_estimate(self) -> float:
         """The ELBO from more draws than a step takes, and free of minibatch noise."""
         latent_rows = cover(self._shared.plates)
-        repeats, total = max(2, STEPS.final_batches // self.batches_per_epoch), 0.0
+        repeats, total = max(2, _FINAL_BATCHES // self.batches_per_epoch), 0.0
         for index, weight in [*enumerate(latent_rows.weights.tolist())] * repeats:
             shared, batch = pick(latent_rows.rows, index), self.batch()
             batch.rows.update(stack([shared]))
@@ -226,7 +232,7 @@ def importance_weights(log_weights: Tensor, power: Tensor) -> Tensor:
     """
     centred = log_weights - log_weights.median()
     weights = (power * centred).softmax(0) * len(centred)
-    return weights.masked_fill(centred < -MOVES.far_off * centred.abs().median(), 1.0)
+    return weights.masked_fill(centred < -_FAR_OFF * centred.abs().median(), 1.0)
 
 
 def gradients_across(cuts: list[Cut], weights: Tensor, value: Tensor, leaves: Nested) -> Nested:

@@ -18,8 +18,27 @@ from ..structured.family import Columns, StructuredFamily
 from ..structured.regression import LINKS, OFFSET, STRETCH
 from ..util.devices import seeded
 from ..util.limits import LIMITS
-from .settings import EFFORT, MOVES
+from .settings import FLAT_PAIRS
 from .whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
+
+#: For a parameter of unknown units. It suits a network's weights, and others outgrow it.
+_FIRST_UNIT = 0.03
+#: Such a unit grows by this share while its gradient keeps its sign, up to this share of the
+#: parameter's size. A drift of a fifth of that shrinks it where the gradient is pure noise.
+_UNIT_GROWTH = 0.1
+#: Noise in a factor's entries adds up to a spurious correlation past this many latents.
+_MAX_UNDAMPED_ROWS = 900
+#: Many factors at once grow too slowly to show a gain, so each stage doubles their number.
+_FIRST_FACTORS = 32
+#: Noise in the regression's weights adds up over the latents and pins the globals, so the rate
+#: times the squared gradient is held to this.
+_MAX_JITTER = 3.0
+#: Every latent's regression depends on the hidden units, so they move slowly.
+_HIDDEN_RATE = 0.02
+#: Where successive hidden units on one global bend, in its standard deviations.
+_KNOTS = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
+#: Each unit also depends this much on the other globals, or a long walk's step ends too narrow.
+_HIDDEN_MIXING = 0.3
 
 
 class Selection:
@@ -149,7 +168,7 @@ class AdaptivePreconditioner(Preconditioner):
 
     def __init__(self, leaves: Named) -> None:
         self.leaves = leaves
-        self._units = {name: torch.full_like(x, MOVES.first_unit) for name, x in leaves.items()}
+        self._units = {name: torch.full_like(x, _FIRST_UNIT) for name, x in leaves.items()}
         self._signs = {name: torch.zeros_like(x) for name, x in leaves.items()}
 
     def tensors(self) -> list[Tensor]:
@@ -159,8 +178,8 @@ class AdaptivePreconditioner(Preconditioner):
         for name, leaf in self.leaves.items():
             # A row outside the minibatch has no gradient, and keeps what it has learned.
             unit, last, sign = self._units[name], self._signs[name], gradients[name].sign()
-            unit.mul_((MOVES.unit_growth * (last * sign - sign.abs() / 5)).exp())
-            unit.clamp_(max=MOVES.unit_growth * (1 + leaf.abs()))
+            unit.mul_((_UNIT_GROWTH * (last * sign - sign.abs() / 5)).exp())
+            unit.clamp_(max=_UNIT_GROWTH * (1 + leaf.abs()))
             last.lerp_(sign, sign.abs())
         return Whitened(gradients, self._move)
 
@@ -193,7 +212,7 @@ class CopulaPreconditioner(Preconditioner):
         self.rates = self.leaves["loc"].new_zeros(
             self.leaves.get("factor", torch.empty(0)).shape[-1]
         )
-        self.damping = min(1.0, math.sqrt(MOVES.max_undamped_rows / max(1, parameters.mixing.size)))
+        self.damping = min(1.0, math.sqrt(_MAX_UNDAMPED_ROWS / max(1, parameters.mixing.size)))
 
     def pair_up(self, noise: Tensor) -> None:
         """Arrange fresh noise, in place, so that the gradient from it is less noisy."""
@@ -244,7 +263,7 @@ class DensePreconditioner(CopulaPreconditioner):
 class FactorPreconditioner(CopulaPreconditioner):
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
         super().__init__(parameters, pairs)
-        self._release(max(MOVES.first_factors, int(self.leaves["factor"].any(0).sum())))
+        self._release(max(_FIRST_FACTORS, int(self.leaves["factor"].any(0).sum())))
 
     def _release(self, count: int) -> None:
         # With more factors than draws, noise outweighs signal.
@@ -313,7 +332,7 @@ class StructuredPreconditioner(Preconditioner):
     def _fit_to_selection(self) -> None:
         selection = self.selection
         if (size := len(selection.tensors["shift"])) not in self._by_size:
-            count = min(LIMITS.few_points, max(EFFORT.flat_pairs, LIMITS.numbers_per_step // size))
+            count = min(LIMITS.few_points, max(FLAT_PAIRS, LIMITS.numbers_per_step // size))
             posterior = selection.posterior()
             # A later size gets the same noise in every process.
             with seeded(size) if self._by_size else nullcontext():
@@ -343,11 +362,11 @@ class StructuredPreconditioner(Preconditioner):
         self._measure()
         hidden, units = self.selection.all_rows["hidden"], self._units.hidden
         pull = weights[1:linear, STRETCH].norm(dim=-1) * units.moments[1]
-        counts, rows = torch.zeros_like(pull), MOVES.hidden_mixing * hidden.clamp(-1, 1)
-        sharpness = MOVES.knots[2]  # so that the nearest knots do not overlap
+        counts, rows = torch.zeros_like(pull), _HIDDEN_MIXING * hidden.clamp(-1, 1)
+        sharpness = _KNOTS[2]  # so that the nearest knots do not overlap
         for row in rows:
             chosen = int((pull / (1 + counts)).argmax())
-            row[chosen], row[-1] = sharpness, -sharpness * MOVES.knots[int(counts[chosen])]
+            row[chosen], row[-1] = sharpness, -sharpness * _KNOTS[int(counts[chosen])]
             counts[chosen] += 1
         units.move(hidden.zero_(), rows)
 
@@ -387,11 +406,11 @@ class StructuredPreconditioner(Preconditioner):
         def move(steps: Named) -> None:
             pace, damped = (
                 selection.pace(),
-                self._rates[1:].minimum(MOVES.max_jitter / (1 + jitter)),
+                self._rates[1:].minimum(_MAX_JITTER / (1 + jitter)),
             )
             weights = torch.cat([self._rates[:1], damped]) * pace[count:]
             lengths = {"loc": pace, "margin": pace, "weights": weights}
-            lengths["hidden"] = pace[0] * MOVES.hidden_rate
+            lengths["hidden"] = pace[0] * _HIDDEN_RATE
             steps = {name: step * lengths.get(name, pace[0]) for name, step in steps.items()}
             move_copula(steps)
             for name, each in units.items():

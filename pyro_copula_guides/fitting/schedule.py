@@ -7,6 +7,13 @@ from enum import Enum, auto
 
 from .settings import STEPS
 
+#: A fit that goes wrong at this rate is not going wrong because of the rate.
+_LAST_RATE = 1e-4
+#: A plateau halves the rate. A loss shows that it was far too high, and cuts it by this.
+_CUT_AFTER_LOSS = 3.0
+#: A gain wins some of that back. Without this, a sparse prior's early losses slow all the rest.
+_RECOVERY = 1.3
+
 
 class Outcome(Enum):
     """How a window of steps compares with the last good state."""
@@ -75,8 +82,8 @@ class Schedule:
             self._planned_rate = self.rate
             self._length = max(self._length, 2 * STEPS.first_window)
         elif outcome is Outcome.WORSE:
-            self.rate /= STEPS.cut_after_loss
-            if self.rate < STEPS.last_rate:
+            self.rate /= _CUT_AFTER_LOSS
+            if self.rate < _LAST_RATE:
                 self.stop = StopReason.ERRATIC
         elif outcome is Outcome.FLAT:
             self._plateaus += 1
@@ -87,7 +94,7 @@ class Schedule:
             self.rate = self._planned_rate = self.rate / 2
             self._length = self._length * 3 // 2
         else:
-            self.rate = min(self._planned_rate, self.rate * STEPS.recovery)
+            self.rate = min(self._planned_rate, self.rate * _RECOVERY)
         self._last = outcome
         if not (self.stop or self._steps_left):
             self.stop = StopReason.MAX_STEPS

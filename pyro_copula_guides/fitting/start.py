@@ -25,6 +25,19 @@ from .schedule import StopReason
 from .settings import APPROACH, WARM_START
 from .trainer import Trainer
 
+#: The search for modes may take this share of the budget. It evaluates the model about this
+#: many times.
+_SEARCH_SHARE = 0.5
+_SEARCH_STEPS = 400
+#: The most numbers in a step of the search for modes.
+_SEARCH_SIZE = 2**16
+#: The fit is narrowed, up to this many times, while the mean of this many estimates of the ELBO
+#: lies this many nats below their median, beyond their usual spread. After a sound start that is a
+#: few hundredths.
+_NARROWINGS = 3
+_WILD_CHECKS = 32
+_WILD_SHORTFALL = 2.0
+
 
 def is_fresh(guide: Any) -> bool:
     """Whether the guide still stands at a start that the user did not choose."""
@@ -111,13 +124,13 @@ def train_briefly(objective: Objective, guide: Any, num_starts: int | None = Non
     """Search and fit, as far as the active budget allows."""
     budget, target = active_budget(), objective.target
     assert budget is not None
-    search = WARM_START.search_steps * target.cost_of_gradients(SEARCH.starts // 4)
+    search = _SEARCH_STEPS * target.cost_of_gradients(SEARCH.starts // 4)
     if num_starts:
         with Budget(math.inf):  # the user has asked for this search
             start_in_best_mode(objective, guide, num_starts, lambda: None)
-    elif budget.affords(search, WARM_START.search_share):
-        with suppress(OutOfWork), budget.stopping_at(WARM_START.search_share):
-            start_in_best_mode(objective, guide, None, lambda: None, WARM_START.search_size)
+    elif budget.affords(search, _SEARCH_SHARE):
+        with suppress(OutOfWork), budget.stopping_at(_SEARCH_SHARE):
+            start_in_best_mode(objective, guide, None, lambda: None, _SEARCH_SIZE)
     steps = max(part.warm_start_steps for part in objective.parts.values())
     patience = max(part.warm_start_patience for part in objective.parts.values())
     trainer = Trainer(objective, steps, is_brief=True, budget=budget)
@@ -129,7 +142,7 @@ def train_briefly(objective: Objective, guide: Any, num_starts: int | None = Non
             raise NoWarmStartError(
                 f"the model's log density was NaN, infinite or erratic. {advice.rstrip('.')}"
             )
-        for _ in range(WARM_START.narrowings):
+        for _ in range(_NARROWINGS):
             if not _has_wild_draws(objective, budget):
                 break
             for part in objective.parts.values():
@@ -139,10 +152,10 @@ def train_briefly(objective: Objective, guide: Any, num_starts: int | None = Non
 def _has_wild_draws(objective: Objective, budget: Budget) -> bool:
     """A short fit can end too wide beside a steep wall. SVI does better to grow towards that."""
     estimates: list[float] = []
-    while len(estimates) < WARM_START.checks and budget.used < 1:
+    while len(estimates) < _WILD_CHECKS and budget.used < 1:
         estimates.append(objective(objective.batch()))
     if not estimates:
         return False
     middle = statistics.median(estimates)
     noise = statistics.median(abs(x - middle) for x in estimates)
-    return not middle - statistics.fmean(estimates) < WARM_START.wild_shortfall + noise
+    return not middle - statistics.fmean(estimates) < _WILD_SHORTFALL + noise

@@ -29,8 +29,17 @@ from .preconditioners import (
     Selection,
     StructuredPreconditioner,
 )
-from .settings import EFFORT
+from .settings import FLAT_PAIRS
 from .whitening import Named
+
+#: A flat guide's shapes and slant trade off along valleys, which take longer strides and so more
+#: pairs: up to the first number, within one part in the second of those that a step can afford.
+_MOST_FLAT_PAIRS = 128
+_FREE_SHARE = 4
+#: Funnels make noisy gradients, so a structured guide takes up to this many pairs while they
+#: are nearly free, which is while the pairs times the latents stay under the next number.
+_STRUCTURED_PAIRS = 64
+_LATENTS_TIMES_PAIRS = 2**13
 
 
 class Placement(NamedTuple):
@@ -138,10 +147,10 @@ class FlatTrainable(Trainable):
         self.parameters, self.layout, mixing = parameters, layout, parameters.mixing
         is_small = mixing.size <= mixing.max_for_newton and parameters.build().standardize
         self.suits_newton = is_small and not parameters.tensors["factor"].any()
-        base, usual = parameters.build().base, min(pairs, EFFORT.flat_pairs)
+        base, usual = parameters.build().base, min(pairs, FLAT_PAIRS)
         self.has_short_slant = isinstance(base, SkewNormalBase) and bool(base.slant.norm() < 1)
-        free = min(pairs // EFFORT.free_share, EFFORT.latents_times_pairs // mixing.size)
-        self.latent_dim, self.pairs = mixing.size, max(usual, min(free, EFFORT.most_flat_pairs))
+        free = min(pairs // _FREE_SHARE, _LATENTS_TIMES_PAIRS // mixing.size)
+        self.latent_dim, self.pairs = mixing.size, max(usual, min(free, _MOST_FLAT_PAIRS))
         self.preconditioner = self._correlated = PRECONDITIONERS[type(mixing)](parameters, usual)
         self.preconditioner.stride = self.pairs / usual
         self._like, self.noise_dim = parameters.tensors["loc"], base.noise_dim
@@ -172,11 +181,11 @@ class StructuredTrainable(Trainable):
     ) -> None:
         self.family, self.latent_dim, tensors = family, family.size, family.completed(leaves)
         self.layout, self.selection = family.layout, Selection(family, tensors, batch_sizes)
-        free = max(EFFORT.flat_pairs, EFFORT.latents_times_pairs // self.latent_dim)
+        free = max(FLAT_PAIRS, _LATENTS_TIMES_PAIRS // self.latent_dim)
         # With fewer draws than features, the regression's gradient is mostly noise.
         features = len(tensors["weights"]) if self.family.num_locals else 1
-        needed = min(EFFORT.flat_pairs, math.ceil(features / 3))
-        self.pairs = max(needed, min(pairs, free, EFFORT.structured_pairs))
+        needed = min(FLAT_PAIRS, math.ceil(features / 3))
+        self.pairs = max(needed, min(pairs, free, _STRUCTURED_PAIRS))
         self.patience = 3 if self.selection.is_subsampled else 4
         self.preconditioner = StructuredPreconditioner(self.selection, self.pairs)
         self._correlated, self._like = self.preconditioner.copula, tensors["loc"]
@@ -273,7 +282,7 @@ class TracedTrainable(Trainable):
         pairs: int,
     ) -> None:
         self.preconditioner = AdaptivePreconditioner(parameters)
-        self.call, self.pairs = call, min(pairs, EFFORT.flat_pairs)
+        self.call, self.pairs = call, min(pairs, FLAT_PAIRS)
         self.select(first_rows(plates))
         with poutine.block(), _GivenNoise(None) as counter:
             sites = self._trace()

@@ -34,9 +34,48 @@ from .schedule import (
     judge_on_batches,
     typical_range,
 )
-from .settings import APPROACH, EFFORT, LOADER, STEPS
+from .settings import APPROACH, STEPS
 from .slant import promising_starts
 from .whitening import Named
+
+#: The default limit on steps. With subsampled latents, it is at least a fifth of this many
+#: sweeps over them.
+_MAX_STEPS = 10_000
+#: Where passes are long, it is also this many of the first windows.
+_MAX_WINDOWS = 30
+#: Of L-BFGS. Enough for unscaled regressions; what is left after that, Adam does as quickly.
+_APPROACH_STEPS = 1000
+#: Under a budget, L-BFGS stops once this share has been spent.
+_APPROACH_BUDGET_SHARE = 0.65
+#: Adam's, shorter than torch's defaults: in whitened coordinates there is little to remember.
+_MOMENTUM, _SQUARES_MEMORY = 0.6, 0.98
+#: A longer stride forgets its momentum more slowly, by this power. At 1, stiff directions ring.
+_STRIDE_POWER = 0.7
+#: A gradient is clipped to this many times its usual size, or one wild draw would freeze it.
+_CLIPPING = 10.0
+#: A slant's direction is tried for this many steps, of which the first half let the rest adapt.
+_TRIAL_WINDOW = 30
+#: Under a budget, the steps end at this share, which leaves enough to judge them.
+_STEPS_BUDGET_SHARE = 0.9
+#: Over this last share of them, a structured guide's rate falls to this share of itself.
+_COOLING_SHARE = 0.8
+_COOLEST = 0.05
+#: With more subsampled latents, half the comparisons do, and the fit ends one window sooner.
+_MANY_LATENTS = 10**5
+#: Measuring the whitening costs about as much as three steps.
+_STEPS_PER_REFRESH = 10
+#: In nats. A smaller gain is not worth another window.
+_TOLERANCE = 0.005
+#: In nats. A fit whose windows gain more than this is still far from the posterior.
+_SLOW_GAIN = 2.0
+#: In nats. A state this far below the best so far is never kept, whatever else speaks for it.
+_MAX_FALL = 10.0
+#: The same for the mean, which one draw of a heavy tail often lowers by hundreds.
+_WILD_FALL = 1000.0
+#: In standard deviations. A Newton step under the first is small, and none over the second
+#: is noise.
+_SETTLED_MARGIN = 0.5
+_UNSETTLED = 3.0
 
 
 class Moments(NamedTuple):
@@ -76,14 +115,12 @@ class LocalAdam:
         floor, stride = self.preconditioner.floor, self.preconditioner.stride
         stored = self._moments[name]
         mean, square, weight = taken = Moments(*map(columns.take, stored))
-        limit = torch.where(
-            weight > 0, STEPS.outlier * (square.sqrt() + floor), LIMITS.max_gradient
-        )
+        limit = torch.where(weight > 0, _CLIPPING * (square.sqrt() + floor), LIMITS.max_gradient)
         limit = limit.clamp_(max=LIMITS.max_gradient)
         gradient = gradient.clamp(-limit, limit)
-        weight.mul_(STEPS.memory).add_(1 - STEPS.memory)
-        mean.lerp_(gradient, (1 - STEPS.momentum) / stride**STEPS.stride_power)
-        square.lerp_(gradient.square(), (1 - STEPS.memory) / weight)
+        weight.mul_(_SQUARES_MEMORY).add_(1 - _SQUARES_MEMORY)
+        mean.lerp_(gradient, (1 - _MOMENTUM) / stride**_STRIDE_POWER)
+        square.lerp_(gradient.square(), (1 - _SQUARES_MEMORY) / weight)
         for full, part in zip(stored, taken, strict=True):
             columns.put(full, part)
         return mean / square.sqrt().add_(floor).div_(stride)
@@ -152,17 +189,17 @@ def settle_on_passes(objective: Any, tolerance: float) -> bool:
         before = {name: group.state() for name, group in groups.items()}
         # A latent that is much too wide would overshoot, so the marginals go first.
         distance = _natural_step(objective, groups, gradients, ["margin"], length)
-        if distance < LOADER.settled_margin:
+        if distance < _SETTLED_MARGIN:
             distance = _natural_step(objective, groups, gradients, ["loc", "shift"], length)
         value, found = objective.over_a_pass(seed)
         if value > best:
             gain, best, gradients, length = value - best, value, found, min(1.0, 2 * length)
-            if gain < tolerance and distance < LOADER.settled_margin:
+            if gain < tolerance and distance < _SETTLED_MARGIN:
                 return True
             continue
         for name, group in groups.items():
             group.load(before[name])
-        if distance < LOADER.unsettled and (length < 1 or distance < LOADER.settled_margin):
+        if distance < _UNSETTLED and (length < 1 or distance < _SETTLED_MARGIN):
             return True  # what is left is the noise of the draws
         length /= 3
     return False
@@ -250,15 +287,15 @@ def plan_for(objective: Objective) -> FitPlan:
     effort = EFFORTS[_kind_of(objective)]
     sweep, epoch = objective.batches_per_sweep, objective.batches_per_epoch
     window = max(map(math.prod, zip(effort.window, (1, sweep, epoch), strict=True)))
-    tolerance = STEPS.tolerance + effort.tolerance_per_latent * objective.latent_dim
+    tolerance = _TOLERANCE + effort.tolerance_per_latent * objective.latent_dim
     tolerance += effort.tolerance_per_cell * objective.target.full_size
     compared = {"pass": epoch, "sweep": sweep, "batch": 1}[effort.compared]
-    max_steps = max(EFFORT.max_steps * max(5, sweep) // 5, EFFORT.max_windows * window)
+    max_steps = max(_MAX_STEPS * max(5, sweep) // 5, _MAX_WINDOWS * window)
     return FitPlan(effort, tolerance, window, compared, max_steps)
 
 
 def _kind_of(objective: Objective) -> str:
-    plates, is_large = objective.latent_plates, objective.latent_dim > STEPS.many_latents
+    plates, is_large = objective.latent_plates, objective.latent_dim > _MANY_LATENTS
     if objective.is_stream:
         return "stream of rows" if plates else "stream"
     if len(plates) > 1:
@@ -311,14 +348,14 @@ class Trainer:
 
     @property
     def _is_out_of_work(self) -> bool:
-        return self._budget.used > STEPS.budget_share
+        return self._budget.used > _STEPS_BUDGET_SHARE
 
     def _cooling(self) -> float:
         """Lower the rate towards the end of a budget, as jitter would leave the globals narrow."""
         if self._budget.seconds == math.inf or not self.objective.weighting:
             return 1.0
-        done = max(self._budget.used / STEPS.budget_share, len(self.history) / self.max_steps)
-        return min(1.0, max(STEPS.coolest, (1 - done) / STEPS.cooling_share))
+        done = max(self._budget.used / _STEPS_BUDGET_SHARE, len(self.history) / self.max_steps)
+        return min(1.0, max(_COOLEST, (1 - done) / _COOLING_SHARE))
 
     def _restore(self) -> None:
         self._load(self._good)
@@ -342,14 +379,14 @@ class Trainer:
     def _take_steps(self) -> Iterator[float]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep, effort = objective.batches_per_sweep, plan.effort
-        count = min(APPROACH.max_steps, steps_left // 2 // sweep)
+        count = min(_APPROACH_STEPS, steps_left // 2 // sweep)
         is_near = False  # whether the covariance is about right
         if count and effort.first_stage:
             with closing(effort.first_stage(objective, count, plan.tolerance)) as stage:
                 for elbo in stage:
                     steps_left -= sweep
                     yield from [elbo] * sweep
-                    if self._budget.used > APPROACH.budget_share:
+                    if self._budget.used > _APPROACH_BUDGET_SHARE:
                         break
             self._keep_if_no_worse(self._state())
             self._restore()
@@ -379,7 +416,7 @@ class Trainer:
                     self.stop = StopReason.CALLBACK
                     return
             self._load(latest)
-            is_slow = outcome is not Outcome.WORSE and self._gain < STEPS.slow_gain
+            is_slow = outcome is not Outcome.WORSE and self._gain < _SLOW_GAIN
             self.slow_windows += is_slow
             is_near = is_slow
             if (outcome is Outcome.FLAT or (self.is_brief and is_slow)) and self._stages:
@@ -399,12 +436,12 @@ class Trainer:
         before, trials = self._state(), []
         starts = promising_starts(self.objective, name)
         states = [before | {name: start} for start in starts]
-        if len(states) > 1 and schedule.reserve(len(states) * STEPS.trial_window):
+        if len(states) > 1 and schedule.reserve(len(states) * _TRIAL_WINDOW):
             for state in states:
                 self._load(state)
                 self._stepper.reset()
-                yield from self._window(schedule.rate, STEPS.trial_window)
-                elbo = statistics.fmean(self.history[-STEPS.trial_window // 2 :])
+                yield from self._window(schedule.rate, _TRIAL_WINDOW)
+                elbo = statistics.fmean(self.history[-_TRIAL_WINDOW // 2 :])
                 trials += [(elbo, self._state())] if math.isfinite(elbo) else []
         untried = (math.nan, next(iter(states), before))
         self._load(max(trials, key=operator.itemgetter(0), default=untried)[1])
@@ -426,15 +463,15 @@ class Trainer:
         taken, failed, is_sound = 0, 0, True
         self._checkpoints.clear()
         for step in range(1, count + 1):
-            if step % STEPS.steps_per_refresh == 1:
+            if step % _STEPS_PER_REFRESH == 1:
                 for group in self.groups.values():
                     group.refresh()
             # Factors start at zero, where only unpaired noise can move them.
             batch = objective.batch(paired=taken > 0)
             elbo, gradients = objective.with_gradients(batch)
             yield elbo
-            is_sound &= elbo > self._elbo - STEPS.wild_fall
-            if is_sound and not step % (STEPS.steps_per_refresh * objective.batches_per_sweep):
+            is_sound &= elbo > self._elbo - _WILD_FALL
+            if is_sound and not step % (_STEPS_PER_REFRESH * objective.batches_per_sweep):
                 self._checkpoints.append(self._state())
             if math.isnan(elbo):
                 failed += 1
@@ -465,8 +502,8 @@ class Trainer:
         self._gain = statistics.median(map(operator.sub, new, old))
         low, high = typical_range(new)
         # The rules forgive a wild draw, and one of the good state's makes any other look better.
-        has_fallen = high < self._reached - STEPS.max_fall
-        is_wild = statistics.fmean(new) < min(low, statistics.fmean(old)) - STEPS.wild_fall
+        has_fallen = high < self._reached - _MAX_FALL
+        is_wild = statistics.fmean(new) < min(low, statistics.fmean(old)) - _WILD_FALL
         if outcome is Outcome.WORSE or has_fallen or is_wild:
             self._elbo = statistics.fmean(old)
             return Outcome.WORSE

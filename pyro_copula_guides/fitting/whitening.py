@@ -34,8 +34,16 @@ from ..structured.regression import (
     Regression,
 )
 from ..util.devices import precise
-from .settings import MOVES
 from .shapes import ShapeRoot, inverse_root, shape_root
+
+#: The ELBO is nearly flat in a short slant, so its natural gradient is held to this multiple.
+_SLANT_GAIN = 30.0
+#: A follower's weights overlap with each other and with its regression, so they move slowly.
+_FOLLOWING_RATE = 0.5
+#: Up to this many latents, each gets a whitening of its own. It takes features^2 numbers.
+_MAX_OWN_WHITENINGS = 4096
+#: Relative. Hidden units are often nearly linear.
+_RIDGE = 0.03
 
 #: Tensors by the name of a parameter.
 Named = dict[str, Tensor]
@@ -172,7 +180,7 @@ class SlantUnits(RootUnits):
         super().__init__(slant.new_full((), 1 / unit), left.unsqueeze(-1), slant.clone()[None])
         # The Fisher information across the slant, closely enough.
         across = (1 + 8 / math.pi**2 * square).rsqrt() - 1 / (1 + square)
-        self._gain = 1 / (2 / math.pi * across + 1 / MOVES.slant_gain)
+        self._gain = 1 / (2 / math.pi * across + 1 / _SLANT_GAIN)
 
     def natural(self, whitened: Tensor) -> Tensor:
         return whitened.mul_(self._gain)
@@ -233,7 +241,7 @@ class RegressionUnits(Units):
         links, like = outputs - LINKS, regression.weights
         #: Each latent's own spread, before the regression stretches it.
         self.spread = self.unit = like.new_ones(())
-        self.shared = shared or count > MOVES.max_own_whitenings
+        self.shared = shared or count > _MAX_OWN_WHITENINGS
         #: For the stretch and the offset, and weighted by precision for the shift and the links.
         self.features = like.new_zeros(1, features, features)
         self.weighted = self.features if self.shared else like.new_zeros(count, features, features)
@@ -256,7 +264,7 @@ class RegressionUnits(Units):
         exact = precise(features)
         products, ridge = (
             exact.unsqueeze(-1) * exact.unsqueeze(-2),
-            MOVES.ridge * exact.var(0),
+            _RIDGE * exact.var(0),
         )
         ridge[1 + probes.shape[-1] :] += idle
         self.features.copy_(inverse_root(products.mean(0), ridge))
@@ -341,7 +349,7 @@ def following_units(following: Following, probes: Tensor) -> Tensor:
     units[FOLLOWER_SHIFT] = 2 * own / sizes[parents]
     units[ANCHOR], units[KNOT] = own, sizes[parents]
     units[KNOT + 1 :] = sizes[parents] / sizes[: len(weights) - KNOT - 1, None] / 2
-    return units * MOVES.following_rate
+    return units * _FOLLOWING_RATE
 
 
 class StructuredUnits:

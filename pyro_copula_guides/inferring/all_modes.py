@@ -46,7 +46,27 @@ from .guide_fit import GuideFit
 from .prepared import Prepared
 from .progress import OutOfTime, Progress
 from .result import Resumption
-from .settings import INFER
+
+#: In nats. An evidence with a larger error cannot rank two models, and is said to be useless.
+USELESS_ERROR = 1.0
+#: Of ``max_seconds``. The search must leave time for the chains.
+_SEARCH_SHARE = 0.3
+#: A guide is fitted for chains that take more gradients than this for an effective draw. Its
+#: fit and its dearer gradients would outweigh a smaller gain.
+_WORTH_A_GUIDE = 1000.0
+#: Where the population is the answer, it has this many independent runs of this many points.
+#: They are fewer where a move would handle more than this many numbers.
+_POPULATION_RUNS = 16
+_POINTS_PER_RUN = 2048
+_POPULATION_NUMBERS = 2**23
+#: Where the density jumps, chains take only this many steps before the population is tried.
+_STEPS_WITH_JUMPS = 200
+#: The population's start has a part for at most this many modes of each earlier population.
+_MAX_GROUPS = 64
+#: Two sets of chains are in one mode if this share of the draws of one lies among the other's.
+_COVERED_SHARE = 0.8
+#: In nats. With this error in a mode's evidence, its share moves a marginal by under 0.1 sd.
+_MAX_EVIDENCE_ERROR = 0.15
 
 
 class Sampled(NamedTuple):
@@ -77,9 +97,9 @@ class Answer(NamedTuple):
 
 def tempered_draws(search: TemperedSearch, num_draws: int, chains: Sampled) -> Answer | None:
     """Draws from independent runs, if those agree, and have all that the chains have."""
-    target, count, (draws, evidence) = search.target, INFER.runs, chains.population
+    target, count, (draws, evidence) = search.target, _POPULATION_RUNS, chains.population
     length = math.ceil(num_draws / count)
-    size = min(max(INFER.points_per_run, 2 * length), INFER.numbers // (count * target.full_size))
+    size = min(max(_POINTS_PER_RUN, 2 * length), _POPULATION_NUMBERS // (count * target.full_size))
     if size < length or not search.found:
         return None
     wider = temper(target, Mixture(search.wide), SEARCH.runs, size, on_step=search.on_step).pooled()
@@ -97,11 +117,7 @@ def tempered_draws(search: TemperedSearch, num_draws: int, chains: Sampled) -> A
     own_share = math.exp(min(0.0, evidence.log_value - found.log_value))
     error = MASS.standard_errors * math.hypot(found.error, evidence.error)
     is_lighter = found.log_value + error < evidence.log_value - MASS.max_excess
-    if (
-        is_lacking * own_share > MASS.max_share
-        or is_lighter
-        or found.error > INFER.max_evidence_error
-    ):
+    if is_lacking * own_share > MASS.max_share or is_lighter or found.error > _MAX_EVIDENCE_ERROR:
         return None
     return _thinned(search, runs, length, chains)
 
@@ -113,7 +129,7 @@ def _start_from(search: TemperedSearch, known: list[Tensor]) -> Mixture:
         labels = find_groups(target, points)
         highest = target.log_density(points).argmax()
         near.append(neighbourhoods(torch.cat([points[highest, None], some_of(points, 7)]), points))
-        for label in range(min(int(labels.max()) + 1, INFER.max_groups)):
+        for label in range(min(int(labels.max()) + 1, _MAX_GROUPS)):
             if len(own := precise(points[labels == label])) > points.shape[-1] + 1:
                 centres.append(own.mean(0))
                 covariance = own.mT.cov().reshape(len(centres[-1]), -1)
@@ -243,7 +259,7 @@ class AllModes:
         self.notes += [effort.note] if effort.note else []
         self.bar.set_description("search for modes", refresh=False)
         try:
-            with self.bar.within(INFER.search_share):
+            with self.bar.within(_SEARCH_SHARE):
                 self._search = find_modes(self.target, effort, self.bar.update)
             self.search_scope = effort.scope()
         except OutOfTime:
@@ -266,7 +282,7 @@ class AllModes:
         if self.target.parameters:
             return Run.from_guide(self.target, [fit.guide], self.plan, budget)
         fallbacks = without_a_guide(self.target, non_centred=True)
-        fallbacks.append(Fallback(in_noise, INFER.worth_a_guide))
+        fallbacks.append(Fallback(in_noise, _WORTH_A_GUIDE))
         return Run.on(self.target, self._at_start(fit, budget), fallbacks)
 
     def _at_start(self, fit: GuideFit, budget: Budget) -> Warmup:
@@ -334,7 +350,7 @@ class AllModes:
     def _with_its_copies(self, search: Search, mode: Sampled) -> Sampled:
         copies, (log_value, error) = search.symmetry.count_copies(mode.draws), mode.evidence
         if not copies.is_exact:
-            error = math.hypot(error, INFER.useless_error, math.log(copies.number))
+            error = math.hypot(error, USELESS_ERROR, math.log(copies.number))
             self.notes += [_COPIES_IN_EVIDENCE] * (_COPIES_IN_EVIDENCE not in self.notes)
         return mode._replace(evidence=Evidence(log_value + math.log(copies.number), error))
 
@@ -343,7 +359,7 @@ class AllModes:
         search = self._search
         if self.target.parameters or not (isinstance(search, TemperedSearch) and search.has_jumps):
             return False
-        budget = Budget(min(self.plan.max_steps, INFER.steps_with_jumps), self.bar.update)
+        budget = Budget(min(self.plan.max_steps, _STEPS_WITH_JUMPS), self.bar.update)
         chains = self._sample(self.first, Run(self._at_start(self.first, budget)))
         self._temper(search, chains, is_needed=True)
         self.sampled = self.sampled if self._tempered else []
@@ -365,7 +381,7 @@ class AllModes:
         """Whether it takes the chains' place. If they need no help, it may improve the evidence."""
         problems = first.last.verdict.problems
         has_failed = bool(problems) and not (first.last.was_stopped and self.plan.is_limited)
-        is_vague = not (problems or first.evidence.error <= 2 * INFER.max_evidence_error)
+        is_vague = not (problems or first.evidence.error <= 2 * _MAX_EVIDENCE_ERROR)
         if missing or has_failed or is_vague:
             self._temper(search, first, is_needed=bool(missing or has_failed))
         return self._tempered is not None
@@ -399,7 +415,7 @@ class AllModes:
         # Chains that now and then stray into another mode have tails there, but not their bulk.
         is_inside &= not is_underweighted(self.target, [first.population], second.population, 0.2)
         is_copy = self._search.symmetry.are_copies(first.draws, points)
-        return bool((is_inside | is_copy).float().mean() > INFER.covered_share)
+        return bool((is_inside | is_copy).float().mean() > _COVERED_SHARE)
 
     def _sample(self, fit: GuideFit, run: Run) -> Sampled:
         last = sample(run)
@@ -423,7 +439,7 @@ def _is_negligible(evidence: Evidence, best: float) -> bool:
 
 
 def are_shares_uncertain(evidences: list[Evidence]) -> bool:
-    is_known = all(each.error < INFER.max_evidence_error for each in evidences)
+    is_known = all(each.error < _MAX_EVIDENCE_ERROR for each in evidences)
     return has_rival(evidences) and not is_known
 
 

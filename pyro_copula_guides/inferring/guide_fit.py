@@ -27,7 +27,9 @@ from ..util.numerics import agree
 from .prepared import Prepared
 from .progress import Progress
 from .result import Resumption
-from .settings import INFER
+
+#: A fit for the chains' sake ends after this many windows that gained little.
+_SLOW_WINDOWS = 5
 
 
 class GuideFit:
@@ -85,7 +87,7 @@ class GuideFit:
         return Normals(self.target.layout.pack(self.guide.centre())[None], part.spread()[None])
 
     def fit_briefly(self) -> None:
-        self._train(INFER.slow_windows)
+        self._train(_SLOW_WINDOWS)
         fault = self.objective.find_fault(at_last_failure=True)
         if isinstance(fault, MovingSupportError):
             raise fault

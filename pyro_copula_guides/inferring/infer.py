@@ -45,7 +45,7 @@ from ..util.arguments import (
     with_seed,
 )
 from ..util.devices import seeded
-from .all_modes import AllModes
+from .all_modes import USELESS_ERROR, AllModes
 from .guide_fit import LaterGuide, objective_of
 from .prepared import Prepared
 from .progress import Progress
@@ -57,7 +57,13 @@ from .result import (
     fingerprint,
     is_result_of,
 )
-from .settings import INFER
+
+#: Chains would take many minutes on a model that handles more numbers than this in one run.
+MAX_SIZE = 2**20
+#: In nats. More rounding than the first shows in the evidence. With more than the second,
+#: chains reject nearly every move.
+_MAX_ROUNDING = 0.03
+_HOPELESS_ROUNDING = 1.0
 
 _ROUNDED = (
     "Rounding changes the log density by about {:.2g} nats, which spoils the evidence and may "
@@ -175,9 +181,9 @@ def _infer(
     obstacle = _why_no_chains(run.prepared, num_samples)
     try:
         rounding = run.locate(by_guide=bool(obstacle))
-        if dtype == torch.float32 and max(rounding) > INFER.max_rounding:
+        if dtype == torch.float32 and max(rounding) > _MAX_ROUNDING:
             run, rounding = _widened(begin, run, rounding, by_guide=bool(obstacle))
-        if rounding.noise > INFER.hopeless_rounding:
+        if rounding.noise > _HOPELESS_ROUNDING:
             obstacle = obstacle or _TOO_ROUNDED
         if obstacle:
             elbo, trouble = run.first.fit_fully()
@@ -194,10 +200,10 @@ def _infer(
         fields.update(model=model, parameters=run.target.parameter_values())
         result = InferResult(**fields)
     notes = [*run.notes, *[_OWN_PARAMETERS] * bool(run.target.parameters)]
-    if max(rounding) > INFER.max_rounding:
+    if max(rounding) > _MAX_ROUNDING:
         result = replace(result, log_evidence_se=math.hypot(result.log_evidence_se, *rounding))
         notes.append(_ROUNDED.format(max(rounding)))
-    notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > INFER.useless_error)
+    notes += [_USELESS_EVIDENCE] * (result.log_evidence_se > USELESS_ERROR)
     findings = tuple(run.problems), tuple(notes), run.search_scope
     result = result if run.target.centre().dtype == dtype else _in_dtype(result, dtype)
     return result.with_findings(*findings), run.target
@@ -217,7 +223,7 @@ def _widened(
         if max(left) < max(rounding) / 2:
             wide.notes.append("It ran in float64, as float32 rounds this model's density too much.")
             return wide, left
-        if rounding.bias < INFER.max_rounding:  # it is the density itself that is rough
+        if rounding.bias < _MAX_ROUNDING:  # it is the density itself that is rough
             return run, Rounding(0.0, 0.0)
     warnings.warn(message, stacklevel=6)
     return run, rounding
@@ -235,7 +241,7 @@ def _in_dtype(result: InferResult, dtype: torch.dtype) -> InferResult:
 
 def _why_no_chains(prepared: Prepared, num_samples: int) -> str:
     target = prepared.target
-    if target.full_size > INFER.max_size:
+    if target.full_size > MAX_SIZE:
         return "The model is too large for Markov chains; refine runs them if you can wait."
     if num_samples * _numbers_in_a_draw(prepared) > MAX_KEPT:
         return "The chains' draws would take too much memory. Lower num_samples."

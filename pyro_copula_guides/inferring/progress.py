@@ -9,7 +9,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .settings import INFER
+#: Of ``max_seconds``. The summary needs the rest.
+_WORKING_SHARE = 0.85
 
 
 class OutOfTime(KeyboardInterrupt):
@@ -19,7 +20,7 @@ class OutOfTime(KeyboardInterrupt):
 class Progress(tqdm):
     def __init__(self, is_shown: bool, max_seconds: float | None) -> None:
         self._began, self._seconds = time.monotonic(), _checked(max_seconds)
-        self._share = INFER.working_share
+        self._share = _WORKING_SHARE
         #: Whether the limit has stopped the work.
         self.is_out_of_time = False
         super().__init__(desc="inspect the model", unit=" steps", disable=not is_shown)
@@ -54,7 +55,7 @@ class Progress(tqdm):
         try:
             yield
         finally:
-            self._share, self.is_out_of_time = INFER.working_share, False
+            self._share, self.is_out_of_time = _WORKING_SHARE, False
 
 
 def _checked(seconds: float | None) -> float:

@@ -8,8 +8,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .settings import PACE
 from .steps import StepSize
+
+#: At this rate or less, the user wants nothing to move.
+IDLE_RATE = 1e-5
+#: Steps between two measurements of the units, and between two changes of pace.
+WINDOW = 20
+#: The most pace that all entries share.
+_MAX_SHARED_PACE = 16.0
+#: A pace waits for a whole pass over the batches, of up to this many steps.
+_LONGEST_WINDOW = 100
+#: A cold guide's least step falls by this factor in a window, from that of Pyro's guides.
+_COOLING = 0.93
+#: The share of an entry's trend that outlasts a window.
+_TREND_MEMORY = 0.8
+#: A window forgets this share of an entry's noise.
+_FORGETTING = 0.5
+#: In standard errors. A pace doubles while its entry's trend is stronger.
+_SIGNIFICANCE = 2.5
+#: A resting guide wakes at twice that, or at this many in one window. Its least pace then falls
+#: by this factor in each window.
+_ALARM = 3.8
+_SETTLING = 0.9
+#: If its mean makes up this share of a gradient's square, the optimum is many windows away.
+_STEADY_SHARE = 0.95
+#: A pace may always reach the step that Pyro's guide takes, at a rate within this range.
+_PYROS_RATES = (0.01, 0.05)
+#: A cold guide's steps grow with the rate only this far, or its log scales would overflow.
+_HIGHEST_COLD_RATE = 0.3
+#: A gradient's usual size is the median over this many steps.
+_RECENT_STEPS = 5
+#: A whole gradient this many times that size would stay in Adam's memory for good.
+_WILD_GRADIENT = 30.0
 
 
 class Rest:
@@ -23,7 +53,7 @@ class Rest:
 
     def settle(self) -> None:
         if self.is_allowed:
-            self.least_pace *= PACE.settling
+            self.least_pace *= _SETTLING
 
 
 class Pace:
@@ -41,7 +71,7 @@ class Pace:
         self, like: Tensor, size: StepSize, steps_per_pass: float, is_cold: bool, rest: Rest
     ) -> None:
         self.is_cold, self._rest = is_cold, rest
-        self._window = min(max(PACE.window, round(steps_per_pass)), PACE.longest_window)
+        self._window = min(max(WINDOW, round(steps_per_pass)), _LONGEST_WINDOW)
         self._other_batches = steps_per_pass - 1
         #: The share of Pyro's step below which a cold guide's steps do not yet fall.
         self._least_plain = 1.0
@@ -86,20 +116,20 @@ class Pace:
     def _limit(self, like: Tensor, size: StepSize, rate: float) -> Tensor:
         plain = torch.as_tensor(size.plain, dtype=like.dtype, device=like.device)
         if self.is_cold:
-            return plain * min(max(rate, PACE.rates[0]), PACE.highest_cold_rate)
-        return (plain * min(rate, PACE.rates[1])).clamp(min=size.longest) * self._stride
+            return plain * min(max(rate, _PYROS_RATES[0]), _HIGHEST_COLD_RATE)
+        return (plain * min(rate, _PYROS_RATES[1])).clamp(min=size.longest) * self._stride
 
     def _end_window(self, step: Tensor, size: StepSize, rate: float) -> None:
         total, squares = self._sum, self._squares
         # In standard errors, for this window and then for the last few.
         trend = (total / self._noise_of_window(size).sqrt_()).nan_to_num_(0.0)
-        self._trend.mul_(PACE.memory).add_(trend, alpha=math.sqrt(1 - PACE.memory**2))
+        self._trend.mul_(_TREND_MEMORY).add_(trend, alpha=math.sqrt(1 - _TREND_MEMORY**2))
         support = self._trend * trend.sign()
-        is_steady = total.square() > PACE.steady * self._count * squares
-        growth = torch.where(support > PACE.significance, 2.0 + 2 * is_steady, 0.5)
+        is_steady = total.square() > _STEADY_SHARE * self._count * squares
+        growth = torch.where(support > _SIGNIFICANCE, 2.0 + 2 * is_steady, 0.5)
         growth = torch.where(support < 0, 0.25, growth)
         self._own.mul_(growth.where(squares > 0, 1.0))  # a row that was in no batch keeps its pace
-        is_alarm = (support > 2 * PACE.significance) | (trend.abs() > PACE.alarm)
+        is_alarm = (support > 2 * _SIGNIFICANCE) | (trend.abs() > _ALARM)
         if is_alarm.any():
             self._rest.least_pace = 1.0
         least = self._least(size, rate)
@@ -113,10 +143,10 @@ class Pace:
         useful = (self._limit(step, size, rate) / step).clamp_(min=1)
         torch.minimum(self._own, useful, out=self._own).clamp_(min=least)
         if self.is_cold:
-            self._least_plain *= PACE.cooling
+            self._least_plain *= _COOLING
             self._own.clamp_(min=self._least_plain * size.plain)
         self._share(trend, least)
-        most = size.most_pace if rate > PACE.idle_rate else 1.0
+        most = size.most_pace if rate > IDLE_RATE else 1.0
         self._factor = self._own.clamp_(max=size.most_pace).clamp(min=self._shared).clamp_(max=most)
         self._count, self._limits = 0, None
         total.zero_()
@@ -126,22 +156,22 @@ class Pace:
         """The variance of each entry's sum of gradients."""
         squares = self._squares
         self._noise = squares.clone() if self._noise is None else self._noise
-        noise = self._noise.lerp_(squares, PACE.forgetting).maximum(squares)
+        noise = self._noise.lerp_(squares, _FORGETTING).maximum(squares)
         if self.is_cold or size.noise is None:
             return noise
         # An entry's rare large gradients may not have come yet. But it varies as much as the other
         # entries do on average, and as the batches are known to make it.
         unit = size.noise**2
         pooled = ((squares - self._sum.square() / self._count) / unit).mean()
-        self._pooled = pooled.maximum(self._pooled * (1 - PACE.forgetting))
+        self._pooled = pooled.maximum(self._pooled * (1 - _FORGETTING))
         known = self._count * self._other_batches / self._divisor**2
         return noise.maximum(unit * self._pooled.clamp(min=known))
 
     def _share(self, trend: Tensor, least: float) -> None:
         """Trends that are too weak to show one by one still agree from window to window."""
         products = trend * self._last_trend
-        agree = bool(products.sum() > PACE.significance * torch.linalg.vector_norm(products))
-        self._shared = min(max(self._shared, least) * (2.0 if agree else 0.5), PACE.max_shared)
+        agree = bool(products.sum() > _SIGNIFICANCE * torch.linalg.vector_norm(products))
+        self._shared = min(max(self._shared, least) * (2.0 if agree else 0.5), _MAX_SHARED_PACE)
         self._last_trend = trend
 
 
@@ -164,7 +194,7 @@ class Proxy:
         #: It is set to zero before each step, so afterwards it holds the step.
         self.tensor = torch.zeros_like(parameter, requires_grad=True)
         self._step = self.tensor.detach()
-        self._sizes: deque[float] = deque(maxlen=PACE.recent_steps)
+        self._sizes: deque[float] = deque(maxlen=_RECENT_STEPS)
         self._whitened: _Whitened | None = None
         #: The variance of a whitened gradient on one batch. A cold guide's is not yet whitened.
         self._other_batches = 0.0 if is_cold else max(0.0, steps_per_pass - 1)
@@ -224,7 +254,7 @@ class Proxy:
             return False
         divisor, noise = self._divisor(), self.step_size.noise
         # One row's gradient is scaled up by the number of batches, and must count in full.
-        if size > (largest := max(PACE.wild, self._other_batches) if self._sizes else 1.0):
+        if size > (largest := max(_WILD_GRADIENT, self._other_batches) if self._sizes else 1.0):
             gradient.mul_(largest / size)
         self._sizes.append(size * divisor)
         if self._pace is not None:

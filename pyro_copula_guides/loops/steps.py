@@ -14,7 +14,12 @@ from ..core.guides.mixing import Mixing
 from ..fitting.whitening import Named, StructuredUnits, Units, copula_units, freedom_of, of_copula
 from ..structured.guide import AutoStructuredCopula
 from ..util.limits import LIMITS
-from .settings import PACE
+
+#: The most pace of one entry, which only keeps it finite.
+_MAX_OWN_PACE = 1e8
+#: At this rate, the jitter of a flat guide's 2.5% quantiles is about 0.03 standard deviations.
+#: A structured guide is still improving after its warm start, so it rests at the second.
+_RESTING_RATES = (0.003, 0.01)
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class StepSize(NamedTuple):
     #: Whether its steps may pass their limit while the optimum is still far off.
     is_location: bool = False
     #: The most pace that each entry may have.
-    most_pace: Tensor | float = PACE.max_own
+    most_pace: Tensor | float = _MAX_OWN_PACE
     #: The size of its whitened gradient for each root of a batch. ``None`` if unknown.
     noise: Tensor | float | None = None
     #: Without a trend, its steps shrink to those of this learning rate.
@@ -94,7 +99,7 @@ def copula_steps(
     by_row = torch.where(is_scale, UNITS.step, UNITS.shape).to(loc)
     longest, margin = UNITS.longest_log_scale / UNITS.step, units["margin"].times(by_row * slowing)
     limits = longest / slowing, 1 / UNITS.step / slowing
-    most = torch.where(is_scale, PACE.max_own, 1.0).to(loc)
+    most = torch.where(is_scale, _MAX_OWN_PACE, 1.0).to(loc)
     steps["margin"] = StepSize(margin, *limits, most_pace=most, noise=by_row * slowing)
     if "slant" in units:
         steps["slant"] = StepSize(units["slant"].times(slant_unit), longest, 1.0, most_pace=1.0)
@@ -116,7 +121,7 @@ def _(guide: AutoCopula, is_whole: bool) -> dict[str, StepSize]:
     steps = copula_steps(
         tensors, guide.distribution(tensors), guide.mixing, is_whole, slant_unit=unit
     )
-    return _resting_at(PACE.resting_rates[0], steps)
+    return _resting_at(_RESTING_RATES[0], steps)
 
 
 @step_sizes.register
@@ -150,7 +155,7 @@ def _(guide: AutoStructuredCopula, is_whole: bool) -> dict[str, StepSize]:
     steps["hidden"] = StepSize(units["hidden"].times(UNITS.hidden))
     if "following" in units:
         steps["following"] = StepSize(units["following"].times(UNITS.weights))
-    return _resting_at(PACE.resting_rates[1], steps)
+    return _resting_at(_RESTING_RATES[1], steps)
 
 
 def _resting_at(rate: float, steps: dict[str, StepSize]) -> dict[str, StepSize]:

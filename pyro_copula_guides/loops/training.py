@@ -13,11 +13,15 @@ from ..fitting.calls import Call
 from ..util.arguments import uncompiled
 from ..util.devices import has_other_processes
 from .hooks import Replacements, Step, close_interrupted_steps, forget_gradients, listen, watch
-from .pace import Proxy, Rest
+from .pace import IDLE_RATE, WINDOW, Proxy, Rest
 from .replayed_draw import DrawRecordings, ReplayedPosterior
-from .settings import PACE
 from .starter import Starter, our_parts
 from .steps import step_sizes
+
+#: The path gradient takes over once no more than this share of the scales is still growing.
+_GROWING_SHARE = 0.6
+#: Of this many last steps, at most half may fail.
+_WATCHED_STEPS = 50
 
 #: Their steps follow from the gradients alone, weight decay aside, so they can move a proxy.
 #: The first kind divides by the size of recent gradients, and the last does not.
@@ -84,7 +88,7 @@ class Training:
         self._others_stepped: set[int] = set()
         #: Whether the last round moved all of the parameters.
         self._is_whole = False
-        self._failures: deque[bool] = deque([False], maxlen=PACE.watched_steps)
+        self._failures: deque[bool] = deque([False], maxlen=_WATCHED_STEPS)
         self.restart()
 
     def restart(self) -> None:
@@ -120,7 +124,7 @@ class Training:
         starter, rates = self.starter, step.rates
         own, others = rates.keys() & self._own.keys(), rates.keys() & starter.others.keys()
         if starter.is_waiting:
-            moving = {key for key in own | others if rates[key] > PACE.idle_rate}
+            moving = {key for key in own | others if rates[key] > IDLE_RATE}
             starter.before_step(moving, is_own=bool(own))
         if own and not (self._proxies and own.isdisjoint(self._rates)):
             self._begin_round()
@@ -163,7 +167,7 @@ class Training:
 
     def _replace(self, key: int, step: Step) -> Replacements:
         # In small units, SGD would move a cold guide far more slowly than it moves Pyro's.
-        is_due = self.starter.is_waiting and step.rates[key] > PACE.idle_rate
+        is_due = self.starter.is_waiting and step.rates[key] > IDLE_RATE
         served = ADAPTIVE if self.starter.is_cold and not is_due else ADAPTIVE + PROPORTIONAL
         if isinstance(step.optimizer, served):
             proxy = self._proxies[key]
@@ -184,7 +188,7 @@ class Training:
             self._proxies[key].take_step(self._rates[key])
 
     def _start_if_due(self) -> None:
-        if min(self._rates.values()) <= PACE.idle_rate:
+        if min(self._rates.values()) <= IDLE_RATE:
             self.starter.wait_for_rate()
         elif self.starter.start_if_ready():
             self.restart()
@@ -195,15 +199,15 @@ class Training:
         self._is_whole = len(rates) == len(self._own) and min(rates.values()) > 0
         if 0 < len(rates) < len(self._own):
             self.starter.give_way("the optimiser moves only some of its parameters")
-        if self._failures[-1] and 2 * sum(self._failures) > PACE.watched_steps:
-            self._failures = deque([False], maxlen=PACE.watched_steps)
+        if self._failures[-1] and 2 * sum(self._failures) > _WATCHED_STEPS:
+            self._failures = deque([False], maxlen=_WATCHED_STEPS)
             raise ValueError(
                 "The model's gradient was NaN or infinite at most of the guide's last draws. Those "
                 "steps were skipped, so the parameters are intact. Check the model's constraints "
                 "and priors, lower the learning rate, or try float64."
             )
         self._failures.append(False)
-        if not self._rounds % PACE.window:
+        if not self._rounds % WINDOW:
             self._rest.settle()
             self._measure()
         self._rounds += 1
@@ -214,7 +218,7 @@ class Training:
         if not self._rounds:
             self._growing = scales if self.starter.is_cold else None
         elif self._growing is not None:
-            is_growing = (scales > self._growing).float().mean() > PACE.growing_share
+            is_growing = (scales > self._growing).float().mean() > _GROWING_SHARE
             self._growing = scales if is_growing else None
         for part in self._parts:
             sizes = step_sizes(part, self._is_whole)

@@ -17,6 +17,20 @@ from ..fitting.start import NoWarmStartError, brief_objective, train_briefly
 from ..util.work import Budget, Cost, OutOfWork
 from .passes import Pass
 
+#: Work that cannot be broken off, such as an inspection of the model, ends at this share of the
+#: budget.
+_OVERRUN = 1.3
+#: Inspecting a model and recording it cost about this many runs, before any step is taken.
+_FEWEST_RUNS = 40
+#: With fewer steps, judging the result would cost more than getting it.
+_FEWEST_STEPS = 25
+#: The data are cut down to a good part if this many steps of this many draws would not fit.
+_WANTED_STEPS = 60
+_FEWEST_DRAWS = 4
+#: The result may lie at most this many nats below the loop's own values, on this many estimates.
+_TIE = 0.1
+_COMPARISONS = 4
+
 _TOO_DEAR = "the model is too large for one within its budget. Call fit first"
 
 
@@ -34,7 +48,7 @@ def warm_start(guide: Any, gathered: Pass, others: list[Tensor], cost: Cost) -> 
     steps = max(WARM_START.steps, WARM_START.passes * len(gathered.batches))
     seconds = min(steps * step, WARM_START.max_seconds - sum(part.set_up_cost for part in parts))
     try:
-        with Budget(seconds, "warm start") as budget, budget.stopping_at(WARM_START.overrun):
+        with Budget(seconds, "warm start") as budget, budget.stopping_at(_OVERRUN):
             if not budget.affords(_least_cost(cost, parts), 1.0):
                 raise OutOfWork
             for part in parts:  # the steps of a first pass have left the user's start
@@ -58,17 +72,17 @@ def warm_start(guide: Any, gathered: Pass, others: list[Tensor], cost: Cost) -> 
 
 def _least_cost(cost: Cost, parts: list[CopulaGuide]) -> float:
     """Give the cost of a warm start that is long enough to be of use."""
-    of_guides = sum(cost_of_draws(part.latent_dim, WARM_START.fewest_draws) for part in parts)
-    step = of_guides + cost.replayed(WARM_START.fewest_draws)
-    return max(cost.plain(WARM_START.fewest_runs), WARM_START.fewest_steps * step)
+    of_guides = sum(cost_of_draws(part.latent_dim, _FEWEST_DRAWS) for part in parts)
+    step = of_guides + cost.replayed(_FEWEST_DRAWS)
+    return max(cost.plain(_FEWEST_RUNS), _FEWEST_STEPS * step)
 
 
 def _start_data(gathered: Pass, cost: Cost, seconds: float) -> Joined:
     """All of the pass, or as much of it as leaves the budget enough steps."""
     batches = gathered.batches
-    on_one_batch = Cost(0, cost.numbers).at_once(WARM_START.fewest_draws)
-    affordable = int(seconds / WARM_START.wanted_steps / max(on_one_batch, 1e-9))
-    in_turn = int(seconds / cost.plain(WARM_START.fewest_runs))
+    on_one_batch = Cost(0, cost.numbers).at_once(_FEWEST_DRAWS)
+    affordable = int(seconds / _WANTED_STEPS / max(on_one_batch, 1e-9))
+    in_turn = int(seconds / cost.plain(_FEWEST_RUNS))
     try:
         joined = gathered.joined(max(1, affordable), max(1, in_turn))
     except NotJoinableError as error:
@@ -85,14 +99,14 @@ def _start_data(gathered: Pass, cost: Cost, seconds: float) -> Joined:
 
 def _check_gain(objective: Objective, leaves: list[Tensor], before: list[Tensor]) -> None:
     """Check that the ELBO is higher than at the loop's own values, on the same draws."""
-    batches = [objective.batch() for _ in range(WARM_START.comparisons)]
+    batches = [objective.batch() for _ in range(_COMPARISONS)]
     after = [leaf.detach().clone() for leaf in leaves]
     _copy(before, leaves)
     old = statistics.fmean(map(objective, batches))
     _copy(after, leaves)
     new = statistics.fmean(map(objective, batches))
     # A start that is already the posterior cannot be beaten, and loses nothing by a tie.
-    if math.isnan(new) or new < old - WARM_START.tie:
+    if math.isnan(new) or new < old - _TIE:
         raise NoWarmStartError(
             f"it ended with an ELBO of {new:.4g}, where the loop had {old:.4g}. Check the model's "
             "constraints and priors, or try float64"

@@ -13,6 +13,9 @@ from ..util.limits import LIMITS
 from ..util.numerics import limit_log_scale, two_loop_recursion
 from .settings import SEARCH
 
+#: After Adam, L-BFGS follows ridges for at most this many steps.
+_POLISH_STEPS = 150
+
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
 _MEMORY = 8
@@ -94,7 +97,7 @@ def climb(density: Density, normals: Normals, units: Tensor | None, steps: int) 
 
 def polish(density: Density, normals: Normals) -> Normals:
     """Move the locations on fixed draws, and then fit the scales to where those end."""
-    return climb(density, ascend(density, normals, SEARCH.polish_steps), None, SEARCH.steps // 5)
+    return climb(density, ascend(density, normals, _POLISH_STEPS), None, SEARCH.steps // 5)
 
 
 def ascend(density: Density, normals: Normals, max_steps: int) -> Normals:
@@ -131,7 +134,7 @@ def ascend(density: Density, normals: Normals, max_steps: int) -> Normals:
 
 def _may_still_matter(value: Tensor, recent_gain: Tensor) -> Tensor:
     """Whether each row is still rising, and quickly enough to come near the best."""
-    reach = value + recent_gain * SEARCH.polish_steps / _MEMORY
+    reach = value + recent_gain * _POLISH_STEPS / _MEMORY
     return (recent_gain > SEARCH.valley_depth / 4) & (reach > value.max() - SEARCH.negligible)
 
 

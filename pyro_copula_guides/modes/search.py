@@ -46,6 +46,27 @@ from .starts import (
 )
 from .symmetry import Symmetry
 
+#: A compiled model may handle this many times the usual numbers, as long as they are not latents.
+_COMPILED_GAIN = 16
+#: About what the points of one start hold, whatever the model's size.
+_NUMBERS_BESIDE_A_START = 2**12
+#: Beside tempering, up to this many points for each start take this many steps uphill. They feel
+#: the density over this share of the prior's spread, and are one peak within this many times that.
+_UPHILL_PER_START = 192
+_UPHILL_STEPS = 30
+_FIRST_SCALE = 0.003
+_PEAKS_APART = 10.0
+#: Runs of the model that show how its priors depend on each other.
+_PRIOR_RUNS = 16
+#: Half of the starts are each the likeliest of this many draws, which finds narrow basins.
+_DRAWS_PER_START = 16
+#: One rough fit in this many begins wider than the priors. The others begin narrow.
+_WIDE_EVERY = 8
+#: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
+_MAX_EVIDENCE_ERROR = 2.0
+#: The chains that explore a rival get a trial's windows of tuning, within this many steps.
+_CHAIN_STEPS = 600
+
 
 class SearchEffort(NamedTuple):
     """The numbers of rough fits and of tempered points, and what a verdict must say of them."""
@@ -76,14 +97,14 @@ def plan_search(
     """
     if num_starts == 1:
         return SearchEffort(note="The search for other modes was switched off.")
-    numbers_each = target.full_size + SEARCH.numbers_beside_a_start
+    numbers_each = target.full_size + _NUMBERS_BESIDE_A_START
     check_memory(num_starts or 0, numbers_each, "num_starts")
     is_looped = bool(target.loop_reason)  # each draw then costs as much as the first
     affordable, fewest = size // target.full_size, SEARCH.starts // 8
     rough_fits = affordable // 2
     if rough_fits < SEARCH.starts and size == SEARCH.numbers_per_step and target.is_compiled():
         rough_fits = (
-            min(SEARCH.compiled_gain * size // target.full_size, size // len(target.centre())) // 2
+            min(_COMPILED_GAIN * size // target.full_size, size // len(target.centre())) // 2
         )
     starts = num_starts or min(rough_fits, fewest if is_looped else SEARCH.starts)
     if not num_starts and starts < fewest:
@@ -100,7 +121,7 @@ def plan_search(
     note = f"For its cost, the search for other modes was cut down to {amount}."
     # On a tiny model, thousands of steps uphill cost next to nothing.
     if points and not target.has_slow_operator:
-        starts = max(starts, min(SEARCH.uphill_per_start * starts, affordable // 8))
+        starts = max(starts, min(_UPHILL_PER_START * starts, affordable // 8))
     return SearchEffort(
         starts, points, "" if num_starts or is_whole else f"{note} Set num_starts for more."
     )
@@ -150,12 +171,12 @@ class Search:
 
     def _explored(self, starts: Tensor) -> Population:
         """Short chains show whether some points lie in a mode, or only on a bent ridge."""
-        metric, budget = Metric.of_spread(starts), Budget(SEARCH.chain_steps)
+        metric, budget = Metric.of_spread(starts), Budget(_CHAIN_STEPS)
         points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
         chains = Chains(self.target, metric, points, budget)
         warmup = Warmup(chains, SIZE.target_accept, length=1)
         with suppress(OutOfSteps):
-            warmup.tune(ADAPTATION.trial_windows, min_steps=SEARCH.chain_steps)
+            warmup.tune(ADAPTATION.trial_windows, min_steps=_CHAIN_STEPS)
         states = warmup.recent_states()
         evidence = estimate_evidence(chains, chains.log_weights(states), chains.count)
         return Population(states.latent.flatten(0, 1), evidence)
@@ -170,8 +191,8 @@ class TemperedSearch(Search):
         self, target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object]
     ) -> None:
         super().__init__(target, effort, on_step)
-        usual = SEARCH.draws_per_start * SEARCH.starts
-        draws = prior_draws(target, max(usual, 2 * effort.starts), SEARCH.prior_runs)
+        usual = _DRAWS_PER_START * SEARCH.starts
+        draws = prior_draws(target, max(usual, 2 * effort.starts), _PRIOR_RUNS)
         self.wide, shape = wide_parts(target, draws), (SEARCH.runs, effort.points // SEARCH.runs)
         # Tempering loses a narrow mode beside a wide one, whose share is tiny until its very end.
         # So the priors' own peaks, and those that gradients lead to, are weighed directly.
@@ -186,13 +207,13 @@ class TemperedSearch(Search):
     def _peaks(self, draws: Tensor) -> Normals:
         """The highest few of those that steps which only go uphill lead to."""
         loc, units = spread_starts(self.target, draws, self.effort.starts)
-        small = units * SEARCH.first_scale
-        loc = ascend(self._counted, Normals(loc, small), SEARCH.uphill_steps).loc
+        small = units * _FIRST_SCALE
+        loc = ascend(self._counted, Normals(loc, small), _UPHILL_STEPS).loc
         order = self.target.log_density(loc).argsort(descending=True)
         ends, kept = Normals(loc, small).rows(order), list[Normals]()
         while len(ends.loc) and len(kept) < SEARCH.starts:
             kept.append(ends.rows([0]))
-            is_apart = ((ends.loc - kept[-1].loc).abs() > SEARCH.apart * ends.scale).any(-1)
+            is_apart = ((ends.loc - kept[-1].loc).abs() > _PEAKS_APART * ends.scale).any(-1)
             ends = ends.rows(is_apart)
         return climb(self._counted, Normals.joined(kept), None, SEARCH.steps // 3)
 
@@ -205,7 +226,7 @@ class TemperedSearch(Search):
                 outside = points[remoteness_on(self.target, draws, points) > 1]
                 if len(outside) > MASS.max_share * len(points):
                     own.append(self._explored(outside[find_groups(self.target, outside) == 0]))
-        return [*self.found, *(each for each in own if each.evidence.error < SEARCH.max_error)]
+        return [*self.found, *(each for each in own if each.evidence.error < _MAX_EVIDENCE_ERROR)]
 
     @cached_property
     def has_jumps(self) -> bool:
@@ -246,7 +267,7 @@ def rough_fit_from_the_start(target: ModelTarget, on_step: Callable[[], object])
         on_step()
         return target(points)
 
-    loc, units = spread_starts(target, prior_draws(target, SEARCH.draws_per_start, 0), 1)
+    loc, units = spread_starts(target, prior_draws(target, _DRAWS_PER_START, 0), 1)
     return polish(counted, climb(counted, Normals(loc, units / 10), units, SEARCH.steps))
 
 
@@ -258,13 +279,13 @@ class GradientSearch(Search):
     ) -> None:
         super().__init__(target, effort, on_step)
         # Only runs of the model show the priors at each value of a discrete latent.
-        runs = SEARCH.prior_runs if target.enumerated else 0
-        draws = prior_draws(target, SEARCH.draws_per_start * effort.starts, runs)
+        runs = _PRIOR_RUNS if target.enumerated else 0
+        draws = prior_draws(target, _DRAWS_PER_START * effort.starts, runs)
         self._prior = outline(draws)
         loc, units = spread_starts(target, draws, effort.starts)
         # Modes may share their centre and differ in width, so some fits shrink rather than grow.
         scale = units / 10
-        scale[2 :: SEARCH.wide_every] *= 10
+        scale[2::_WIDE_EVERY] *= 10
         ends = climb(self._counted, Normals(loc, scale), units, SEARCH.steps)
         ends = polish(self._counted, ends)
         elbos = elbos_of(target, ends)
@@ -294,7 +315,7 @@ class GradientSearch(Search):
         evidences = [
             self._explored(fit.sample(LIMITS.few_points)).evidence for _, fit in contenders
         ]
-        if max(evidence.error for evidence in evidences) > SEARCH.max_error:
+        if max(evidence.error for evidence in evidences) > _MAX_EVIDENCE_ERROR:
             return max(contenders, key=lambda contender: contender[0])[1]
         return contenders[evidences.index(max(evidences, key=lambda each: each.at_least))][1]
 
@@ -307,7 +328,7 @@ class GradientSearch(Search):
         rivals += [(peak.gain, peak.points) for peak in self._scale_peaks(near)]
         for gain, starts in rivals:
             points, own_evidence = self._explored(starts)
-            if not max(own_evidence.error, evidence.error) <= SEARCH.max_error:
+            if not max(own_evidence.error, evidence.error) <= _MAX_EVIDENCE_ERROR:
                 if has_row_classes:  # a rough fit holds each row in one class, so its gain is moot
                     continue
                 own_evidence = Evidence(evidence.at_least + gain, math.inf)

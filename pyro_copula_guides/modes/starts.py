@@ -19,6 +19,13 @@ from ..util.limits import LIMITS
 from .mean_field import Normals, dips, outline
 from .settings import SEARCH
 
+#: The spread of a prior that says nothing, and the degrees of freedom of the wide start.
+_VAGUE_SPREAD = 10.0
+_DEGREES_OF_FREEDOM = 3.0
+#: The starts take turns to be spread this many times as widely as the prior, within this
+#: limit. A mode may lie in a prior's tail, and most draws of a vague prior are useless.
+_SPREADS = ((1.0, 1e4), (1.0, 2.0), (3.0, 1e4), (3.0, 10.0))
+
 
 @dataclass(frozen=True)
 class ScaleSettings:
@@ -66,7 +73,7 @@ def prior_draws(target: ModelTarget, count: int, runs: int) -> Tensor:
                 row[-1] = site.transform.inv(draws[site.name]).reshape(each, size).to(centre)
         pieces.append(torch.cat(row, dim=-1))
     points = torch.cat(pieces)[torch.randperm(each * len(pieces), device=centre.device)]
-    return points.where(points.isfinite(), centre + SEARCH.vague * torch.randn_like(points))
+    return points.where(points.isfinite(), centre + _VAGUE_SPREAD * torch.randn_like(points))
 
 
 def _draws_of(site: Site, count: int) -> Tensor:
@@ -97,7 +104,7 @@ def spread_starts(target: ModelTarget, draws: Tensor, count: int) -> Normals:
     """``count`` points, the first being the guide's own, and the spread that each came from."""
     centre, spread = target.centre(), outline(draws).scale[0]
     spread = spread.where(spread > 1e-10, 1.0)
-    stretch, limit = centre.new_tensor(SEARCH.spreads).repeat(count, 1)[:count].split(1, dim=-1)
+    stretch, limit = centre.new_tensor(_SPREADS).repeat(count, 1)[:count].split(1, dim=-1)
     units = (stretch * spread).minimum(limit)
     offsets = (draws[: len(draws) // count * count] - centre).unflatten(0, (-1, count))
     candidates = centre + offsets * (units / spread)
@@ -115,12 +122,14 @@ def wide_parts(target: ModelTarget, draws: Tensor) -> list[dist.Distribution]:
     low, middle, high = draws.quantile(draws.new_tensor([0.05, 0.5, 0.95]), dim=0)
     spread = ((high - low) / 3).clamp(min=1e-10)  # unlike the quartiles, it sees a spike's slab
     is_real = target.layout.real_latents()
-    spread = spread.where(is_real.to(spread.device), spread.clamp(max=SEARCH.vague))
+    spread = spread.where(is_real.to(spread.device), spread.clamp(max=_VAGUE_SPREAD))
     parts = [(middle, spread)]
-    if (is_vague := spread >= SEARCH.vague / 2).any():
+    if (is_vague := spread >= _VAGUE_SPREAD / 2).any():
         parts.append((target.centre().where(is_vague, middle), spread.clamp(max=2.0)))
     return [
-        dist.StudentT(loc.new_tensor(SEARCH.degrees), loc, scale, validate_args=False).to_event(1)
+        dist.StudentT(
+            loc.new_tensor(_DEGREES_OF_FREEDOM), loc, scale, validate_args=False
+        ).to_event(1)
         for loc, scale in parts
     ]
 

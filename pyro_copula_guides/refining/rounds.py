@@ -22,9 +22,24 @@ from ..sampling.chains import Budget, Chains, OutOfSteps, group_size
 from ..sampling.convergence import Collection, Obstacle, Verdict, judge
 from ..sampling.evidence import Evidence, estimate_evidence
 from ..sampling.metric import Metric
-from ..sampling.settings import ADAPTATION, CHECKS, SIZE
+from ..sampling.settings import ADAPTATION, SIZE
 from ..util.arguments import MAX_KEPT, check_memory
 from .charts import GuideNoise, NonCentring, centred_sites
+
+#: The default limit on gradients, over all chains. NUTS makes as many on a hard posterior.
+MAX_GRADIENTS = 2**21
+#: A space without funnels is preferred at up to this many times the cost.
+_COST_OF_SAFETY = 3.0
+#: If more of all transitions diverge, the chains leave the guide's noise whatever that costs.
+_MAX_DIVERGED = 0.03
+#: A round that falls short by more than this factor counts as more tuning.
+_MAX_SHORTFALL = 3.0
+#: Any other is extended by this factor beyond what seems to be missing, so that once is enough.
+_EXTENSION_MARGIN = 1.15
+#: Chains are given up if R-hat less 1 is over the first, and kept the second share of its
+#: value in the round before.
+_HOPELESS_EXCESS = 0.5
+_STALLED_SHARE = 0.7
 
 _STARTS_TRIED = 20
 #: About what the states and statistics of one chain hold, whatever the model's size.
@@ -53,7 +68,7 @@ class Plan(NamedTuple):
         count = num_chains or _count_chains(target)
         each = sum(value.numel() for value in target.example.values())
         draws = max(num_samples, min(SIZE.min_draws, MAX_KEPT // each))
-        steps = max_steps or SIZE.max_gradients // min(count, SIZE.chains[1])
+        steps = max_steps or MAX_GRADIENTS // min(count, SIZE.chains[1])
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)
 
@@ -221,7 +236,7 @@ def _leave_if_struggling(run: Run, measured_cost: float = 0.0) -> None:
         if is_safer or cost > fallback.worth_trying:
             run.fallbacks.remove(fallback)
             rival, limit = fallback.begin(run.warmup), cost
-            limit *= ADAPTATION.cost_of_safety if is_safer else 1
+            limit *= _COST_OF_SAFETY if is_safer else 1
             for windows in range(1, ADAPTATION.trial_windows + 1):
                 if rival.tune(windows).tuning.mean_leaps > limit / 2:
                     break  # its trajectories alone cost too much
@@ -250,7 +265,7 @@ def _run_rounds(run: Run) -> Round:
             warmup.deepen()
         elif not verdict.problems or last.obstacle.is_fatal or _is_stalled(verdict, r_hat_before):
             return last
-        growth = min(CHECKS.max_shortfall, max(1, verdict.shortfall))
+        growth = min(_MAX_SHORTFALL, max(1, verdict.shortfall))
         leaps = warmup.tuning.mean_leaps
         steps = math.ceil(done * growth) * leaps
         if steps > warmup.chains.budget.steps_left:
@@ -265,7 +280,7 @@ def _run_rounds(run: Run) -> Round:
 
 def _is_stalled(verdict: Verdict, r_hat_before: float) -> bool:
     """Chains that stay this far apart in a much longer round will never meet."""
-    return verdict.r_hat - 1 > max(CHECKS.hopeless, CHECKS.stalled * (r_hat_before - 1))
+    return verdict.r_hat - 1 > max(_HOPELESS_EXCESS, _STALLED_SHARE * (r_hat_before - 1))
 
 
 def _collect(run: Run, goal: int) -> tuple[Round, int]:
@@ -277,9 +292,9 @@ def _collect(run: Run, goal: int) -> tuple[Round, int]:
         collection.extend_to(goal)
         run.finished = last = _judged(collection)
         is_blocked = last.obstacle.is_fatal or warmup.needs_shorter_steps(last.obstacle)
-        if is_blocked or not last.verdict.problems or last.verdict.shortfall > CHECKS.max_shortfall:
+        if is_blocked or not last.verdict.problems or last.verdict.shortfall > _MAX_SHORTFALL:
             return last, collection.transitions
-        goal = math.ceil(goal * CHECKS.margin * last.verdict.shortfall)
+        goal = math.ceil(goal * _EXTENSION_MARGIN * last.verdict.shortfall)
 
 
 def _judged(collection: Collection) -> Round:
@@ -305,4 +320,4 @@ def _salvage(run: Run, *, is_interrupt: bool) -> Round:
 def diverges_in_guide_noise(last: Round, transitions: int) -> bool:
     """A guide's map can blow up short of the posterior's end. Short steps only bounce off that."""
     share = last.stats["divergences"].sum() / (transitions * last.chains.count)
-    return isinstance(last.chains.target.chart, GuideNoise) and bool(share > CHECKS.max_diverged)
+    return isinstance(last.chains.target.chart, GuideNoise) and bool(share > _MAX_DIVERGED)

@@ -12,6 +12,29 @@ from .convergence import Obstacle, wanted_effective_size
 from .metric import fit_metric
 from .settings import ADAPTATION, CHECKS, SIZE
 
+#: As in NUTS, whose trees have about this many leaves at most.
+_MAX_LEAPS = 1024
+#: The transitions between two changes of the tuning. At first there are this many, and each
+#: window is longer by the factor, up to this many transitions or this many numbers.
+_FIRST_WINDOW = 10
+_WINDOW_GROWTH = 1.25
+_LONGEST_WINDOW = 100
+_WINDOW_NUMBERS = 2**19
+#: A user's few chains take more, or the window could not show a variance.
+_MIN_DRAWS_PER_WINDOW = 64
+#: The metric is fitted to the later windows, and to no more than this many, and of each to
+#: no more than this many transitions.
+_POOLED_WINDOWS = 4
+_POOLED_TRANSITIONS = 20
+#: A trajectory is long enough once it takes the slowest marginal this share of the way to an
+#: independent draw. Until then it grows while it is this much better than its first half.
+_ENOUGH_JUMP = 0.65
+_WORTHWHILE_GAIN = 1.1
+#: Beginning and ending a transition costs about as much as this many of its steps.
+_LEAPS_PER_TRANSITION = 2.0
+#: In this many first windows, a chain that is stuck or far below the others joins another.
+_RESCUE_WINDOWS = 3
+
 
 class Window(NamedTuple):
     """What some transitions showed. The tensors are of shape (transitions, chains, ...)."""
@@ -38,7 +61,7 @@ def run_window(chains: Chains, tuning: Tuning, target_accept: float, count: int)
             averaging.step(math.log(max(0.1, rejected / (1 - target_accept))))
             latest, average = (min(math.exp(x), ADAPTATION.max_step) for x in averaging.get_state())
             tuning = tuning._replace(step_size=latest)
-    states, moves = states[ADAPTATION.window // 4 :], moves[ADAPTATION.window // 4 :]
+    states, moves = states[_FIRST_WINDOW // 4 :], moves[_FIRST_WINDOW // 4 :]
     return Window(
         average,
         State(*map(torch.stack, zip(*states, strict=True))),
@@ -61,7 +84,7 @@ class Jumps(NamedTuple):
 def slowest_jumps(latent: Tensor, halfway: Tensor) -> Jumps:
     """Look at each marginal's centre and at its spread, with heavy tails squashed."""
     centre = latent[-1].median(0).values
-    spread = 2 * (latent[:: 1 + len(latent) // ADAPTATION.window] - centre).abs().mean((0, 1))
+    spread = 2 * (latent[:: 1 + len(latent) // _FIRST_WINDOW] - centre).abs().mean((0, 1))
 
     def features(x: Tensor) -> Tensor:
         squashed = (x - centre).div_(spread).tanh_()
@@ -89,11 +112,11 @@ def transitions_per_effective_draw(jump: float) -> float:
 def better_length(num_leaps: int, whole: float, half: float) -> int:
     """Climb towards the most effective draws for each gradient, from what ``slowest_jumps`` saw."""
     cost = transitions_per_effective_draw
-    extra = ADAPTATION.leaps_per_transition
+    extra = _LEAPS_PER_TRANSITION
     gain = (num_leaps // 2 + extra) * cost(half) / ((num_leaps + extra) * cost(whole))
-    factor = min(math.sqrt(ADAPTATION.enough_jump / whole), gain / ADAPTATION.worthwhile_gain)
+    factor = min(math.sqrt(_ENOUGH_JUMP / whole), gain / _WORTHWHILE_GAIN)
     # Rounding up lets the shortest trajectories grow too.
-    return min(ADAPTATION.max_leaps, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
+    return min(_MAX_LEAPS, max(2, math.ceil(num_leaps * max(0.6, factor) - 0.3)))
 
 
 class Warmup:
@@ -181,27 +204,27 @@ class Warmup:
 
     def _next_length(self) -> int:
         """Windows grow, so that the later ones show how slowly the chains really mix."""
-        shortest = max(ADAPTATION.window, ADAPTATION.min_draws_per_window // self.chains.count)
+        shortest = max(_FIRST_WINDOW, _MIN_DRAWS_PER_WINDOW // self.chains.count)
         longest = min(
-            ADAPTATION.longest_window,
-            ADAPTATION.window_numbers // self.chains.state.position.numel(),
+            _LONGEST_WINDOW,
+            _WINDOW_NUMBERS // self.chains.state.position.numel(),
         )
         return max(
-            shortest, min(longest, round(shortest * ADAPTATION.growth ** min(self.windows, 50)))
+            shortest, min(longest, round(shortest * _WINDOW_GROWTH ** min(self.windows, 50)))
         )
 
     def _learn_from(self, window: Window) -> bool:
         """Fit the metric anew, and say whether that has changed it much."""
         chains, states, old = self.chains, window.states, self.chains.metric
-        if self.windows <= ADAPTATION.rescue_windows:
+        if self.windows <= _RESCUE_WINDOWS:
             sources = _healthy_sources(states)
             states = State(*(x[:, sources] for x in states))
             chains.state = State(*(x[sources] for x in chains.state))
         # Successive draws are too much alike to be worth their cost.
-        some = slice(None, None, math.ceil(len(states.position) / ADAPTATION.pooled_transitions))
+        some = slice(None, None, math.ceil(len(states.position) / _POOLED_TRANSITIONS))
         position, gradient = (x[some].flatten(0, 1) for x in (states.position, states.gradient))
         self._pool.append((old.point(position), old.gradient_by_point(gradient)))
-        del self._pool[: -min(ADAPTATION.pooled_windows, (self.windows + 1) // 2)]
+        del self._pool[: -min(_POOLED_WINDOWS, (self.windows + 1) // 2)]
         # By chain, so that the two halves of the draws are independent.
         points, gradients = (
             torch.cat(own).unflatten(0, (-1, chains.count)).transpose(0, 1).flatten(0, 1)

@@ -15,6 +15,9 @@ from ..util.devices import precise_sum
 from .metric import FixedShapeMetric, Metric
 from .settings import ADAPTATION
 
+#: Each chain's step is drawn from this range of multiples, so some get through tight spots.
+_STEP_JITTER = (0.4, 1.3)
+
 #: An error in the energy beyond this means that the integrator has failed, as in Pyro's NUTS.
 DIVERGENCE = 1000.0
 #: An error that a step of a suitable size practically never makes.
@@ -66,7 +69,7 @@ def transition(
     It gives the new state, the latents at which a trajectory of half the length would have ended,
     and the columns of a ``Report``.
     """
-    low, high = ADAPTATION.jitter
+    low, high = _STEP_JITTER
     angle = size.step * (low + (high - low) * noise.uniforms[:, :1])
     cos, sin, before = angle.cos(), angle.sin(), _energy(state, noise.momentum)
 
@@ -278,5 +281,5 @@ class Chains:
         noise = Noise(torch.randn_like(position), position.new_empty(self.count, 2).uniform_())
         self.state, halfway, report = self._mover(self.metric, self.state, noise, step_size, count)
         # The longer half of the steps is near the limit even where there is no obstacle.
-        shortest = step_size * sum(ADAPTATION.jitter) / 2 if shortening == tuning.period else 0.0
+        shortest = step_size * sum(_STEP_JITTER) / 2 if shortening == tuning.period else 0.0
         return Move(report, halfway, shortening, shortest)

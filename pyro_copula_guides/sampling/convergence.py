@@ -13,6 +13,17 @@ from ..util.numerics import chunk_sizes, order_of, sort_rows
 from .chains import BLOCKED, DIVERGENCE, Chains, Report, Tuning, group_size, standard_log_density
 from .settings import CHECKS, SIZE
 
+#: Of the nested R-hat.
+_MAX_R_HAT = 1.02
+#: The effective sample size must be this share of the draws, within these limits. The lower
+#: limit keeps sampling noise in any marginal well under 0.2 standard deviations.
+_EFFECTIVE_SHARE = 0.21
+_EFFECTIVE_RANGE = (600, 2000)
+#: The exact statistics are worked out for this many marginals, which a rough one picks.
+_CLOSELY_CHECKED = 64
+#: No chain's median may lie in a tail of one draw in this many, or in as many as the chains.
+_FINEST_TAIL = 40
+
 #: As many as the usual chains have halves, so that the suspects are those of the ordinary R-hat.
 _STRETCHES = 32
 
@@ -140,8 +151,8 @@ class Verdict(NamedTuple):
 
 
 def wanted_effective_size(num_draws: int) -> float:
-    least, most = CHECKS.effective_range
-    return min(most, max(least, CHECKS.effective_share * num_draws))
+    least, most = _EFFECTIVE_RANGE
+    return min(most, max(least, _EFFECTIVE_SHARE * num_draws))
 
 
 def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> Verdict:
@@ -152,12 +163,12 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
     length, count = latent.shape[:2]
     if length < 4:  # each half of a chain needs a variance
         return Verdict()
-    checked = suspects(latent, CHECKS.closely_checked)
+    checked = suspects(latent, _CLOSELY_CHECKED)
     r_hats, sizes = mixing(latent[..., checked], group_size(count))
     r_hats, sizes = r_hats.nan_to_num(math.inf), sizes.nan_to_num(1.0)
     r_hat, size = float(r_hats.max()), float(sizes.min())
     wanted, problems = wanted_effective_size(length * count), []
-    if r_hat > CHECKS.max_r_hat:
+    if r_hat > _MAX_R_HAT:
         site = site_at(int(checked[r_hats.argmax()]))
         problems.append(f"The chains disagree on site {site!r}, whose R-hat is {r_hat:.3f}.")
     if size < wanted:
@@ -171,7 +182,7 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
             f"Even with the shortest steps, {obstacle.share:.1%} of transitions diverged, which "
             f"biases the draws. That depends most on site {site_at(obstacle.latent)!r}."
         )
-    shortfall = max(wanted / size, (r_hat - 1) / (CHECKS.max_r_hat - 1))
+    shortfall = max(wanted / size, (r_hat - 1) / (_MAX_R_HAT - 1))
     if not problems and (is_stray := has_stray_chain(latent[..., checked])).any():
         site = site_at(int(checked[is_stray][0]))
         problems, shortfall = [f"One chain stays far from the others on site {site!r}."], math.inf
@@ -189,7 +200,7 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
 def has_stray_chain(draws: Tensor) -> Tensor:
     """Say for each marginal whether a chain spends most of its time in a tail, which ranks hide."""
     ordered, medians = sort_rows(draws.flatten(0, 1).mT), draws.median(0).values
-    tail = ordered.shape[-1] // min(max(draws.shape[1], SIZE.chains[0]), CHECKS.finest_tail)
+    tail = ordered.shape[-1] // min(max(draws.shape[1], SIZE.chains[0]), _FINEST_TAIL)
     return ((medians < ordered[:, tail]) | (medians > ordered[:, -1 - tail])).any(0)
 
 

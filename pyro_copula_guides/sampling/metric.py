@@ -7,7 +7,11 @@ from torch import Tensor
 
 from ..util.devices import precise
 from ..util.limits import LIMITS
-from .settings import ADAPTATION
+
+#: Where a dense metric would be too dear, it looks at this many directions.
+_DIRECTIONS = 64
+#: A direction whose variance is within this factor of 1 is left alone, as that may be noise.
+_MIN_STRETCH = 1.6
 
 
 class Metric(NamedTuple):
@@ -64,12 +68,12 @@ def fit_metric(points: Tensor, gradients: Tensor, previous: Metric) -> Metric:
     if len(centre) > min(LIMITS.max_dense, len(points) // 2):
         # Directions that are chosen on one half of the draws must prove themselves on the other.
         half = len(points) // 2
-        count = min(ADAPTATION.directions // 2, half // 4, len(centre) // 2)
+        count = min(_DIRECTIONS // 2, half // 4, len(centre) // 2)
         leading = [torch.svd_lowrank(x[:half], count, niter=1)[2] for x in (offsets, slopes)]
         basis = torch.linalg.qr(torch.cat(leading, dim=1))[0]
         offsets, slopes = offsets[half:] @ basis, slopes[half:] @ basis
     variances, vectors = torch.linalg.eigh(_balance(offsets, slopes))
-    kept = (variances > ADAPTATION.min_stretch) | (variances < 1 / ADAPTATION.min_stretch)
+    kept = (variances > _MIN_STRETCH) | (variances < 1 / _MIN_STRETCH)
     vectors = vectors[:, kept].to(centre)
     directions = (vectors if basis is None else basis @ vectors).mT.contiguous()
     return Metric(centre, scale, directions, variances[kept].sqrt().to(centre))
@@ -99,7 +103,7 @@ class FixedShapeMetric:
         self.centre, self.scale = torch.zeros_like(like), torch.ones_like(like)
         self._is_dense = size <= LIMITS.max_dense
         #: The whole stretch, or else its directions.
-        self._matrix = like.new_zeros(size if self._is_dense else ADAPTATION.directions, size)
+        self._matrix = like.new_zeros(size if self._is_dense else _DIRECTIONS, size)
         self._excesses = like.new_zeros(len(self._matrix))
         self.tensors = [self.centre, self.scale, self._matrix, self._excesses]
         self._held: Metric | None = None

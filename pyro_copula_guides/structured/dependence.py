@@ -20,6 +20,26 @@ from ..util.numerics import chunk_sizes
 from ..util.work import Cost, OutOfWork, spend
 from .settings import STRUCTURE
 
+#: Up to here each latent is moved alone. Beyond, the cost grows as ``size * log(size)``.
+MAX_MOVED_ALONE = 5000
+#: The largest site that is turned to its principal axes, which takes its size squared numbers.
+_MAX_TURNED = 512
+#: A latent is a scale if one of its standard deviations changes others' precisions this much.
+_MIN_PRECISION_CHANGE = 0.3
+#: A site's sum counts as constrained if this share of its precision ties all pairs alike.
+_MIN_SHARED = 0.8
+#: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
+#: crosses any kink between two latents.
+_MOVE = 0.5
+#: Moves are shrunk by these in turn, as a model of unscaled data can overflow.
+_SHRINKS = (1.0, 1e-2, 1e-4, 1e-6)
+#: A latent that two thirds of this many random sets of this size move is a hub.
+_HUB_PROBES = 32
+#: With up to four neighbours, over 99% of the links are alone in their set in some round.
+_ROUNDS = 3
+#: The share of unexplained changes up to which the links count as all found.
+_MAX_UNEXPLAINED = 0.01
+
 #: How often a probe handles each entry of the gradient.
 _USES_PER_ENTRY = 10
 
@@ -99,11 +119,11 @@ def find_graph(
     :param units: Each latent's rough standard deviation. Strengths are then partial correlations.
     """
     size, units = len(start), torch.ones_like(start) if units is None else units
-    for shrink in STRUCTURE.shrinks:
-        point = start + shrink * STRUCTURE.move / 5 * units * (2 * torch.rand_like(start) - 1)
+    for shrink in _SHRINKS:
+        point = start + shrink * _MOVE / 5 * units * (2 * torch.rand_like(start) - 1)
         try:
-            probe = _Probe(gradient, point, shrink * STRUCTURE.move, units, sizes or [size])
-            if size <= STRUCTURE.max_moved_alone and (graph := _move_alone(probe)):
+            probe = _Probe(gradient, point, shrink * _MOVE, units, sizes or [size])
+            if size <= MAX_MOVED_ALONE and (graph := _move_alone(probe)):
                 return graph._replace(complete=shrink == 1)
             return _move_in_sets(probe)
         except _OverflowError:
@@ -135,10 +155,9 @@ def _move_in_sets(probe: _Probe) -> Graph:
         return torch.rand(count, size, device=device) < share
 
     hits = sum(
-        (probe(random_sets(1, STRUCTURE.hub_probes / size))[0] != 0).int()
-        for _ in range(STRUCTURE.hub_probes)
+        (probe(random_sets(1, _HUB_PROBES / size))[0] != 0).int() for _ in range(_HUB_PROBES)
     )
-    is_hub = torch.as_tensor(hits) >= 2 / 3 * STRUCTURE.hub_probes
+    is_hub = torch.as_tensor(hits) >= 2 / 3 * _HUB_PROBES
     if is_hub.sum() > STRUCTURE.max_globals:
         return _symmetric(size, [], [], complete=False)
     try:
@@ -158,7 +177,7 @@ def warn_of_a_cut() -> None:
 
 def _links_beside(probe: _Probe, is_hub: Tensor) -> Graph:
     size, device, found = len(probe.point), probe.point.device, []
-    for _ in range(STRUCTURE.rounds):
+    for _ in range(_ROUNDS):
         labels = torch.randint(STRUCTURE.max_neighbours, (size,), device=device).masked_fill(
             is_hub, -1
         )
@@ -169,7 +188,7 @@ def _links_beside(probe: _Probe, is_hub: Tensor) -> Graph:
     moved = (torch.rand(size, device=device) < 1 / STRUCTURE.max_neighbours) & ~is_hub
     explained = (moved | is_hub).index_fill(0, graph.pairs[1, moved[graph.pairs[0]]], True)
     changed = probe(moved.unsqueeze(0))[0] != 0
-    missing = (changed & ~explained).sum() > STRUCTURE.max_unexplained * changed.sum()
+    missing = (changed & ~explained).sum() > _MAX_UNEXPLAINED * changed.sum()
     return graph._replace(complete=not (missing or probe.was_diffuse.any()))
 
 
@@ -195,7 +214,7 @@ def _symmetric(size: int, found: list[Found], hubs: list[int], *, complete: bool
     apart = moved != changed
     keys = torch.cat([moved * size + changed, changed * size + moved])[apart.repeat(2)]
     keys, slots = keys.unique(return_inverse=True)
-    amount = precise(amount[apart]).abs().repeat(2) / STRUCTURE.move
+    amount = precise(amount[apart]).abs().repeat(2) / _MOVE
     strength = amount.new_zeros(len(keys)).scatter_reduce_(0, slots, amount, "amax")
     return Graph(size, torch.stack([keys // size, keys % size]), strength, hubs, complete)
 
@@ -224,7 +243,7 @@ def find_shrinkages(target: Target, near: Normals, is_free: Tensor) -> dict[str,
         change = (target(near.loc - moves)[1] - target(near.loc + moves)[1])[:, own] / (2 * step)
         # The precision of the site's mean, and the part of it that all pairs share alike.
         whole, shared = float(change[0].sum() * count), float(change[1].median() * count**2)
-        if 0 < STRUCTURE.min_shared * whole < shared:
+        if 0 < _MIN_SHARED * whole < shared:
             # The spread of a mean lies between that of independent and that of equal entries.
             usual = float(step) * count**-0.25
             shrinkages[site.name] = float(f"{whole**-0.5 / usual:.3g}")
@@ -248,7 +267,7 @@ class Dependence(NamedTuple):
         """Whether each latent changes the spread of several others."""
         return (
             self.precision_change.square().sum(0) - self.precision_change.amax(0).square()
-            > STRUCTURE.min_precision_change**2
+            > _MIN_PRECISION_CHANGE**2
         )
 
     def parents(self, is_global: Tensor, layout: Layout) -> dict[int, int]:
@@ -269,7 +288,7 @@ class Dependence(NamedTuple):
             range(len(strengths)), key=lambda i: (not layout.sites[i].is_real, -strengths[i])
         ):
             members = (site == index).nonzero()[:, 0]
-            if strengths[index] > STRUCTURE.min_precision_change / 2 and index not in leading:
+            if strengths[index] > _MIN_PRECISION_CHANGE / 2 and index not in leading:
                 theirs = site[parent[members]].mode().values
                 own = (changes[members] * (site == theirs)).argmax(-1)
                 # Parents that many share, such as a noise curve's coefficients, are no own scales.
@@ -307,6 +326,6 @@ class Dependence(NamedTuple):
             )
             is_dense &= precise(block > 1e-3).mean() > 0.5
             is_plain = site.is_real and site.used is None and bool(is_free[own].all())
-            if is_plain and is_dense and STRUCTURE.min_level <= len(own) <= STRUCTURE.max_turned:
+            if is_plain and is_dense and STRUCTURE.min_level <= len(own) <= _MAX_TURNED:
                 axes[site.name] = torch.linalg.eigh(root[own] @ root[own].mT)[1]
         return axes

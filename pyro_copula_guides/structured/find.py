@@ -30,6 +30,9 @@ from .dependence import Dependence, Graph, find_graph, find_shrinkages, rough_fi
 from .settings import STRUCTURE
 from .structure import Structure, is_nearly_complete
 
+#: A hub has at least this share of all latents as neighbours, and twice the usual number.
+_HUB_SHARE = 0.05
+
 
 class HeldTarget(Target):
     """The minibatch, any noise, and the latents outside the layout stay the same in every call.
@@ -230,7 +233,7 @@ def choose_globals(graph: Graph, layout: Layout, is_scale: Tensor | None = None)
     unlisted[graph.hubs] = True
 
     degree = _count_neighbours(graph, torch.ones_like(unlisted))
-    usual, share = int(degree.median()), STRUCTURE.hub_share * graph.size
+    usual, share = int(degree.median()), _HUB_SHARE * graph.size
     hubs = degree >= max(STRUCTURE.min_level - 1, 2 * usual, share)
     hubs &= ~(is_real & ~is_small & _split_their_children(graph, site, hubs))
     hubs &= bool((hubs | unlisted).sum() <= STRUCTURE.max_globals)

@@ -19,7 +19,6 @@ from pyro_copula_guides import (
     to_arviz,
     with_fixed_bounds,
 )
-from pyro_copula_guides.inferring.settings import InferSettings
 from pyro_copula_guides.sampling.evidence import bridge
 
 from ..helpers import Y, assert_recovers, assert_same, conjugate
@@ -105,9 +104,7 @@ def test_the_table_is_cut_short_and_escaped():
 
 
 def test_a_model_too_large_for_chains_gets_draws_that_are_called_approximate(monkeypatch):
-    monkeypatch.setattr(
-        sys.modules["pyro_copula_guides.inferring.infer"], "INFER", InferSettings(max_size=1)
-    )
+    monkeypatch.setattr(sys.modules["pyro_copula_guides.inferring.infer"], "MAX_SIZE", 1)
     with pytest.warns(ConvergenceWarning, match="approximate"):
         result = quiet_infer(conjugate)
     assert result.approximate and not result.converged

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_copula_guides import AutoGaussianCopula, AutoStructuredCopula
-from pyro_copula_guides.structured.dependence import find_graph
+from pyro_copula_guides.structured.dependence import MAX_MOVED_ALONE, find_graph
 from pyro_copula_guides.structured.structure import STRUCTURE, eliminate
 
 
@@ -87,7 +87,7 @@ def test_finding_it_draws_nothing_from_the_callers_stream():
     assert torch.equal(*states)
 
 
-@pytest.mark.parametrize("size", [50, STRUCTURE.max_moved_alone + 1], ids=["alone", "decoded"])
+@pytest.mark.parametrize("size", [50, MAX_MOVED_ALONE + 1], ids=["alone", "decoded"])
 def test_the_graph_of_a_known_quadratic(size):
     partner = torch.randperm(size)
 
