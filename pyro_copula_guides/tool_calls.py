@@ -1,7 +1,6 @@
 """A call of one of the tools: its keywords, and the threads, modes and handlers around it."""
 
 import inspect
-import re
 import threading
 import traceback
 import warnings
@@ -10,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, reduce, wraps
 from itertools import takewhile
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -41,11 +40,11 @@ _Tool = TypeVar("_Tool", bound=Callable[..., Any])
 def tool_call(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
     """Gives the arguments to use."""
     with _LOCK, without_autocast(), with_autograd(args, kwargs) as arguments:
-        token = _IS_IN_A_TOOL.set(True)
+        is_outermost, token = not is_in_a_tool(), _IS_IN_A_TOOL.set(True)
         try:
             yield arguments
-        except (TypeError, AttributeError, ValueError) as error:
-            if _may_come_from_an_array(error):
+        except Exception as error:
+            if is_outermost and _may_come_from_an_array(error):
                 error.args = (f"{error}\n{_CONVERT}",)
             raise
         finally:
@@ -57,20 +56,25 @@ def is_in_a_tool() -> bool:
     return _IS_IN_A_TOOL.get()
 
 
-def _is_about_types(error: Exception) -> bool:
-    """And not about a misspelt name."""
+def _may_come_from_an_array(error: BaseException) -> bool:
+    """Judge by the error's type and its place whether NumPy or pandas data have caused it."""
+    error = error.__cause__ or error  # Pyro raises a site's error again, with a table of shapes
+    *callers, (frame, _) = traceback.walk_tb(error.__traceback__)
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    if frame.f_code is Tensor.__array__.__code__:
+        return True
     if isinstance(error, AttributeError):
-        return hasattr(Tensor, error.name or "") and not isinstance(error.obj, ModuleType)
-    if isinstance(error, TypeError):
-        return not re.search("(keyword|positional) argument", str(error))
-    return "Tensor" in str(error)
+        is_likely = hasattr(Tensor, error.name or "") and not isinstance(error.obj, ModuleType)
+    elif isinstance(error, TypeError):  # in Pyro's code or ours, it is a misspelt keyword
+        is_likely = package not in ("pyro", __package__)
+    else:
+        return isinstance(error, ValueError) and package == "torch" and _holds_an_array(frame)
+    return is_likely and any(map(_holds_an_array, [frame, *(each for each, _ in callers)]))
 
 
-def _may_come_from_an_array(error: Exception) -> bool:
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    held = (leaf for frame in frames for leaf in tree_leaves(dict(frame.f_locals)))
-    kinds = (isinstance(x, np.ndarray) or type(x).__module__.startswith("pandas") for x in held)
-    return _is_about_types(error) and _CONVERT not in str(error) and any(kinds)
+def _holds_an_array(frame: FrameType) -> bool:
+    held = tree_leaves(dict(frame.f_locals))
+    return any(isinstance(x, np.ndarray) or type(x).__module__.startswith("pandas") for x in held)
 
 
 def enclosing_handlers() -> tuple[Any, ...]:

@@ -26,7 +26,6 @@ from ..fitting.loader import Loader, stream_objective
 from ..fitting.schedule import StopReason
 from ..fitting.trainer import Trainer
 from ..refining.refine import (
-    MADE_GOOD,
     check_target_accept,
     guide_error,
     report,
@@ -165,9 +164,8 @@ def _start_from(earlier: InferResult, model: Any, args: Any, kwargs: Any) -> Res
     if not isinstance(earlier, InferResult):
         raise TypeError(f"resume must be a result of infer, but got {type(earlier).__name__}.")
     is_fitted = not earlier.approximate and is_result_of(earlier, model, args, kwargs)
-    # Any other note may mean that the search was cut short, or has copies to count.
-    is_plain_run = {MADE_GOOD}.issuperset(earlier.notes)
-    has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and is_plain_run
+    # A note may mean that the search was cut short, or has copies to count.
+    has_one_mode = is_fitted and earlier.converged and len(earlier.modes) == 1 and not earlier.notes
     has_one_mode &= not earlier.parameters  # they are fitted again, and may move the modes
     state = earlier.guide.state_dict() if earlier.has_fitted_guide else None
     return Resumption(earlier.samples, state, is_fitted, has_one_mode, earlier.search)

@@ -227,6 +227,8 @@ def test_arrays_get_a_hint_and_a_billion_draws_a_refusal():
             (TypeError, ValueError, AttributeError), match="Convert NumPy and pandas"
         ):
             quiet_infer(line, *arguments)
+    with pytest.raises(RuntimeError, match="Convert NumPy and pandas"):
+        quiet_infer(lambda x: (pyro.sample("slope", dist.Normal(0.0, 1.0)) * x).sum(), X.numpy())
     with pytest.raises(ValueError, match="num_samples=1000000000 would take too much memory"):
         quiet_infer(conjugate, num_samples=10**9)
 
