@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,11 +11,11 @@ from torch import Tensor
 
 from pyro_copula_guides import AutoGaussianCopula, plot_margins
 
-from .common import FIGURES, elbo, header, logistic_problem, moments, rmse, row, start, timed_fit
+from .common import FIGURES, header, logistic_problem, moments, rmse, row
 from .moment_plots import plot_moments
 from .numpyro_models import polypharmacy
 from .numpyro_nuts import nuts
-from .paper_variants import VARIANTS, variant
+from .paper_variants import VARIANTS, variant, worst_fit
 
 PUBLISHED = [-923.08, -913.17, -918.24, -923.16, -908.33, -916.80, -909.21, -924.01]
 #: The paper's bounds leave out normalising constants that a Pyro ELBO includes.
@@ -43,16 +44,13 @@ def main(other_run: Path | None) -> None:
     for (name, (kind, transform)), published in zip(VARIANTS.items(), PUBLISHED, strict=True):
         bounds = []
         for standardize in (False, True):
-            start()
-            guide = variant(name, problem.model, 5, standardize=standardize)
-            timed_fit(problem, guide)
-            bounds.append(elbo(problem, guide))
+            make = partial(variant, name, problem.model, 5, standardize=standardize)
+            bound, guide = worst_fit(problem, make)
+            bounds.append(bound)
         row(name, f"{kind.base_name}, {transform}", published - OFFSET, *bounds)
         if name in SHOWN:
             draws[SHOWN[name]] = guide.sample_posterior(100_000)
-    start()
-    guide = AutoGaussianCopula(problem.model)
-    timed_fit(problem, guide)
+    _, guide = worst_fit(problem, partial(AutoGaussianCopula, problem.model))
     draws[f"copula, rank {guide.rank} (default)"] = guide.sample_posterior(100_000)
 
     reference = nuts(polypharmacy, "polypharmacy", 10_000, seed=0).draws

@@ -1,9 +1,11 @@
 """The paper's four logistic regressions at rank 3, and with a dense correlation."""
 
+from functools import partial
+
 from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula
 
-from .common import elbo, header, logistic_problem, row, start, timed_fit
-from .paper_variants import VARIANTS, variant
+from .common import header, logistic_problem, row
+from .paper_variants import VARIANTS, variant, worst_fit
 
 PUBLISHED = {
     "spam": [-828.15, -824.28, -827.96, -824.02, -828.69, -824.60],
@@ -19,18 +21,14 @@ def main() -> None:
     for index, name in enumerate(list(VARIANTS)[2:]):
         cells = []
         for data, problem in problems.items():
-            start()
-            guide = variant(name, problem.model, 3)
-            timed_fit(problem, guide)
-            cells.append(f"{elbo(problem, guide):.1f} ({PUBLISHED[data][index]:.1f})")
+            bound, _ = worst_fit(problem, partial(variant, name, problem.model, 3))
+            cells.append(f"{bound:.1f} ({PUBLISHED[data][index]:.1f})")
         row(name, *cells)
     for kind in (AutoGaussianCopula, AutoSkewNormalCopula):
         cells = []
         for problem in problems.values():
-            start()
-            guide = kind(problem.model, rank="full")
-            timed_fit(problem, guide)
-            cells.append(f"{elbo(problem, guide):.1f}")
+            bound, _ = worst_fit(problem, partial(kind, problem.model, rank="full"))
+            cells.append(f"{bound:.1f}")
         row(f"full, {kind.base_name}", *cells)
 
 

@@ -1,6 +1,7 @@
 """The paper's attempted murder series: block guides, the structured guide and refine."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import matplotlib.pyplot as plt
 import torch
@@ -12,8 +13,9 @@ from examples.datasets import attempted_murder
 from examples.time_series import PARAMETERS, block_guide, cdf_steps, ordinal_series
 from pyro_copula_guides import AutoStructuredCopula, init_to_typical, refine
 
-from .common import FIGURES, Problem, elbo, header, moments, rmse, row, start, timed_fit
+from .common import FIGURES, Problem, header, moments, rmse, row, start
 from .moment_plots import plot_moments
+from .paper_variants import worst_fit
 
 GUIDES = {"mean-field": (0, "identity"), "Gaussian": (3, "identity"), "copula": (3, "yeo_johnson")}
 
@@ -28,16 +30,12 @@ def blocks(draws: dict[str, Tensor], low: Tensor, high: Tensor) -> dict[str, Ten
 def approximations(problem: Problem) -> Iterator[tuple[str, float | str, dict[str, Tensor]]]:
     """Each one's label, ELBO and draws."""
     for label, (rank, transform) in GUIDES.items():
-        start()
-        guide = block_guide(rank, transform=transform)
-        timed_fit(problem, guide)
+        bound, guide = worst_fit(problem, partial(block_guide, rank, transform=transform))
         draws = guide[0].sample_posterior(50_000) | guide[1].sample_posterior(50_000)
-        yield label, elbo(problem, guide), draws
-    start()
-    guide = AutoStructuredCopula(problem.model)
-    timed_fit(problem, guide)
+        yield label, bound, draws
+    bound, guide = worst_fit(problem, partial(AutoStructuredCopula, problem.model))
     print(guide.structure)
-    yield "structured", elbo(problem, guide), guide.sample_posterior(50_000)
+    yield "structured", bound, guide.sample_posterior(50_000)
     result = refine(problem.model, guide, *problem.args, progress_bar=False)
     print(result)
     yield "refined", "", result.samples
