@@ -102,8 +102,9 @@ def test_a_time_limit_leaves_draws_near_the_posterior_of_unscaled_data(monkeypat
             pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=factor), obs=y)
 
     monkeypatch.setattr("pyro_copula_guides.inferring.progress.time", StepClock())
+    # That leaves about 720 steps for the work, and a whole run takes over 800.
     with pytest.warns(ConvergenceWarning, match="max_seconds"):
-        result = quiet_infer(model, max_seconds=1000)
+        result = quiet_infer(model, max_seconds=850)
     errors = (result.samples["mean"].mean(0) - y.mean(0)) / (spreads / 600**0.5)
     assert errors.abs().max() < 1
     assert (result.samples["scale"].mean(0) / y.std(0)).tolist() == pytest.approx([1] * 7, abs=0.1)
