@@ -37,10 +37,10 @@ def FlatGuide(request):
 
 
 def pytest_collection_modifyitems(items):
-    """The skew guide differs from the Gaussian one only in its base, which these files cover."""
-    quick = ("test_guides.py", "test_pitfalls.py", "test_saving.py", "test_accelerators.py")
-    for item in (
-        item for item in items if hasattr(item, "callspec") and item.path.name not in quick
-    ):
-        if AutoSkewNormalCopula in map(item.callspec.params.get, ["Guide", "FlatGuide"]):
+    """The three guides share most of their code, so the quick tests mostly take the first."""
+    with_all_guides = ("test_format_1.py", "test_accelerators.py", "test_guides.py")
+    for item in items:
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        kind = params.get("Guide", params.get("FlatGuide", AutoGaussianCopula))
+        if kind is not AutoGaussianCopula and item.path.name not in with_all_guides:
             item.add_marker(pytest.mark.slow)

@@ -137,6 +137,7 @@ def test_a_result_says_why_it_stayed_with_torch(model, record, reason):
     assert reason in result.uncompiled_reason
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_on_any_number_of_threads():
     y, draws = torch.linspace(-2, 2, 5000), []
 

@@ -148,6 +148,7 @@ def recurrence(steps, width):
     return Kernel(program_of(with_gradient(fn), [torch.ones(width)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 40])
 def test_a_longer_loop_in_python_needs_no_more_machine_code(width):
     assert recurrence(1200, width).size < 2 * recurrence(300, width).size

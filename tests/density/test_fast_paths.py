@@ -23,6 +23,7 @@ def seeded_frequencies():
         return torch.randn(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "frequencies",
     [seeded_frequencies, lambda: torch.randn(3, generator=torch.Generator().manual_seed(3))],
@@ -48,6 +49,7 @@ def into_a_buffer(b):
     return (b * out / 2).sigmoid()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [lambda b: torch.div(1, 1 + torch.exp(-b * X)), into_a_buffer])
 def test_spellings_that_trouble_a_recording_give_the_same_posterior(link):
     def model():

@@ -22,6 +22,7 @@ from ..helpers import assert_recovers, assert_same, train
 QUIET = {"progress_bar": False}
 
 
+@pytest.mark.slow
 def test_rows_used_outside_their_plate_count_once_each():
     times = dist.Exponential(1.0).sample([120]).sort().values
     died, times = times < 1.2, times.clamp(max=1.2)
@@ -39,6 +40,7 @@ def test_rows_used_outside_their_plate_count_once_each():
     assert_recovers(refine(model, guide, num_samples=2000, **QUIET).samples, exact)
 
 
+@pytest.mark.slow
 def test_a_subsample_may_be_the_data_themselves(Guide):
     x = 1 + torch.randn(60, 3)
 
@@ -145,6 +147,7 @@ def test_unscaled_effects_in_two_subsampled_plates_are_found():
     assert abs(median["noise"] - 3) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
 def test_growing_steps_on_two_subsampled_plates_back_away_from_nan():
     y = 5 + 0.3 * torch.randn(24, 12)

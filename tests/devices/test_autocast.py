@@ -38,6 +38,7 @@ def test_draws_and_densities_are_as_without_it(Guide, gradient, dtype):
     assert all(map(torch.equal, found, scored_draw()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("Guide", GUIDES)
 def test_the_warm_start_is_taken_and_kept(Guide):
     x = torch.randn(50, 3)

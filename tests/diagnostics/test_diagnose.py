@@ -75,6 +75,7 @@ def test_a_guide_too_narrow_or_too_wide_gets_advice(scale):
     assert all(word in str(report) for word in ["Not reliable", "g_and_h", "refine"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["AutoNormal", "AutoLowRankMultivariateNormal", "AutoNormalMessenger"]
 )
@@ -182,6 +183,7 @@ def test_the_advice_fits_the_case(centred):
     assert all(word in advice for word in ["AutoStructuredCopula", "refine"])
 
 
+@pytest.mark.slow
 def test_a_posterior_beyond_the_dtype_is_not_reliable():
     def model():
         pyro.sample("rate", dist.Gamma(0.001, 1.0))
@@ -210,6 +212,7 @@ def test_a_tail_that_is_off_fails_although_the_bulk_is_right():
     assert not report.reliable and "97.5% quantiles of some" in str(report)
 
 
+@pytest.mark.slow
 def test_a_better_family_is_named_where_the_gaussian_copula_is_the_limit():
     model, load = SKEWED["counts"]
     fit(model, guide := AutoGaussianCopula(model), *load(), progress_bar=False)

@@ -22,11 +22,13 @@ def fitted(model, kind=AutoGaussianCopula):
     return guide
 
 
+@pytest.mark.slow
 def test_the_effective_size_is_that_of_the_draws_returned():
     result = refine(conjugate, fitted(conjugate), num_samples=100, **QUIET)
     assert 30 < result.effective_sample_size <= len(result.samples["mean"]) == 100
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
 def test_no_verdict_passes_a_posterior_that_the_dtype_cuts_off():
     def model():
@@ -66,6 +68,7 @@ def test_rows_whose_log_likelihood_rounds_to_zero_are_kept():
     assert tree.log_likelihood["y"].shape == (1, 5, 3)
 
 
+@pytest.mark.slow
 def test_an_observation_that_bounds_a_latent_is_named_and_the_rewrite_works():
     times = torch.tensor([2.0, 2.5, 3.0, 6.0])
 
@@ -113,6 +116,7 @@ def test_a_likelihood_that_is_not_pointwise_gets_a_warning(observe):
         to_arviz(model, AutoGaussianCopula(model), num_samples=5)
 
 
+@pytest.mark.slow
 def test_a_site_of_size_zero_works_in_every_tool(Guide):
     def model():
         pyro.sample("none", dist.HalfNormal(torch.ones(0)).to_event(1))
@@ -128,6 +132,7 @@ def test_a_site_of_size_zero_works_in_every_tool(Guide):
     assert guide.quantiles([0.1, 0.9])["none"].shape == (2, 0)
 
 
+@pytest.mark.slow
 def test_global_settings_are_left_as_they_were():
     torch.distributions.Distribution.set_default_validate_args(False)
     try:

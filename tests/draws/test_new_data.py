@@ -216,6 +216,7 @@ def noisy(y=None):
         pyro.sample("y", dist.Normal(mean, noise), obs=y)
 
 
+@pytest.mark.slow
 def test_a_result_keeps_its_handlers_in_memory_in_a_pickle_and_in_its_file(tmp_path):
     with poutine.condition(data={"noise": torch.tensor(0.5)}):
         result = infer(noisy, OLD, **QUIET)

@@ -31,6 +31,7 @@ def exported(refined=False, **arguments):
     return to_arviz(model, source, num_samples=4000, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refined", [False, True])
 @pytest.mark.parametrize("arguments", [{}, {"batch": 4}, {"batch": 4, "used": USED}], ids=len)
 def test_loo_is_exact_leave_one_out(arguments, refined):
@@ -39,11 +40,13 @@ def test_loo_is_exact_leave_one_out(arguments, refined):
     assert arviz_stats.loo(exported(refined, **arguments)).elpd == pytest.approx(exact, abs=0.15)
 
 
+@pytest.mark.slow
 def test_compare_prefers_the_better_model():
     table = arviz_stats.compare({"wide": exported(noise=5.0), "right": exported()})
     assert list(table.index) == ["right", "wide"]
 
 
+@pytest.mark.slow
 def test_replicates_follow_the_predictive_distribution():
     replicated = exported(batch=4).posterior_predictive["y"]
     assert replicated.dims == ("chain", "draw", "rows")

@@ -93,6 +93,7 @@ def test_finds_heavy_tails(Guide):
     assert_same(guide.quantiles([0.005, 0.75, 0.995])["z"], expected, rtol=0.1, atol=0)
 
 
+@pytest.mark.slow
 def test_finds_lopsided_dependence():
     def model():
         z = pyro.sample("z", dist.Normal(torch.zeros(2), 1.0).to_event(1))
@@ -170,6 +171,7 @@ def test_enumerated_sites():
     assert_recovers(guide, {"z": stats.norm(0.5, 1.25**0.5)}, tolerance=0.04)
 
 
+@pytest.mark.slow
 def test_a_list_of_guides(Guide):
     guide = AutoGuideList(conjugate)
     for name in EXACT:
@@ -198,6 +200,7 @@ def test_a_model_that_vmap_rejects_gets_the_same_answer(float64):
     assert runs.count(True) > 10 * runs.count(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("validate", [False, True])
 def test_repeatable_and_leaves_settings_alone(validate):
     results = []
@@ -263,6 +266,7 @@ def test_misuse_is_named(Guide):
         fit(conjugate, Guide(conjugate), Y * math.nan)
 
 
+@pytest.mark.slow
 def test_one_fixed_minibatch_is_refused_but_a_fresh_one_is_not():
     def model(pick):
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
@@ -305,6 +309,7 @@ def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw
     assert_same(guide.median()["mean"], best)
 
 
+@pytest.mark.slow
 def test_a_callback_sees_each_window_and_can_stop_the_fit(recwarn):
     guide, seen = AutoGaussianCopula(conjugate), []
 

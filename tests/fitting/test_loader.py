@@ -119,6 +119,7 @@ def test_a_list_of_only_pyros_guides():
     assert float(guide.median()["mean"]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_bad_loaders_and_unscaled_models_are_named():
     x, y = example.simulate(40)
     pieces = list(zip(x.split(10), y.split(10), strict=True))
@@ -160,6 +161,7 @@ def level_of(y, size=40):
         pyro.sample("y", dist.Normal(level, 1.0), obs=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "item"),
     [
@@ -194,6 +196,7 @@ def test_batches_that_add_up_only_far_from_the_posterior_are_streamed():
     assert guide.median()["slope"].item() == pytest.approx(1e4, abs=0.05)
 
 
+@pytest.mark.slow
 def test_infer_is_exact_on_a_loader_that_can_be_joined_and_says_so_otherwise(is_joined):
     y = 50 + torch.randn(40)
     with warnings.catch_warnings(record=True) as caught:
@@ -243,6 +246,7 @@ def test_a_bad_label_in_a_later_batch_is_refused(is_joined):
         fit(model, AutoGaussianCopula(model), batches=y.split(4), **QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [40, 10**9])
 def test_an_endless_loader_takes_the_steps_that_it_is_given(size):
     class Endless(torch.utils.data.IterableDataset):
@@ -255,6 +259,7 @@ def test_an_endless_loader_takes_the_steps_that_it_is_given(size):
     assert len(result.history) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit stopped")
 def test_the_other_arguments_hold_on_a_stream_or_are_refused():
     layer, batches = torch.nn.Linear(1, 1), torch.randn(40).split(10)
@@ -269,6 +274,7 @@ def test_the_other_arguments_hold_on_a_stream_or_are_refused():
         fit(model, AutoGaussianCopula(model), batches=batches, num_starts=8, **QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit stopped")
 def test_the_name_of_an_encoders_layer_changes_nothing():
     def trained(name):

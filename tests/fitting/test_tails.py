@@ -54,6 +54,7 @@ def test_the_independent_optimum_of_a_log_normal_posterior_is_that_posterior():
     assert posterior.distance(posterior.optimum("yeo_johnson"), exact) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "transform", "rank"),
     [(None, "yeo_johnson", "full"), (1, "yeo_johnson", 1), (1, "g_and_h", "full")],

@@ -32,6 +32,7 @@ def trained(Guide):
     return guide
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive(trained, parallel):
     predictive = Predictive(conjugate, guide=trained, num_samples=800, parallel=parallel)
@@ -144,6 +145,7 @@ def test_handlers_and_primitives(Guide, model):
     assert_recovers(guide, {"z": EXACT["mean"]}, tolerance=0.2)
 
 
+@pytest.mark.slow
 def test_missing_data_by_obs_mask(Guide):
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))

@@ -73,6 +73,7 @@ def test_every_variant_starts_at_the_initial_value_and_trains(Guide, transform, 
         assert losses[-1] < losses[0] - 10
 
 
+@pytest.mark.slow
 def test_every_support_in_nested_plates(Guide):
     guide = scrambled(Guide(every_support))
     draws, levels = guide.sample_posterior(20_000), torch.tensor([0.1, 0.5, 0.9])
@@ -172,6 +173,7 @@ def test_training_never_calls_the_numerical_inverse(Guide, gradient, monkeypatch
     assert_recovers(guide)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(1, 3), max_size=2), st.lists(st.integers(1, 3), max_size=2))
 def test_shapes(batch, event):
     def model():

@@ -102,6 +102,7 @@ def test_enumeration_keeps_its_dimensions_after_a_warm_start():
     assert_recovers(guide, {"mean": stats.norm(200, 0.1 / 50**0.5)})
 
 
+@pytest.mark.slow
 def test_it_repeats_for_a_seed_and_leaves_only_its_own_parameters(Guide):
     runs = []
     for _ in range(2):
@@ -148,6 +149,7 @@ def test_a_chosen_start_keeps_its_mode_and_may_leave_sites_to_the_default(Guide,
     assert_recovers(guide)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_known_to_pyro", [True, False])
 def test_the_warm_start_fits_the_models_parameters_and_does_not_freeze_them(is_known_to_pyro):
     """Their first gradient is from the plain start, and a million times the later ones."""
@@ -183,6 +185,7 @@ def test_the_warm_start_looks_past_annealing(part):
     assert_recovers(guide, exact())
 
 
+@pytest.mark.slow
 def test_a_guide_that_was_built_on_the_priors_alone_follows_the_losss_model(Guide):
     def priors():
         return pyro.sample("weight", dist.Normal(0.0, 1.0))
@@ -286,6 +289,7 @@ def test_svi_keeps_what_fit_found_even_under_a_loss_that_was_compiled_before(Gui
     assert_recovers(guide)
 
 
+@pytest.mark.slow
 def test_svi_keeps_what_fit_found(Guide):
     guide = Guide(trend)
     fit(trend, guide, progress_bar=False)
@@ -360,6 +364,7 @@ def test_every_way_to_a_parameter_gives_its_value():
     assert_same(guide.double().median()["slope"], median[1].double(), atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_a_warm_guide_resumes_in_its_units(Guide, way):
     original = Guide(trend)
@@ -370,6 +375,7 @@ def test_a_warm_guide_resumes_in_its_units(Guide, way):
     assert_recovers(loaded, exact())
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.sampled_from([0, 2, "full"]), st.booleans(), st.integers(0, 99))
 def test_a_whitened_gradient_is_the_gradient_in_the_step(float64, rank, is_structured, seed):
@@ -484,6 +490,7 @@ def by_rows(y, rows):
         pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y[rows])
 
 
+@pytest.mark.slow
 def test_a_flat_guide_takes_all_rows_in_any_order_and_refuses_fewer(FlatGuide):
     y, guide = 10 * torch.arange(6.0), FlatGuide(by_rows, create_plates=rows_plate)
     svi = SVI(by_rows, guide, Adam({"lr": 0.01}), Trace_ELBO())

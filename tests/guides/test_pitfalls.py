@@ -92,6 +92,7 @@ def test_moving_bounds_are_refused(Guide, prior):
         Guide(model)()
 
 
+@pytest.mark.slow
 def test_bounds_from_data_and_the_advised_rewrite_work(Guide):
     def model(top):
         a = pyro.sample("a", dist.Uniform(0.0, top))

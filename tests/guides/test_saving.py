@@ -45,6 +45,7 @@ def test_resume_in_a_new_process(Guide, tmp_path):
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
 
 
+@pytest.mark.slow
 def test_pickling_and_copying_leave_the_original_whole(Guide, tmp_path):
     def closure():
         conjugate()

@@ -181,6 +181,7 @@ def summing_to_zero(y):
     pyro.sample("y", dist.Normal(x, 3.0).to_event(1), obs=y.repeat(15))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit stopped")
 def test_a_soft_sum_to_zero_does_not_narrow_the_marginals():
     y, steps = torch.cat([SERIES, SERIES.flip(0)]), torch.eye(270).double().diff(dim=0)

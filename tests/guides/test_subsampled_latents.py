@@ -135,6 +135,7 @@ def test_what_cannot_work_is_refused_by_name():
         AutoStructuredCopula(crossed)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["AutoNormal", "AutoMultivariateNormal"])
 def test_fit_takes_pyros_guides_in_a_list(kind):
     guide = autoguide.AutoGuideList(conjugate)
@@ -145,6 +146,7 @@ def test_fit_takes_pyros_guides_in_a_list(kind):
     assert guide.quantiles([0.9])["mean"].item() == pytest.approx(EXACT["mean"].ppf(0.9), abs=0.06)
 
 
+@pytest.mark.slow
 def test_fit_takes_the_list_that_the_flat_guides_advise(tmp_path):
     guide = autoguide.AutoGuideList(one_way)
     guide.append(AutoGaussianCopula(poutine.block(one_way, hide=["z"])))

@@ -22,6 +22,7 @@ from ..helpers import EXACT, Y, assert_recovers, assert_same, conjugate
 quiet_infer = functools.partial(infer, progress_bar=False, seed=0)
 
 
+@pytest.mark.slow
 def test_the_guide_is_fitted_once_it_is_asked_for_and_leaves_no_trace():
     first, second = (quiet_infer(conjugate, y := Y.clone(), num_starts=1) for _ in range(2))
     assert first.compiled and "mean" in str(first)
@@ -71,6 +72,7 @@ def test_the_ordinary_r_hat_is_arvizs():
     assert ordinary_r_hat(draws).tolist() == pytest.approx(theirs, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_export_of_a_converged_run_passes_arvizs_r_hat():
     sums = torch.ones(40, 40).tril()
 
@@ -87,6 +89,7 @@ def test_the_export_of_a_converged_run_passes_arvizs_r_hat():
     assert max(float(r_hats[name].max()) for name in ("step", "level")) < 1.01
 
 
+@pytest.mark.slow
 def test_a_time_limit_leaves_draws_near_the_posterior_of_unscaled_data(monkeypatch):
     class StepClock:
         monotonic = functools.partial(next, iter(range(10**6)))

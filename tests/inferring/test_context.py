@@ -99,6 +99,7 @@ def test_a_callers_batch_gets_its_own_predictions(result):
     assert result.predict(torch.ones(7), None, 100)["y"].shape == (4000, 7)
 
 
+@pytest.mark.slow
 def test_every_tool_works_in_inference_mode():
     model = poutine.reparam(line, {"slope": LocScaleReparam(0.0)})
     with torch.inference_mode():

@@ -19,6 +19,7 @@ def ranging(beacons, measured=None):
         pyro.sample("range", dist.Normal((beacons - position).norm(dim=-1), 0.1), obs=measured)
 
 
+@pytest.mark.slow
 def test_a_mirror_image_that_other_inputs_tell_apart_is_a_mode():
     beacons = torch.tensor([[-3.0, 0], [0, 0], [4, 0]])
     result = quiet_infer(ranging, beacons, (beacons - torch.tensor([1.0, 2])).norm(dim=-1))

@@ -80,6 +80,7 @@ def test_a_change_point_outside_the_plate():
     assert to_arviz(model, result, Y)["log_likelihood"]["y"].shape[-1] == 5
 
 
+@pytest.mark.slow
 def test_a_prior_that_follows_a_discrete_latent():
     def model(y):
         with pyro.plate("rows", len(y)):

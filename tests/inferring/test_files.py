@@ -18,6 +18,7 @@ def path(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_the_file_holds_only_the_rows_that_were_given_as_they_were(path):
     assert path.stat().st_size < 10**6
     assert InferResult.load(path, normal).arguments[0][0].tolist() == [1] * 5

@@ -50,6 +50,7 @@ def test_it_repeats_for_a_seed_and_shows_its_stages(capsys):
     assert "inspect the model" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_modes_are_sampled_in_proportion_to_their_mass():
     def density(x):
         return stats.norm(0.25).pdf(x) * stats.norm(x**2, 0.3).pdf(4)
@@ -67,6 +68,7 @@ def test_two_modes_are_sampled_in_proportion_to_their_mass():
     assert "2 modes" in str(result)
 
 
+@pytest.mark.slow
 def test_a_centred_funnel_is_sampled_down_to_its_neck():
     def model():
         mean, scale = (
@@ -103,6 +105,7 @@ def test_the_table_is_cut_short_and_escaped():
     assert [float(cell) for cell in row[1:6]] == pytest.approx([0, 1, -1.64, 0, 1.64], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_model_too_large_for_chains_gets_draws_that_are_called_approximate(monkeypatch):
     monkeypatch.setattr(sys.modules["pyro_copula_guides.inferring.infer"], "MAX_SIZE", 1)
     with pytest.warns(ConvergenceWarning, match="approximate"):

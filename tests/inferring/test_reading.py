@@ -74,6 +74,7 @@ def test_moving_bounds_after_a_product_in_float64():
     assert_recovers(result.samples, {"b": stats.beta(1, 2)}, tolerance=0.08)
 
 
+@pytest.mark.slow
 def test_a_support_that_a_transform_hides_is_kept_to():
     def model():
         shift = dist.transforms.AffineTransform(pyro.sample("s", dist.Normal(0.0, 1.0)), 1.0)

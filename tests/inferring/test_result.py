@@ -91,6 +91,7 @@ def with_a_parameter(data):
     pyro.sample("y", dist.Normal(x + 0 * coin, 1.0), obs=torch.as_tensor(data[0]))
 
 
+@pytest.mark.slow
 def test_parameters_are_saved_though_the_arguments_cannot_be(tmp_path):
     data = np.array([4.0], dtype="float32")
     infer(with_a_parameter, data, num_starts=1, **QUIET).save(path := tmp_path / "result.pt")
@@ -121,6 +122,7 @@ def test_bad_files_and_failed_writes(result, tmp_path, monkeypatch):
     assert path.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_resume_skips_the_search_and_the_fit_unless_the_data_have_changed(result, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(all_modes, "find_modes", None)

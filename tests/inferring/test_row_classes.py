@@ -40,6 +40,7 @@ def log_joint(y):
 Y = torch.linspace(-2, 5, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 10])
 def test_rows_change_their_class_and_the_evidence_is_whole(batch_size):
     result = quiet_infer(levels, Y, batch_size=batch_size)
@@ -48,6 +49,7 @@ def test_rows_change_their_class_and_the_evidence_is_whole(batch_size):
     assert result.log_evidence == pytest.approx(float(log_joint(Y).logsumexp(0).sum()), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_guide_that_holds_each_row_in_one_class_is_failed_and_refined():
     guide = AutoStructuredCopula(poutine.block(levels, hide=["z"]))
     fit(levels, guide, Y, progress_bar=False, max_steps=300, num_starts=1)

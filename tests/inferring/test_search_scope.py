@@ -1,10 +1,13 @@
 """A verdict says how far its search for modes went."""
 
+import pytest
+
 from pyro_copula_guides import diagnose, infer, refine
 
 from ..helpers import conjugate
 
 
+@pytest.mark.slow
 def test_each_verdict_gives_the_size_of_its_search_and_resume_makes_a_larger_one():
     options = {"num_samples": 800, "progress_bar": False}
     first = infer(conjugate, num_starts=4, seed=0, **options)

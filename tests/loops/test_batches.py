@@ -99,6 +99,7 @@ def test_batches_that_do_not_make_up_a_pass(batches, steps):
     assert_recovers(trained(*WAYS["a plate"], batches(), steps), EXACT, tolerance=0.5)
 
 
+@pytest.mark.slow
 def test_a_models_parameter_is_not_frozen_by_the_gradients_of_the_first_pass():
     def model(x, y):
         mean, noise = mean_of(x), pyro.param("log_noise", torch.tensor(-0.7)).exp()
@@ -141,6 +142,7 @@ def test_batches_that_do_not_add_up_are_not_joined():
     assert not guide.warm_started
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"shuffle": True}, {"drop_last": True}])
 def test_latents_in_the_rows_start_from_the_rows_that_were_shown(options):
     def create_plates(rows, y):

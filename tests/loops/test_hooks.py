@@ -83,6 +83,7 @@ def test_other_hooks_and_averages_see_the_parameters(kind):
     assert len(seen) == 6
 
 
+@pytest.mark.slow
 def test_training_goes_on_after_an_interrupt_and_a_loaded_optimiser(monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
@@ -100,6 +101,7 @@ def test_training_goes_on_after_an_interrupt_and_a_loaded_optimiser(monkeypatch)
     assert set(optimizer.state) == set(guide.parameters())
 
 
+@pytest.mark.slow
 def test_maximising_the_elbo_is_minimising_the_loss(Guide):
     def model(spread):
         pyro.sample("positive", dist.LogNormal(0.0, spread))

@@ -101,6 +101,7 @@ def test_a_line_search_trains_the_guide_as_it_is():
     assert_recovers(guide)
 
 
+@pytest.mark.slow
 def test_a_rate_of_one_gives_a_rough_fit(Guide):
     guide = Guide(trend)
     svi = SVI(trend, guide, pyro.optim.Adam({"lr": 1.0}), Trace_ELBO())
@@ -131,6 +132,7 @@ def test_an_optimiser_of_one_parameter_moves_only_that():
     assert moved == ["loc"] and "only some" in guide.cold_start_reason
 
 
+@pytest.mark.slow
 def test_a_frozen_parameter_stays_as_it_is(fitted):
     factor = fitted.factor.requires_grad_(False).clone()
     svi = SVI(trend, fitted, pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
@@ -169,6 +171,7 @@ def test_an_interrupted_step_loses_nothing(fitted):
     assert_recovers(fitted, exact())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fused", [False, True])
 def test_a_grad_scaler_sees_the_overflow_of_a_models_network(fused):
     layer, x = torch.nn.Linear(1, 1, bias=False), torch.linspace(-1, 1, 50).unsqueeze(-1)

@@ -66,6 +66,7 @@ def test_a_file_without_a_state_gets_one(name, stage, way):
         assert guide.median()["level"].item() == pytest.approx(stages.PAYS.mean().item(), abs=30)
 
 
+@pytest.mark.slow
 def test_an_untrained_state_that_comes_back_gets_a_new_warm_start(Guide):
     guide = Guide(pays)
     guide()
@@ -78,6 +79,7 @@ def test_an_untrained_state_that_comes_back_gets_a_new_warm_start(Guide):
     assert_recovers(guide, EXACT)
 
 
+@pytest.mark.slow
 def test_two_guides_that_were_both_called_first_both_fit(Guide):
     guides = [Guide(pays), Guide(pays)]
     for guide in guides:
@@ -97,6 +99,7 @@ def test_a_loss_that_was_pickled_after_its_first_call_gets_its_warm_start(Guide)
     assert_recovers(loss.guide, EXACT)
 
 
+@pytest.mark.slow
 def test_a_fit_that_hardly_moves_a_large_latent_still_counts_as_one():
     def model():
         pyro.sample("pressure", dist.Normal(101325.0, 1.0))
@@ -161,6 +164,7 @@ def test_other_tensors_may_stand_in_for_the_parameters(Guide, float64):
     assert_same(torch.autograd.grad(at({}), list(loss.parameters())), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AutoGaussianCopula, AutoStructuredCopula])
 def test_second_derivatives_of_a_large_guide_are_exact(kind, float64):
     """Each draw's gradient in a location is linear in it, with the prior's precision as slope."""

@@ -20,6 +20,7 @@ from ..guides.test_own_loop import WARMTH, steps, trend
 from ..helpers import assert_recovers
 
 
+@pytest.mark.slow
 def test_a_model_that_branches_gets_a_warm_start_draw_by_draw(Guide):
     def model():
         mean = pyro.sample("mean", dist.Normal(0.0, 1e4))
@@ -98,6 +99,7 @@ def test_a_parameter_that_the_optimiser_does_not_train_stays():
     assert guide.warm_started and pyro.param("intercept") == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Adamax", "RMSprop", "Adagrad"])
 def test_no_optimiser_remembers_the_gradients_of_the_first_pass(kind):
     y = 50 + 0.1 * torch.randn(200)
@@ -118,6 +120,7 @@ def test_no_optimiser_remembers_the_gradients_of_the_first_pass(kind):
     assert pyro.param("noise") > 1.15 * y.std()
 
 
+@pytest.mark.slow
 def test_a_list_with_a_handwritten_guide_starts_together_and_repeats():
     y = 0.02 * torch.randn(40, 1) + 0.01 * torch.randn(40, 8)
 
@@ -186,6 +189,7 @@ def test_ordered_rows_are_all_joined(way):
     assert_recovers(guide, {"mean": stats.norm(y.mean(), 5 / len(y) ** 0.5)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 def test_sparse_batches_are_joined(layout):

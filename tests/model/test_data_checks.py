@@ -45,6 +45,7 @@ def test_undeclared_repeats_of_the_rows_are_accepted(repeats):
     )
 
 
+@pytest.mark.slow
 def test_a_vector_prior_needs_no_event_dimension():
     def model(y):
         scale = pyro.sample("scale", dist.LogNormal(torch.zeros(2), 1.0))

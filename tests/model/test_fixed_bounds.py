@@ -34,6 +34,7 @@ def test_a_guide_refuses_moving_bounds_and_points_to_the_handler(Guide):
         Guide(triangle)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["proper", "method", "handler"])
 def test_the_posterior_is_the_same_and_the_site_keeps_its_name(spelling):
     model = with_fixed_bounds(triangle)
@@ -50,6 +51,7 @@ def test_the_posterior_is_the_same_and_the_site_keeps_its_name(spelling):
     assert_same(draws["b"], draws["b_unit"] * (1 - draws["a"]))
 
 
+@pytest.mark.slow
 def test_one_bound_in_plates_keeps_the_prior_and_the_evidence():
     model = pickle.loads(pickle.dumps(with_fixed_bounds(floors)))
     prior = Predictive(model, num_samples=500)()

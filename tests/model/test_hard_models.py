@@ -131,6 +131,7 @@ def test_an_error_that_persists_reaches_the_user():
     assert caught.traceback[-1].name == "model"
 
 
+@pytest.mark.slow
 def test_row_parameters_train_and_leave_the_store_saveable(tmp_path):
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
@@ -225,6 +226,7 @@ def test_a_periodic_prior_is_refused_and_the_rewrite_works(Guide):
     assert quiet_fit(model, Guide(model), True).elbo == pytest.approx(evidence, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", [lambda z: 0.3 * z.cos(), lambda z: 0 * z])
 def test_a_spread_that_runs_away_is_not_converged(likelihood):
     def model():
@@ -291,6 +293,7 @@ def test_each_draw_has_its_own_noise(noise):
     assert float(posterior["noisy"].std()) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", [quiet_fit, train])
 def test_nan_under_a_mask_is_named_and_the_fix_works(tool):
     y = torch.tensor([1.0, math.nan, 3.0])
@@ -322,6 +325,7 @@ def test_a_keyword_that_the_model_shares_gets_a_warning(tool, keyword, recwarn):
     assert not [warning for warning in recwarn if "partial" in str(warning.message)]
 
 
+@pytest.mark.slow
 def test_a_subclass_that_overrides_forward_is_honoured_or_refused():
     class Shifted(AutoGaussianCopula):
         def forward(self):

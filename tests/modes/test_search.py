@@ -77,6 +77,7 @@ def test_the_search_finds_what_one_start_misses(name):
     assert found == [False, True]
 
 
+@pytest.mark.slow
 def test_a_given_start_and_a_trained_guide_are_respected_and_then_fail_both_verdicts():
     args = load_frequency()
     guide = AutoGaussianCopula(frequency, init_loc_fn=init_to_value(values={"w": torch.ones(())}))
@@ -99,6 +100,7 @@ def test_a_guide_of_pyros_that_svi_left_in_a_false_mode_fails():
     assert "Another mode" in str(diagnose(frequency, guide, *args, num_samples=200))
 
 
+@pytest.mark.slow
 def test_two_modes_that_matter_fail_both_verdicts_with_their_shares():
     guide = AutoGaussianCopula(square)
     quiet_fit(square, guide)
@@ -158,6 +160,7 @@ def test_labels_and_signs_are_one_answer(model, make):
     assert "one answer" in str(result)
 
 
+@pytest.mark.slow
 def test_an_alias_with_the_same_likelihood_is_another_answer():
     def model():
         w = pyro.sample("w", dist.Uniform(0.0, 11.0))
@@ -189,6 +192,7 @@ def test_awkward_priors_and_a_model_that_raises(prior):
     assert guide.median()["x"].item() == pytest.approx(9, abs=0.2)
 
 
+@pytest.mark.slow
 def test_it_repeats_for_a_seed_and_shows_progress(capsys):
     medians = []
     for _ in range(2):
@@ -201,6 +205,7 @@ def test_it_repeats_for_a_seed_and_shows_progress(capsys):
     assert "search for modes" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "words"), [(20_000, "cut down to"), (100_000, "skipped")])
 def test_a_verdict_says_when_the_search_was_too_dear(rows, words):
     def model(y):

@@ -79,6 +79,7 @@ def test_a_failed_factorisation_is_left_to_the_function():
     assert quick.replays == 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:fit stopped")
 def test_a_fit_is_the_same_without_recording(Guide, float64, monkeypatch):
     y = torch.randn(12)
@@ -161,6 +162,7 @@ def test_quicker_kernels_give_the_same_bits_and_let_no_nan_through(dtype):
     assert quick.replays == 8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
 def test_the_steps_of_a_structured_guide_with_factors_are_replayed(monkeypatch):
     def model():

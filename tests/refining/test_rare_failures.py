@@ -13,6 +13,7 @@ from pyro_copula_guides.sampling.convergence import Obstacle, judge
 from ..helpers import conjugate
 
 
+@pytest.mark.slow
 def test_record_works_in_infer_and_diagnose(monkeypatch):
     monkeypatch.setattr("pyro_copula_guides.recording.recorded.Recorded._record", pytest.fail)
     result = infer(conjugate, record=False, num_starts=1, progress_bar=False)

@@ -102,6 +102,7 @@ def test_what_it_cannot_explore_is_not_converged(model):
     assert "Not converged." in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transitions", [3, 60])
 def test_ctrl_c_returns_the_draws_so_far(transitions, monkeypatch):
     count, advance = iter(range(transitions)), Chains.advance
