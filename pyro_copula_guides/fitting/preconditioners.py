@@ -35,7 +35,8 @@ _FIRST_FACTORS = 32
 _MAX_JITTER = 3.0
 #: Every latent's regression depends on the hidden units, so they move slowly.
 _HIDDEN_RATE = 0.02
-#: Where successive hidden units on one global bend, in its standard deviations.
+#: Where successive hidden units on one global bend, in its standard deviations. Without set knots,
+#: a fit to a random walk ends twice as far off.
 _KNOTS = (0.0, -1.5, 1.5, -0.75, 0.75, -2.25, 2.25, -3.0)
 #: Each unit also depends this much on the other globals, or a long walk's step ends too narrow.
 _HIDDEN_MIXING = 0.3

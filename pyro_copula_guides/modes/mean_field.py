@@ -1,4 +1,7 @@
-"""Fit many independent normals at once, each to whichever mode it starts near."""
+"""Fit many independent normals at once, each to whichever mode it starts near.
+
+It has its own Adam and L-BFGS, because it moves thousands of starts in one batch.
+"""
 
 import math
 from collections import deque

@@ -1,7 +1,8 @@
 """Find where a posterior's mass lies, and whether some draws account for it.
 
 With few latents, a population is tempered from a wide start. With many, it would take too long to
-find its way, so rough fits by gradient say where to look.
+find its way, so rough fits by gradient say where to look. Those cannot serve for both: they
+miss periodic modes, and give wrong shares on a ring, a comb of peaks, or a density that jumps.
 """
 
 import math

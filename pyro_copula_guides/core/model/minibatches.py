@@ -1,6 +1,7 @@
 """Choose the rows of subsampled plates, so that each counts equally, and watch how they are used.
 
-The model sees nothing but row numbers, so it may use them anywhere, outside the plate too.
+The model sees nothing but row numbers, so it may use them anywhere, outside the plate too. A sweep
+of minibatches takes less memory than ``AllRows``, and serves a model that fixes its batch size.
 """
 
 import math
