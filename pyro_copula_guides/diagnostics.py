@@ -70,6 +70,8 @@ _TAIL_NOISE = 2.7
 
 
 class Weighing(NamedTuple):
+    """Holds a guide's draws with their importance weights."""
+
     #: ``log p - log q`` at each draw.
     log_weights: Tensor
     #: The draws of the smaller sites, as far as memory allows.
@@ -397,7 +399,10 @@ def _cut_off(sampler: Sampler) -> str:
 
 
 def _check_has_density(sampler: Sampler) -> None:
-    """A ``Delta`` has one only as a smooth image of enough auxiliary draws."""
+    """Refuse a guide that has no density.
+
+    A ``Delta`` has one only as a smooth image of enough auxiliary draws.
+    """
     if sampler.parts:
         return
     first, second = sampler.first_trace.nodes, sampler.trace().nodes

@@ -166,7 +166,7 @@ def counted_entries(
 def warn_unless_pointwise(
     inspected: InspectedModel, log_likelihood: Values, sites: list[Site]
 ) -> None:
-    """``loo`` needs one value for each observation."""
+    """Warn unless there is one value for each observation, as ``loo`` needs."""
     if not sites and (factors := [s["name"] for s in inspected.sites if isinstance(s["fn"], Unit)]):
         warn(
             f"log_likelihood is left out: the model observes nothing, and a factor such as "

@@ -18,6 +18,8 @@ from .vectors import BRANCH_WEIGHTS, DOUBLE, Assembler, Precision, Vector
 
 
 class Processor(NamedTuple):
+    """Names the processor for which LLVM writes code."""
+
     triple: str
     name: str
     features: str

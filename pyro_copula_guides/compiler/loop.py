@@ -46,7 +46,10 @@ class CompiledLoop(Compiled):
         return self.fn(*inputs)
 
     def _check(self, inputs: Sequence[Tensor]) -> None:
-        """Two passes show that one hands on to the next. Many would magnify the rounding."""
+        """Compare two compiled passes with two plain ones.
+
+        Two passes show that one hands on to the next. Many would magnify the rounding.
+        """
         times, self.times = self.times, 2
         try:
             super()._check(inputs)
@@ -73,5 +76,5 @@ class CompiledLoop(Compiled):
         return Stages(before, repeated, after, carried), outputs
 
     def _check_cost(self, calls: list[Operation]) -> int:
-        """The caller has judged the cost, and the inner function's is the same either way."""
+        """Accept any cost, as the caller has judged it and the inner function's stays the same."""
         return 1

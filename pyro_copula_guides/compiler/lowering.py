@@ -69,7 +69,10 @@ def name_of(call: Operation) -> str:
 
 
 class Lowering(Builder):
-    """Each method that serves an operator takes the result first, and then torch's arguments."""
+    """Turns torch's operations into the statements of a program.
+
+    Each method that serves an operator takes the result first, and then torch's arguments.
+    """
 
     def __init__(self, shared: Sequence[Tensor] = ()) -> None:
         super().__init__(shared)

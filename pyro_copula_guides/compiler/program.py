@@ -16,7 +16,7 @@ from .vectors import DOUBLE, SINGLE, Precision, Vector
 
 
 class UncompilableError(Exception):
-    """The function must stay with torch. The message says why."""
+    """Raised for a function that must stay with torch. The message says why."""
 
 
 #: Truth values and whole numbers are held as floating point numbers too.
@@ -111,7 +111,7 @@ class Accumulate:
 
 
 class Statement(NamedTuple):
-    """Means ``target[i] = rule(inputs[0][i], inputs[1][i], ...)`` for each ``i`` in turn."""
+    """Sets ``target[i] = rule(inputs[0][i], inputs[1][i], ...)`` for each ``i`` in turn."""
 
     target: Access
     rule: Callable[..., Any]
@@ -129,6 +129,8 @@ class Statement(NamedTuple):
 
 
 class Program(NamedTuple):
+    """Holds the statements that work out a function, with its inputs and outputs."""
+
     statements: list[Statement]
     #: Each covers its entries in order.
     inputs: list[Access]
@@ -308,7 +310,7 @@ class Builder:
         return Constant(precision, self._stored((numbers[:1] if is_uniform else numbers).tobytes()))
 
     def _access(self, x: Tensor | Entries) -> Access:
-        """Every address of a program is made here, and checked against its buffer."""
+        """Make the addresses of some entries, and check them. No other place makes any."""
         tensor = _tensor_of(x)
         buffer, _ = self._buffers[_storage(tensor)]
         if isinstance(x, Tensor) and (step := _even_step(x)) is not None:

@@ -38,6 +38,8 @@ class Literal(NamedTuple):
 
 
 class Step(NamedTuple):
+    """Applies one rule to values inside a loop."""
+
     rule: Callable[..., Any]
     #: Positions among the loop's values.
     inputs: tuple[int, ...]
@@ -62,6 +64,8 @@ _LONG_SUM = 4096
 
 
 class Loop(NamedTuple):
+    """Runs a body over some entries of its operands."""
+
     body: Body
     length: int
     #: For each operand that it loads, and then for each that it stores.
@@ -115,7 +119,10 @@ def _successors(statements: list[Statement]) -> list[list[int]]:
 
 
 def _fused(statements: list[Statement]) -> Iterator[list[Statement]]:
-    """Always take the shortest statements that are ready, so that the long ones pile up."""
+    """Group the statements into as few loops as possible.
+
+    Always take the shortest statements that are ready, so that the long ones pile up.
+    """
     after, waiting = _successors(statements), [0] * len(statements)
     for index in (index for own in after for index in own):
         waiting[index] += 1
@@ -143,7 +150,10 @@ def _fused(statements: list[Statement]) -> Iterator[list[Statement]]:
 
 
 class _Group:
-    """Statements can share a loop if a pass needs nothing that another pass writes."""
+    """Holds the statements of one loop.
+
+    Statements can share a loop if a pass needs nothing that another pass writes.
+    """
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []

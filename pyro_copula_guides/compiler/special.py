@@ -35,7 +35,7 @@ def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
 
 
 def _shifter(precision: Precision) -> float:
-    """Adding this to a small number leaves its whole part in the lowest bits."""
+    """Give the number that, added to a small one, leaves its whole part in the lowest bits."""
     return 1.5 * 2**precision.mantissa_bits
 
 

@@ -109,7 +109,7 @@ class MarginTransform(Transform, ABC):
 
 
 class IdentityTransform(MarginTransform):
-    """No bend: the margins stay Gaussian or skew-normal."""
+    """Leaves the margins as they are, Gaussian or skew-normal."""
 
     arg_constraints = {}
 

@@ -56,6 +56,8 @@ tensordot, transpose = Tensordot(einsum), torch_sample.transpose
 
 
 class ExactSampleRing(SampleRing):
+    """Samples as Pyro's ring does, with sums that lose no term."""
+
     _backend = __name__  # where opt_einsum looks for the three functions above
 
 
@@ -188,7 +190,7 @@ def _log_probs(inspected: InspectedModel, values: Values, rows: Rows) -> Values:
 
 
 def _sample(outline: Factors, log_probs: Values, sites: list[Site], count: int) -> Values:
-    """Pyro's forward filtering and backward sampling, with the draws as one more plate."""
+    """Draw by Pyro's forward filtering and backward sampling, with the draws as one more plate."""
     factors, trace, terms = outline.by_site, outline.trace, {}
     tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
     sizes = {_DRAWS: count}

@@ -72,7 +72,10 @@ class Factor(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """A model's log density is ``rest``, plus ``scale`` times the log of the factors' sum."""
+    """Holds the terms of a model that has enumerated sites.
+
+    A model's log density is ``rest``, plus ``scale`` times the log of the factors' sum.
+    """
 
     by_site: dict[str, Factor]
     scale: Any
@@ -126,7 +129,10 @@ def factorize(run_model: Callable[[], Any], plate_nesting: int) -> Factors:
 
 
 def _batch_dims(site: Site) -> int:
-    """More than the plates account for show that the site depends on an enumerated one."""
+    """Count a site's batch dimensions.
+
+    More than the plates account for show that the site depends on an enumerated one.
+    """
     value_dims = getattr(site["value"], "ndim", 0) - site["fn"].event_dim
     return max(len(site["fn"].batch_shape), value_dims, getattr(site["mask"], "ndim", 0))
 

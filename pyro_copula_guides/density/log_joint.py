@@ -326,7 +326,8 @@ class LogJoint(InspectedModel):
                 self.run(draw, pick(batches.rows, batch))
 
     def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
-        """Our own sum over the sites if it is Pyro's. An error in the model reaches the caller.
+        """Choose our own sum over the sites if it equals Pyro's. A model's error reaches the
+        caller.
 
         Over discrete latents it is always ours, as Pyro's loses terms that are far apart.
         """

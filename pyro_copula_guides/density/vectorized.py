@@ -31,7 +31,7 @@ _BUFFERS = {"new", "zeros", "ones", "empty", "full", "eye", "clone", "tensor", "
 
 
 class _HiddenMarkov(DiscreteHMM):
-    """Pyro's has the same density and gradient, from a kind of function that ``vmap`` rejects."""
+    """Gives the density and gradient of Pyro's ``DiscreteHMM`` in a way that ``vmap`` accepts."""
 
     def log_prob(self, value: Tensor) -> Tensor:
         emitted = self.observation_dist.log_prob(
@@ -167,6 +167,8 @@ SEED, _OTHER_SEED = 7_654_321_987, 1_234_567_891
 
 
 class Repeatability(NamedTuple):
+    """Says whether a model gives the same result on each run."""
+
     #: Whether the result differs from run to run.
     varies: bool = False
     #: Whether the model leaves torch's random state at a seed of its own.

@@ -121,7 +121,10 @@ def _check_flags_count(
 
 
 def _check_may_forget(site: Site, value: Tensor) -> None:
-    """``from_prior=True`` on a site that has grown may well mean its known part to stay."""
+    """Refuse to draw a site anew if that would forget known groups.
+
+    ``from_prior=True`` on a site that has grown may well mean its known part to stay.
+    """
     name, shape = site["name"], site["fn"].shape()
     if value.shape == shape or not _is_within(value.shape, shape):
         return

@@ -31,7 +31,7 @@ def sites_at(run_model: Callable[[], Any], draw: Values) -> list[Site]:
 
 
 class CallDigest(TypedDict):
-    """Enough to recognise a call, in plain values from which its data cannot be had."""
+    """Identifies a call, in plain values from which its data cannot be had."""
 
     #: Checksums of the arguments' arrays and plain values.
     arguments: list[str]

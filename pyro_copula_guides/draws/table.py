@@ -62,7 +62,7 @@ def entry_labels(
 
 
 def spelled(name: str) -> str:
-    """ArviZ takes no slash in a name."""
+    """Spell a name as ArviZ needs it, without a slash."""
     return name.replace("/", ".")
 
 

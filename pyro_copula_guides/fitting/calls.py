@@ -244,7 +244,10 @@ class Reader:
         return tracer.trace, log
 
     def _arbitrary_value(self, site: Site) -> Tensor | None:
-        """It differs between entries, or a wrong index would not show, but not between rows."""
+        """Make up a value for a latent.
+
+        It differs between entries, or a wrong index would not show, but not between rows.
+        """
         fn = site["fn"]
         if fn.has_enumerate_support or not has_bijection(fn.support):
             return fn.enumerate_support()[0] if fn.has_enumerate_support else None

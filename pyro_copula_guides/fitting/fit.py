@@ -28,7 +28,7 @@ from .trainer import Trainer
 
 
 class ConvergenceWarning(UserWarning):
-    """``fit`` stopped before the ELBO had settled."""
+    """Warns that a fit or a run of chains has not converged."""
 
 
 @dataclass(frozen=True)

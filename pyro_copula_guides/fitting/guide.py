@@ -87,7 +87,7 @@ def prepare(
 
 
 class Sampler:
-    """Any guide, with the model's arguments bound. Use it under ``torch.no_grad()``."""
+    """Draws from any guide, with the model's arguments bound. Use it under ``torch.no_grad()``."""
 
     def __init__(self, guide: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
         if not callable(guide):

@@ -59,7 +59,7 @@ class Joined(NamedTuple):
 
 
 class NotJoinableError(Exception):
-    """The batches cannot be joined into one call. Its message says why."""
+    """Raised if the batches cannot be joined into one call. Its message says why."""
 
 
 class Batches:
@@ -94,7 +94,7 @@ class Batches:
         self.calls.append(map_arrays(copy_of, [call]))
 
     def spread_out(self, count: int) -> "Batches":
-        """This many of them at even distances, as the rows may be in order."""
+        """Pick this many batches at even distances, as the rows may be in order."""
         some, places = Batches(self.reader), [i * len(self) // count for i in range(count)]
         some.calls = [self.calls[place] for place in places]
         some.readings = [self.readings[place] for place in places]

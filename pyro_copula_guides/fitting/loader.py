@@ -185,14 +185,14 @@ class Loader:
         return Call((item,), self.kwargs)
 
     def _takes_as_keywords(self, item: Mapping[Any, Any]) -> bool:
-        """Otherwise the dictionary itself is the model's argument."""
+        """Say whether the model takes the entries by keyword, or else the dictionary itself."""
         with suppress(TypeError, ValueError):
             return model_signature(self.model).parameters.keys() >= item.keys()
         return False
 
 
 class StreamObjective(Objective):
-    """Each batch has the loader's next call. With several processes, it gives their mean."""
+    """Estimates the ELBO on a loader's next call, or its mean over several processes."""
 
     is_stream = True
 
@@ -254,7 +254,10 @@ class StreamObjective(Objective):
         return batch
 
     def steps_for(self, batch: Batch, gradients: Nested) -> list[tuple[Rows, Nested]]:
-        """A short batch counts for less. Processes that hold other rows take each other's steps."""
+        """Give the gradients that a batch's step is to follow.
+
+        A short batch counts for less. Processes that hold other rows take each other's steps.
+        """
         gradients = _times(gradients, batch.share / self.loader.batches.readings[0].share)
         ((rows, gradients),) = super().steps_for(batch, gradients)
         if rows:
@@ -278,7 +281,10 @@ class StreamObjective(Objective):
         return super().find_fault(at_last_failure=at_last_failure)
 
     def _over(self, calls: Iterable[Call], estimator: Callable[..., Any]) -> tuple[float, Nested]:
-        """The processes may have other numbers of batches, so they meet only at the end."""
+        """Average an estimate and its gradients over some calls.
+
+        The processes may have other numbers of batches, so they meet only at the end.
+        """
         sums = torch.zeros(2, dtype=torch.float64, device="cpu")
         total: Nested = {}
         for call in calls:
@@ -349,7 +355,10 @@ def _why_unrecordable(loader: Loader) -> str:
 def stream_objective(
     guide: Any, loader: Loader, record: bool, num_starts: int | None
 ) -> StreamObjective:
-    """Every process sets its guide up on the same batch, and takes the first one's start."""
+    """Build the objective for a loader that is streamed.
+
+    Every process sets its guide up on the same batch, and takes the first one's start.
+    """
     processes = loader.processes
     first, seed = processes.from_first((loader.batches.calls[0], fresh_seed()))
     with seeded(seed):

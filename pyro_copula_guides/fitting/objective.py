@@ -226,7 +226,7 @@ class Objective:
 
 
 def importance_weights(log_weights: Tensor, power: Tensor) -> Tensor:
-    """They average about 1, and are all 1 at a ``power`` of 0.
+    """Weigh the draws. The weights average about 1, and are all 1 at a ``power`` of 0.
 
     The ELBO alone steers the globals away from wherever the other latents fit less well.
     """

@@ -84,7 +84,10 @@ class Selection:
         return self.family.distribution(self.tensors, self.batch, gradient)
 
     def unweighted(self, gradients: Named) -> Named:
-        """A row's gradient is scaled up to stand for all rows, but is exact for the row itself."""
+        """Undo the minibatch's scale in the gradients of its rows.
+
+        A row's gradient is scaled up to stand for all rows, but is exact for the row itself.
+        """
         if (times := self.batch.weight) is None:
             return gradients
         scaled = {"shift": times, "margin": times, "weights": times[self.family.num_globals :]}
@@ -151,7 +154,7 @@ class Preconditioner(ABC):
         return []
 
     def parameters(self) -> Named:
-        """All of them, of which the leaves may be a minibatch."""
+        """Give all of the parameters, of which the leaves may be a minibatch."""
         return self.leaves
 
     def state(self) -> Named:
@@ -163,7 +166,7 @@ class Preconditioner(ABC):
 
 
 class AdaptivePreconditioner(Preconditioner):
-    """Each entry learns its unit: it grows while the gradient keeps its sign, and else shrinks."""
+    """Learns each entry's unit, which grows while its gradient keeps its sign, and else shrinks."""
 
     floor = 1e-12
 
@@ -255,6 +258,8 @@ class CopulaPreconditioner(Preconditioner):
 
 
 class DensePreconditioner(CopulaPreconditioner):
+    """Moves a copula with a full correlation matrix."""
+
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
         super().__init__(parameters, pairs)
         self.rates.fill_(self.damping)
@@ -262,6 +267,8 @@ class DensePreconditioner(CopulaPreconditioner):
 
 
 class FactorPreconditioner(CopulaPreconditioner):
+    """Moves a copula with factors, which it sets free in stages."""
+
     def __init__(self, parameters: CopulaParameters, pairs: int) -> None:
         super().__init__(parameters, pairs)
         self._release(max(_FIRST_FACTORS, int(self.leaves["factor"].any(0).sum())))

@@ -131,7 +131,10 @@ def judge(gains: list[float], tolerance: float) -> Outcome:
 
 
 def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:
-    """The noise of batches can be many nats, so a loss within it is no sign of trouble."""
+    """Judge a window of steps on minibatches.
+
+    The noise of batches can be many nats, so a loss within it is no sign of trouble.
+    """
     gain, noise = statistics.fmean(gains), statistics.stdev(gains) / math.sqrt(len(gains))
     if not gain >= -(3 * noise + tolerance):
         return Outcome.WORSE
@@ -139,6 +142,9 @@ def judge_on_batches(gains: list[float], tolerance: float) -> Outcome:
 
 
 def judge_a_leap(gains: list[float], tolerance: float) -> Outcome:
-    """A leap can land beside a wall that only rare draws hit, so it must gain on average too."""
+    """Judge one long move.
+
+    A leap can land beside a wall that only rare draws hit, so it must gain on average too.
+    """
     is_better = min(statistics.fmean(gains), statistics.median(gains)) > 0
     return Outcome.BETTER if is_better else Outcome.WORSE

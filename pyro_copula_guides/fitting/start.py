@@ -81,12 +81,12 @@ _VARIES = (
 
 
 class NoWarmStartError(Exception):
-    """There can be no warm start. Its message says why, and what to do."""
+    """Raised if there can be no warm start. Its message says why, and what to do."""
 
 
 @contextmanager
 def apart_from_the_loop() -> Iterator[None]:
-    """The user's loop must find its handlers and random numbers as they were."""
+    """Run a block so that the user's loop finds its handlers and random numbers as they were."""
     with poutine.block(), torch.no_grad(), own_random_state(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
@@ -150,7 +150,10 @@ def train_briefly(objective: Objective, guide: Any, num_starts: int | None = Non
 
 
 def _has_wild_draws(objective: Objective, budget: Budget) -> bool:
-    """A short fit can end too wide beside a steep wall. SVI does better to grow towards that."""
+    """Say whether a few of the guide's draws have a far lower density than the rest.
+
+    A short fit can end too wide beside a steep wall. SVI does better to grow towards that.
+    """
     estimates: list[float] = []
     while len(estimates) < _WILD_CHECKS and budget.used < 1:
         estimates.append(objective(objective.batch()))

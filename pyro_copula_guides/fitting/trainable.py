@@ -59,6 +59,8 @@ class Cut(NamedTuple):
 
 
 class ScoredDraws(NamedTuple):
+    """Holds some draws of a guide with their log density."""
+
     values: Values
     log_q: Tensor
     cut: Cut | None = None
@@ -143,6 +145,8 @@ class Trainable(ABC):
 
 
 class FlatTrainable(Trainable):
+    """Lets ``fit`` train a flat guide."""
+
     def __init__(self, parameters: CopulaParameters, layout: Layout, pairs: int) -> None:
         self.parameters, self.layout, mixing = parameters, layout, parameters.mixing
         is_small = mixing.size <= mixing.max_for_newton and parameters.build().standardize
@@ -173,6 +177,8 @@ class FlatTrainable(Trainable):
 
 
 class StructuredTrainable(Trainable):
+    """Lets ``fit`` train the structured guide."""
+
     # The ELBO hardly shows an error in the globals, which a lower rate still takes away.
     warm_start_steps, warm_start_patience = 600, 3
 
@@ -266,7 +272,7 @@ class _GivenNoise(TorchFunctionMode):
 
 
 class TracedTrainable(Trainable):
-    """Any guide whose draws are reparameterised, known only through its traces.
+    """Lets ``fit`` train any guide with reparameterised draws, through its traces.
 
     :param call: The guide, with the model's arguments bound.
     :param plates: The plates whose rows ``fit`` chooses for all draws of a step.

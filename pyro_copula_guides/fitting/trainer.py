@@ -79,6 +79,8 @@ _UNSETTLED = 3.0
 
 
 class Moments(NamedTuple):
+    """Holds Adam's running means for one parameter."""
+
     mean: Tensor
     square: Tensor
     #: Of all steps so far, for each column.
@@ -224,6 +226,8 @@ def _natural_step(
 
 @dataclass(frozen=True)
 class Effort:
+    """Says which stages a fit has, and how its windows are judged."""
+
     first_stage: Callable[[Objective, int, float], Generator[float, None, None]] | None = approach
     #: It runs once the ELBO has settled, and says whether that is true.
     last_stage: Callable[[Any, float], bool] | None = None

@@ -70,7 +70,7 @@ class Units:
         return gradient * (self.unit if times == 1 else self.unit * times)
 
     def move(self, parameter: Tensor, step: Tensor) -> None:
-        """It may overwrite the step."""
+        """Move the parameter by a step in these units. It may overwrite the step."""
         parameter.addcmul_(step, self.unit)
 
     def natural(self, whitened: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class Units:
 
 
 class RootUnits(Units):
-    """The step's first rows are multiplied by ``I + left @ right``, a root of their correlation."""
+    """Multiplies a step's first rows by ``I + left @ right``, a root of their correlation."""
 
     def __init__(self, unit: Tensor, left: Tensor, right: Tensor) -> None:
         self.unit, self.left, self.right = unit, left, right
@@ -168,7 +168,9 @@ class OwnNoiseUnits(MarginUnits):
 
 
 class SlantUnits(RootUnits):
-    """The longer a skew-normal base's slant is, the less a change in its length matters.
+    """Gives the units of a skew-normal base's slant.
+
+    The longer a skew-normal base's slant is, the less a change in its length matters.
 
     :param slant: As the base has it.
     :param unit: What the parameter is multiplied by to give that.
@@ -338,7 +340,7 @@ class HiddenUnits(Units):
 
 
 def following_units(following: Following, probes: Tensor) -> Tensor:
-    """Each weight against the spreads of what it multiplies and what it moves.
+    """Measure each weight against the spreads of what it multiplies and what it moves.
 
     :param probes: Draws of all the latents, before any of them follows its parent.
     """

@@ -86,6 +86,8 @@ class Sampled(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """Holds the draws of all modes, with their shares and evidence."""
+
     #: That of the heaviest mode.
     fit: GuideFit
     last: Round
@@ -355,7 +357,10 @@ class AllModes:
         return mode._replace(evidence=Evidence(log_value + math.log(copies.number), error))
 
     def _temper_across_jumps(self) -> bool:
-        """Chains cannot be tuned for a density that jumps, so they only check the population."""
+        """Sample a density that jumps with a tempered population.
+
+        Chains cannot be tuned for a density that jumps, so they only check the population.
+        """
         search = self._search
         if self.target.parameters or not (isinstance(search, TemperedSearch) and search.has_jumps):
             return False
@@ -448,7 +453,7 @@ def has_rival(evidences: list[Evidence]) -> bool:
 
 
 def mix(rounds: list[Round], shares: Tensor) -> tuple[Round, Tensor]:
-    """Each draw comes from one of the rounds, as a chain that could jump would have made it."""
+    """Take each draw from one of the rounds, as a chain that could jump would have."""
     if len(rounds) == 1:
         return rounds[0], torch.zeros(rounds[0].latent.shape[:2], dtype=torch.long, device="cpu")
     length = min(len(each.latent) for each in rounds)

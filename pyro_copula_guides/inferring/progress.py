@@ -14,10 +14,15 @@ _WORKING_SHARE = 0.85
 
 
 class OutOfTime(KeyboardInterrupt):
-    """Every stage already keeps its best result at Ctrl-C, so the limit takes the same way out."""
+    """Raised when ``max_seconds`` has run out.
+
+    Every stage already keeps its best result at Ctrl-C, so the limit takes the same way out.
+    """
 
 
 class Progress(tqdm):
+    """Shows a progress bar, and raises ``OutOfTime`` at the time limit."""
+
     def __init__(self, is_shown: bool, max_seconds: float | None) -> None:
         self._began, self._seconds = time.monotonic(), _checked(max_seconds)
         self._share = _WORKING_SHARE

@@ -86,7 +86,7 @@ def fingerprint(run_model: Callable[[], Any], samples: Values) -> list[float]:
 
 
 def is_same(now: list[float], then: list[float] | None) -> bool:
-    """Up to the rounding of float32, which differs between machines."""
+    """Compare up to the rounding of float32, which differs between machines."""
     return then is not None and all(
         math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-4) for a, b in zip(now, then, strict=True)
     )
@@ -129,6 +129,8 @@ def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 class PosteriorMode(NamedTuple):
+    """Describes one mode of the posterior."""
+
     #: Of the posterior's mass.
     share: float
     #: Of each continuous latent, within this mode.

@@ -23,6 +23,8 @@ Replacements = dict[int, Tensor | None]
 
 
 class Listener(Protocol):
+    """Is told of each step of an optimiser that holds one of its parameters."""
+
     def before_step(self, step: "Step") -> Replacements: ...
 
     def after_step(self, step: "Step") -> None: ...
@@ -94,7 +96,10 @@ class Step:
         self._swap([(proxy, parameter) for parameter, proxy in self._pairs])
 
     def update_averages(self) -> None:
-        """ASGD's state holds an average of the values, which it has taken of the proxies."""
+        """Turn ASGD's averages into those of the parameters.
+
+        ASGD's state holds an average of the values, which it has taken of the proxies.
+        """
         for parameter, earlier, weight in self._averages:
             value = parameter.detach()
             average = value if earlier is None else earlier.lerp(value, weight)
@@ -129,7 +134,10 @@ def _look_at_every_step() -> None:
 
 @uncompiled
 def _hook_if_ours(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-    """It runs before the optimiser's own hooks, so those that it adds serve this very step."""
+    """Add our hooks to an optimiser that holds one of our parameters.
+
+    It runs before the optimiser's own hooks, so those that it adds serve this very step.
+    """
     if (keys := _hooked.get(optimizer)) is None:
         held = (parameter for group in optimizer.param_groups for parameter in group["params"])
         if not any(id(parameter) in _watched for parameter in held):
@@ -158,7 +166,10 @@ def _open(optimizer: Optimizer) -> None:
 
 @uncompiled
 def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
-    """``args`` begins with the optimiser. With a closure, the gradients come once that has run."""
+    """Show the optimiser the proxies in the place of our parameters.
+
+    ``args`` begins with the optimiser. With a closure, the gradients come once that has run.
+    """
     closure: Callable[..., Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
     if not callable(closure):
         _open(optimizer)

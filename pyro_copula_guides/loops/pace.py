@@ -43,7 +43,9 @@ _WILD_GRADIENT = 30.0
 
 
 class Rest:
-    """Shared by all of a guide's paces. A trend that chance cannot explain wakes them all.
+    """Says whether a guide has settled, so that its steps may shrink.
+
+    Shared by all of a guide's paces. A trend that chance cannot explain wakes them all.
 
     :param is_allowed: If not, the guide stays awake.
     """
@@ -168,7 +170,10 @@ class Pace:
         return noise.maximum(unit * self._pooled.clamp(min=known))
 
     def _share(self, trend: Tensor, least: float) -> None:
-        """Trends that are too weak to show one by one still agree from window to window."""
+        """Update the pace that all entries share.
+
+        Trends that are too weak to show one by one still agree from window to window.
+        """
         products = trend * self._last_trend
         agree = bool(products.sum() > _SIGNIFICANCE * torch.linalg.vector_norm(products))
         self._shared = min(max(self._shared, least) * (2.0 if agree else 0.5), _MAX_SHARED_PACE)
@@ -216,7 +221,10 @@ class Proxy:
             each._whitened = _Whitened(gradient, size, each.parameter.grad, each._mark(loss_scale))
 
     def needs_whitening(self, loss_scale: float) -> bool:
-        """Pyro clips each parameter's gradient only when its turn comes."""
+        """Say whether the gradient has yet to be put into units.
+
+        Pyro clips each parameter's gradient only when its turn comes.
+        """
         known, gradient = self._whitened, self.parameter.grad
         if gradient is None or known is None:
             return gradient is not None

@@ -9,7 +9,9 @@ from ..util.limits import LIMITS
 
 
 class Pass:
-    """It is whole once the shares of the data that its calls claim add up to 1.
+    """Collects one pass over the batches.
+
+    It is whole once the shares of the data that its calls claim add up to 1.
 
     A pass may drop its last rows, and rows that are drawn at random make up no pass at all.
     """

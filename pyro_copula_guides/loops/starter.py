@@ -86,7 +86,10 @@ class Starter:
         return Starter(self.guide) if self._has_met and self._is_fresh else self
 
     def on_draw(self, latent: Tensor, call: Call) -> None:
-        """A call counts once a gradient comes back through it, unlike one that is only logged."""
+        """Take note of a training draw.
+
+        A call counts once a gradient comes back through it, unlike one that is only logged.
+        """
         if not self.is_waiting:
             return
         is_compiled, dtype = torch.jit.is_tracing(), torch.get_default_dtype()

@@ -54,6 +54,8 @@ UNITS = UnitSettings()
 
 
 class StepSize(NamedTuple):
+    """Gives the units and limits of one parameter's steps."""
+
     units: Units
     #: The longest step, in these units, to which a pace may lead. With ``None``, there is no pace.
     longest: Tensor | float | None = None

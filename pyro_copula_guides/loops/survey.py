@@ -22,6 +22,8 @@ _LAYERS = ("linear", "conv", "embedding", "_norm", "lstm", "gru", "rnn", "attent
 
 
 class Survey(NamedTuple):
+    """Holds what one run of a model has shown of its parameters, batches and cost."""
+
     #: The tensors that can be trained, apart from those of our own guides.
     leaves: list[Tensor] = []
     #: The ids of those that a ``pyro.param`` statement names, and of those that a warm start fits.

@@ -44,6 +44,8 @@ class Normals(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """Holds the ELBO of each set of normals, with its gradients."""
+
     #: Each row's ELBO up to a constant; minus infinity if the model fails there.
     elbo: Tensor
     #: Its gradients, which are zero if it fails.

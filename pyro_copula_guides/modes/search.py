@@ -135,7 +135,10 @@ def search_bar(is_shown: bool) -> tqdm:
 def find_modes(
     target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object] = lambda: None
 ) -> "Search | None":
-    """Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model."""
+    """Run the kind of search that the effort allows, or give ``None``.
+
+    Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model.
+    """
     if not effort.starts:
         return None
     with without_subnormals():
@@ -152,6 +155,8 @@ def _raises_within_prior(target: ModelTarget) -> bool:
 
 
 class Search:
+    """Finds a posterior's modes. Building one runs the search."""
+
     explores_by_chains = False
 
     def __init__(
@@ -171,7 +176,10 @@ class Search:
         raise NotImplementedError
 
     def _explored(self, starts: Tensor) -> Population:
-        """Short chains show whether some points lie in a mode, or only on a bent ridge."""
+        """Run short chains from some points, and give their draws and evidence.
+
+        Short chains show whether some points lie in a mode, or only on a bent ridge.
+        """
         metric, budget = Metric.of_spread(starts), Budget(_CHAIN_STEPS)
         points = starts[: 2 * min(self.effort.starts, SEARCH.starts)]
         chains = Chains(self.target, metric, points, budget)
@@ -188,6 +196,8 @@ class Search:
 
 
 class TemperedSearch(Search):
+    """Searches a small model with a tempered population."""
+
     def __init__(
         self, target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object]
     ) -> None:
@@ -254,7 +264,10 @@ class TemperedSearch(Search):
 
 
 def start_among(points: Tensor) -> Normals:
-    """Narrow, so that a fit from there widens into this mode and no other."""
+    """Give a start in the middle of some points.
+
+    Narrow, so that a fit from there widens into this mode and no other.
+    """
     centre = typical(points).unsqueeze(0)
     return Normals(
         centre, (outline(points).scale / 4).maximum(LIMITS.rounding * centre.abs() + 1e-10)
@@ -273,6 +286,8 @@ def rough_fit_from_the_start(target: ModelTarget, on_step: Callable[[], object])
 
 
 class GradientSearch(Search):
+    """Searches a large model with rough fits from many starts."""
+
     explores_by_chains = True
 
     def __init__(
@@ -389,6 +404,8 @@ COPIES_NOTE = (
 
 
 class Missing(NamedTuple):
+    """Describes a part of the posterior that some draws do not reach."""
+
     #: Unconstrained points that stand for it.
     points: Tensor
     #: Of the whole posterior.
@@ -396,6 +413,8 @@ class Missing(NamedTuple):
 
 
 class Findings(NamedTuple):
+    """Holds what a verdict says about the search."""
+
     #: What fails a verdict, and what a verdict only mentions.
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -53,6 +53,8 @@ COPIES = CopySettings()
 
 
 class Copies(NamedTuple):
+    """Counts the relabelled copies of a mode."""
+
     #: The mode itself included.
     number: int
     #: If not, there are at least so many.
@@ -166,7 +168,10 @@ class Symmetry:
         return torch.cat([precise(x) for x in (*terms.values(), _thinned(sizes))], dim=-1)
 
     def _only_crosses_its_range(self, home: Tensor, point: Tensor, scale: Tensor) -> bool:
-        """The two ends of an angle's range are no relabelling, as nothing else changes with it."""
+        """Say whether two modes differ only as the two ends of one range do.
+
+        The two ends of an angle's range are no relabelling, as nothing else changes with it.
+        """
         moved = ((point - home).abs() > COPIES.moved * scale[0]).nonzero()[:, 0]
         if len(moved) != 1 or (site := self.layout.site_at(int(moved))).kind != "lower and upper":
             return False

@@ -212,7 +212,7 @@ def recording_obstacle() -> str:
 
 
 def _has_finite_entries(output: Tensor) -> bool:
-    """No NaN, and not only the infinities that stand for a model's failure."""
+    """Say whether it has no NaN, and not only the infinities that stand for a model's failure."""
     return not (output.isnan().any() or (output.numel() and output.isinf().all()))
 
 

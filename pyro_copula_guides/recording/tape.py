@@ -48,7 +48,7 @@ def tensors_in(nest: Any) -> Iterator[Tensor]:
 
 
 def _frozen(nest: Any) -> Any:
-    """Aliases that later changes of shape, and autograd, do not touch."""
+    """Make aliases that later changes of shape, and autograd, do not touch."""
     if isinstance(nest, list | tuple):
         return [_frozen(item) for item in nest]
     return nest.detach() if isinstance(nest, Tensor) else nest
@@ -191,7 +191,10 @@ _COPIES = {"clone", "_to_copy"}
 
 
 def replay_of(call: Operation) -> Callable[[], Any]:
-    """Torch's Python functions are several times quicker to call than its operators."""
+    """Give a quick function that repeats one operation.
+
+    Torch's Python functions are several times quicker to call than its operators.
+    """
     if not hasattr(call.op, "overloadpacket"):
         return partial(_call_function, call)
     name, args = call.op.overloadpacket.__name__, call.args
@@ -309,7 +312,10 @@ def _index_select(call: Operation) -> Step:
 
 
 def _selection(source: Tensor, dim: int, index: Tensor, result: Tensor) -> Step:
-    """torch picks from the last dimension several times quicker if there are only two."""
+    """Replay an ``index_select``.
+
+    torch picks from the last dimension several times quicker if there are only two.
+    """
     is_last = source.dim() > 2 and dim % source.dim() == source.dim() - 1
     if is_last and source.is_contiguous() and result.is_contiguous():
         source, dim, result = source.flatten(0, -2), 1, result.flatten(0, -2)
@@ -317,7 +323,10 @@ def _selection(source: Tensor, dim: int, index: Tensor, result: Tensor) -> Step:
 
 
 def _where(call: Operation) -> Step:
-    """torch branches on each entry, which is ten times slower if the condition has no pattern."""
+    """Replay a ``where``.
+
+    torch branches on each entry, which is ten times slower if the condition has no pattern.
+    """
     result = call.results[0]
     condition, *choices = call.args
     is_worthwhile = result.numel() >= _MIN_SELECTED_BY_BITS

@@ -24,7 +24,9 @@ _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.L
 
 
 class GuideNoise:
-    """Noise with the density ``normal(noise) * p / q`` gives exact draws, however poor the guide.
+    """Gives the chains the guide's noise as their coordinates.
+
+    Noise with the density ``normal(noise) * p / q`` gives exact draws, however poor the guide.
 
     With a good guide that is nearly a standard normal, as in NeuTra (Hoffman and others, 2019).
     """

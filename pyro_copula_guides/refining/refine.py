@@ -275,7 +275,10 @@ def find_faults(target: ModelTarget, latent: Tensor) -> list[str]:
 
 
 def sites_with_other_bounds(target: ModelTarget, latent: Tensor) -> list[str]:
-    """Probing can miss a bound that moves only where the posterior has turned out to lie."""
+    """Name the sites whose bounds at the draws are not those that the guide has.
+
+    Probing can miss a bound that moves only where the posterior has turned out to lie.
+    """
     own = {site.name: site.support for site in target.layout.sites if site.row_plate is None}
     own = {name: support for name, support in own.items() if has_own_bounds(support)}
     rows = first_rows(target.minibatched)

@@ -47,6 +47,8 @@ _NUMBERS_BESIDE_A_CHAIN = 2**10
 
 
 class Plan(NamedTuple):
+    """Sets the number and the length of the chains."""
+
     num_chains: int
     #: The draws to keep, and the most gradient evaluations, for each chain.
     length: int
@@ -104,7 +106,10 @@ def _usable_draws(target: Target, chart: GuideNoise, count: int) -> Tensor:
 
 
 def _count_chains(target: ModelTarget) -> int:
-    """Two vectors' worth, for two cores, unless each chain costs as much as the first."""
+    """Choose the number of chains.
+
+    Two vectors' worth, for two cores, unless each chain costs as much as the first.
+    """
     return SIZE.chains[0] if target.loop_reason else SIZE.chains[1]
 
 
@@ -251,7 +256,10 @@ def _back_to(earlier: Warmup, _: Warmup) -> Warmup:
 
 
 def _run_rounds(run: Run) -> Round:
-    """Each round is longer than the last. They begin anew if the chains change coordinates."""
+    """Run rounds of chains until they pass or are given up.
+
+    Each round is longer than the last. They begin anew if the chains change coordinates.
+    """
     _tune(run)
     warmup = run.warmup
     goal, r_hat_before = warmup.expected_transitions, math.inf
@@ -279,7 +287,10 @@ def _run_rounds(run: Run) -> Round:
 
 
 def _is_stalled(verdict: Verdict, r_hat_before: float) -> bool:
-    """Chains that stay this far apart in a much longer round will never meet."""
+    """Say whether the chains have stopped approaching each other.
+
+    Chains that stay this far apart in a much longer round will never meet.
+    """
     return verdict.r_hat - 1 > max(_HOPELESS_EXCESS, _STALLED_SHARE * (r_hat_before - 1))
 
 
@@ -318,6 +329,9 @@ def _salvage(run: Run, *, is_interrupt: bool) -> Round:
 
 
 def diverges_in_guide_noise(last: Round, transitions: int) -> bool:
-    """A guide's map can blow up short of the posterior's end. Short steps only bounce off that."""
+    """Say whether the chains run in a guide's noise and often diverge there.
+
+    A guide's map can blow up short of the posterior's end. Short steps only bounce off that.
+    """
     share = last.stats["divergences"].sum() / (transitions * last.chains.count)
     return isinstance(last.chains.target.chart, GuideNoise) and bool(share > _MAX_DIVERGED)

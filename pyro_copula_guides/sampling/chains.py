@@ -103,6 +103,8 @@ def standard_log_density(points: Tensor) -> Tensor:
 
 
 class Tuning(NamedTuple):
+    """Sets the step size and the length of a trajectory."""
+
     step_size: float = ADAPTATION.max_step / 2
     num_leaps: int = 3
     #: Every third transition takes steps a third as long, every ninth a ninth, and so on to this
@@ -145,7 +147,7 @@ class Move(NamedTuple):
 
 
 class OutOfSteps(Exception):
-    """The limit on gradient evaluations has been reached."""
+    """Raised once the limit on gradient evaluations has been reached."""
 
 
 class Budget:
@@ -171,7 +173,7 @@ class Budget:
 
 
 def group_size(num_chains: int) -> int:
-    """Chains start in groups of this size from one draw, as nested R-hat needs."""
+    """Give the size of the groups of chains that start from one draw, as nested R-hat needs."""
     largest = max(1, min(4, num_chains // 8), num_chains // 16)
     return next(size for size in range(largest, 0, -1) if num_chains % size == 0)
 
@@ -235,7 +237,7 @@ _MOST_COMPILED_LATENTS, _DEAREST_COMPILED_GRADIENT = 4096, 1e-3
 
 
 def _mover_for(target: Target, like: Tensor) -> Mover:
-    """All chains on a target share one, so that it is compiled only once."""
+    """Give the one mover that all chains on a target share, so that it is compiled only once."""
     if target.mover is None:
         gradient, target.mover = target.gradient_function, Mover(target, like)
         if (

@@ -143,6 +143,8 @@ class Obstacle(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """Says whether some chains have converged, and what is wrong if not."""
+
     r_hat: float = math.nan
     effective_size: float = math.nan
     #: By what factor the chains would have to be longer.

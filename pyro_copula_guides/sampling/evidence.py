@@ -43,6 +43,8 @@ _ITERATIONS = 50
 
 
 class Evidence(NamedTuple):
+    """Holds an estimate of the log evidence."""
+
     log_value: float
     #: Roughly its standard error.
     error: float
@@ -124,7 +126,10 @@ class Runs(NamedTuple):
     log_evidence: Tensor
 
     def evidence(self) -> Evidence:
-        """Each run's estimate is unbiased, so their mean is seldom far too high."""
+        """Pool the runs' estimates of the evidence.
+
+        Each run's estimate is unbiased, so their mean is seldom far too high.
+        """
         count, total = len(self.log_evidence), self.log_evidence.logsumexp(0)
         relative = (self.log_evidence - total).exp() * count
         return Evidence(float(total) - math.log(count), float(relative.std()) / math.sqrt(count))
@@ -151,7 +156,10 @@ def temper(
     moves: int = TEMPERING.moves,
     on_step: Callable[[], object] = lambda: None,
 ) -> Runs:
-    """Each stage raises the posterior's power, draws the points anew by weight, and moves them."""
+    """Move a population from a wide start to the posterior.
+
+    Each stage raises the posterior's power, draws the points anew by weight, and moves them.
+    """
 
     def evaluate(points: Tensor) -> _State:
         on_step()

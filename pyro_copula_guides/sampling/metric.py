@@ -15,7 +15,10 @@ _MIN_STRETCH = 1.6
 
 
 class Metric(NamedTuple):
-    """A point is ``centre + scale * position``, once some directions of that are stretched."""
+    """Holds the chains' mass matrix, as a change of coordinates.
+
+    A point is ``centre + scale * position``, once some directions of that are stretched.
+    """
 
     centre: Tensor
     scale: Tensor

@@ -68,7 +68,7 @@ class Minibatch(NamedTuple):
 
 
 class StructuredFamily:
-    """docs/saving.md says what the tensors mean.
+    """Builds the structured guide's distribution from its tensors, which docs/saving.md describes.
 
     :param correlated: How many of the first latents the correlation matrix covers.
     """

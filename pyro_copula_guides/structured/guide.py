@@ -197,7 +197,10 @@ class AutoStructuredCopula(CopulaGuide):
         return self.family.arranged(rows, latent.device)[0].sample_sites(latent, row_plates)
 
     def _check_rows_for_predictive(self, rows: Rows, created: Any, args: Any, kwargs: Any) -> None:
-        """``Predictive`` gives the model our draws, but lets it pick rows of its own."""
+        """Refuse rows that are picked at random under ``Predictive``.
+
+        ``Predictive`` gives the model our draws, but lets it pick rows of its own.
+        """
         subsampled = [
             name for name, index in rows.items() if len(index) < self._layout.num_rows[name]
         ]
@@ -216,7 +219,10 @@ class AutoStructuredCopula(CopulaGuide):
                 )
 
     def _own_plate(self, name: str, args: Any, kwargs: Any) -> Any:
-        """Training keeps the first call's batch size. A prediction often turns subsampling off."""
+        """Build the guide's plate for a call.
+
+        Training keeps the first call's batch size. A prediction often turns subsampling off.
+        """
         frame = self._layout.row_frames[name]
         batch_size = frame.size
         is_known = torch.is_grad_enabled() and frame.size < frame.full_size

@@ -19,6 +19,8 @@ from .settings import STRUCTURE
 
 
 class Ordering(NamedTuple):
+    """Says in which order the latents are drawn, and which each follows."""
+
     #: Sets of latents in the order of drawing. No link lies inside a set.
     levels: list[list[int]]
     #: For each latent, those in earlier sets that it follows.

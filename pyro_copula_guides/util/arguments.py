@@ -43,14 +43,20 @@ def with_autograd(args: Any, kwargs: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def pickled_if_possible(value: Any) -> bytes | None:
-    """Models are often closures, which no pickle can hold."""
+    """Pickle an object, or give up quietly.
+
+    Models are often closures, which no pickle can hold.
+    """
     with suppress(pickle.PicklingError, AttributeError, TypeError):
         return pickle.dumps(value)
     return None
 
 
 def unpickled_if_possible(pickled: bytes | None) -> Any:
-    """A model's module may be absent where a pickle is opened."""
+    """Open a pickle, or give up quietly.
+
+    A model's module may be absent where a pickle is opened.
+    """
     with suppress(AttributeError, ImportError):
         return pickled and pickle.loads(pickled)
     return None

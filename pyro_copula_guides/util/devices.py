@@ -49,7 +49,7 @@ def _autocast_kinds() -> list[str]:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Our own arithmetic keeps its dtype, as half precision would spoil a density."""
+    """Switch autocast off, as half precision would spoil a density."""
     if kinds := list(filter(torch.is_autocast_enabled, _autocast_kinds())):
         with ExitStack() as stack:
             for kind in kinds:
@@ -109,10 +109,12 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 class OtherProcessError(RuntimeError):
-    """Another process failed, and has its own error to show."""
+    """Raised if another process has failed, and has its own error to show."""
 
 
 class OneProcess:
+    """Serves as the group of processes where there is only one."""
+
     rank, count = 0, 1
 
     def mean(self, values: Tensor) -> Tensor:
@@ -134,7 +136,10 @@ class OneProcess:
 
 
 class ManyProcesses(OneProcess):
-    """Each exchange begins with a roll call, at which a process that has failed can say so."""
+    """Exchanges values between the processes of a group.
+
+    Each exchange begins with a roll call, at which a process that has failed can say so.
+    """
 
     def __init__(self, group: Any = None) -> None:
         self.group = group

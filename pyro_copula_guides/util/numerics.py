@@ -56,7 +56,10 @@ def limit_log_scale(log_scale: Tensor) -> Tensor:
 
 
 class FiniteGradient(torch.autograd.Function):
-    """A branch without weight may have a gradient of NaN, as a Poisson has at a rate of zero."""
+    """Passes a tensor on, and keeps NaN out of its gradient.
+
+    A branch without weight may have a gradient of NaN, as a Poisson has at a rate of zero.
+    """
 
     generate_vmap_rule = True
 

@@ -58,7 +58,7 @@ class Counter(TorchFunctionMode):
 
 
 class OutOfWork(BaseException):
-    """A budget has run out. It must get past whatever catches the errors of a user's model."""
+    """Raised when a budget runs out. It must get past whatever catches a model's errors."""
 
 
 class Budget:
@@ -116,6 +116,6 @@ def active_budget() -> Budget | None:
 
 
 def spend(seconds: float) -> None:
-    """Call it before the work that it counts. Without a budget it does nothing."""
+    """Count some work against the budget, if there is one. Call it before that work."""
     if (budget := _ACTIVE.get()) is not None:
         budget.spend(seconds)

@@ -39,20 +39,20 @@ _CALLS_PER_SITE, _USES_PER_PARAMETER = 10, 12
 
 
 class Observer(Protocol):
-    """Whatever follows a guide's training. The guide knows nothing else of loops and optimisers."""
+    """Follows a guide's training. The guide knows nothing else of loops and optimisers."""
 
     @property
     def is_widening(self) -> bool:
         """Whether the guide is still growing from its start. The path gradient is noisier then."""
 
     def on_draw(self, latent: Tensor, args: Any, kwargs: Any) -> None:
-        """The guide has made a draw through which a gradient may come back."""
+        """Take note of a draw of the guide through which a gradient may come back."""
 
     def quick_posterior(self, leaves: Tensors) -> Any:
         """Give a quicker equal of the guide's distribution for the path gradient, or ``None``."""
 
     def on_new_values(self) -> None:
-        """The parameters have been made or given values, but not by an optimiser."""
+        """Take note that the parameters have been made or given values, but not by an optimiser."""
 
 
 class CopulaGuide(StatefulGuide):
@@ -136,13 +136,11 @@ class CopulaGuide(StatefulGuide):
         return dict(self._parameters)
 
     def _tensors(self) -> Tensors:
-        """Inside a call, each is announced by a param statement, by which ``SVI`` finds it."""
+        """Give the parameters. Inside a call, a param statement announces each to ``SVI``."""
         return {name: getattr(self, name) for name in self._parameters}
 
     def _has_own_parameters(self) -> bool:
-        """Say whether they are its own, as under ``torch.func`` other tensors stand in their
-        places.
-        """
+        """Say whether the parameters are its own, which they are not under ``torch.func``."""
         return all(isinstance(tensor, nn.Parameter) for tensor in self._parameters.values())
 
     @property

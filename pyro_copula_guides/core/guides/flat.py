@@ -175,6 +175,7 @@ class AutoGaussianCopula(AutoCopula):
         return dict(zip(("scale", "cov_factor"), pair, strict=True))[name]
 
 
+#: The slant's unit is this over the root of the number of latents, and at most 1.
 _SLANT_REACH = 10.0
 
 

@@ -54,13 +54,18 @@ _STARTING_AT_ZERO = ("factor", "slant", "shift", "weights")
 
 
 def answer_for_old_modules() -> None:
-    """Call it once all of the package has been imported."""
+    """Let pickles find today's modules under their old names.
+
+    Call it once all of the package has been imported.
+    """
     for new, old_names in MOVED.items():
         for old in old_names:
             sys.modules[f"pyro_copula_guides.{old}"] = sys.modules[f"pyro_copula_guides.{new}"]
 
 
 class Units(Transform):
+    """Turns an offset that version 0.4 saved into its value."""
+
     domain = codomain = constraints.real
     bijective = True
     anchor: Tensor
@@ -97,11 +102,11 @@ class TriangleUnits(Units):
 
 
 def start_list(*args: Any) -> None:
-    """A pickled list of guides has this as a hook, which has nothing left to do."""
+    """Do nothing. A pickled list of guides names this function as a hook."""
 
 
 def drop_anchors(state: dict[str, Any], keys: list[str]) -> None:
-    """A ``state_dict`` has the values themselves, so their anchors are not needed."""
+    """Drop the anchors from a ``state_dict``, which has the values themselves."""
     for key in keys:
         state.pop(f"{key}_anchor", None)
 

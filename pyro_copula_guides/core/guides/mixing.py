@@ -57,6 +57,8 @@ _FACTOR_ROUNDS = 8
 
 
 class FactorMixing(Mixing):
+    """Correlates the latents through a few factors."""
+
     max_for_newton = LIMITS.max_dense // 4
 
     def initial_factor(self, like: Tensor) -> dict[str, Tensor]:
@@ -80,6 +82,8 @@ class FactorMixing(Mixing):
 
 
 class DenseMixing(Mixing):
+    """Correlates the latents through a triangular matrix."""
+
     max_for_newton = LIMITS.max_dense
 
     def __init__(self, rank: Rank, size: int) -> None:

@@ -119,6 +119,6 @@ def batch_size_of(plate: str, run_model: Callable[[], Any], prototype: poutine.T
 
 
 def predicted_model() -> Any:
-    """That of the ``Predictive`` that runs a guide, which may have lost its own in a pickle."""
+    """Find the model of the ``Predictive`` that runs a guide. A pickled guide may have none."""
     callers = calling_objects([Predictive.__module__])
     return next((each.model for each in callers if isinstance(each, Predictive)), None)

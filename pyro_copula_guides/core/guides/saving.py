@@ -36,7 +36,7 @@ _PUBLISHED = WeakIdKeyDictionary()
 
 
 class Signed(constraints.Constraint):
-    """No constraint at all: it carries the signature, which the store would not save otherwise."""
+    """Carries the signature in the param store, as a constraint that allows everything."""
 
     #: In a store that version 0.4 saved, the map from the stored tensor to the parameter's value.
     units: Transform | None = None
@@ -231,7 +231,7 @@ class StatefulGuide(VectorGuide):
         raise NotImplementedError
 
     def _saved_signature(self) -> Signature | None:
-        """That of a loaded state, or of what the param store holds under this guide's name."""
+        """Give the signature of a loaded state, or of what the param store holds for this guide."""
         if self._signature is not None or pyro.settings.get("module_local_params"):
             return self._signature
         return stored_signature(f"{self._pyro_name}.loc")
@@ -269,7 +269,10 @@ class StatefulGuide(VectorGuide):
             self._write_store(named)
 
     def _load_stored(self, values: dict[str, Tensor]) -> None:
-        """Copying, not swapping, keeps optimisers attached and leaves an earlier guide alone."""
+        """Take the values of the parameters from the param store.
+
+        Copying, not swapping, keeps optimisers attached and leaves an earlier guide alone.
+        """
         for name, value in values.items():
             self._parameters[name].data.copy_(value)
         if "loc" in values:
@@ -303,7 +306,7 @@ class StatefulGuide(VectorGuide):
             write_store(name, parameter, self._signature)
 
     def _on_new_values(self) -> None:
-        """Told when the parameters are made or given values, unless by an optimiser."""
+        """React when the parameters are made or given values, unless by an optimiser."""
         raise NotImplementedError
 
     def _by_store_name(self, parameters: dict[str, nn.Parameter]) -> dict[str, nn.Parameter]:
@@ -321,7 +324,7 @@ class StatefulGuide(VectorGuide):
         return encode(self._signature)
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to do: the signature was checked before any tensor was read."""
+        """Do nothing, as the signature was checked before any tensor was read."""
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         encoded = state.get(prefix + "_extra_state")
@@ -387,7 +390,10 @@ class StatefulGuide(VectorGuide):
         return state
 
     def _pickled(self, function: Any) -> bytes | None:
-        """The function may be a method of something that holds this guide in turn."""
+        """Pickle a function of the guide's, if that can be done.
+
+        The function may be a method of something that holds this guide in turn.
+        """
         if self._is_being_pickled:
             return None
         self._is_being_pickled = True

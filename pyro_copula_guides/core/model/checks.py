@@ -152,7 +152,7 @@ def _probe_run(run_model: Callable[[], Any], place: SetLatents, seed: int) -> po
 
 
 def _log_density(run_model: Callable[[], Any], place: SetLatents, seed: int) -> Tensor:
-    """Terms that the probe's values make infinite are left out."""
+    """Give the log density, without the terms that the probe's values make infinite."""
     trace = _probe_run(run_model, place, seed)
     with validation(False), torch.enable_grad():
         terms = map(scaled_log_prob, sample_sites(trace))

@@ -23,6 +23,8 @@ Rows = dict[str, Tensor]
 
 
 class Plate(NamedTuple):
+    """Describes a subsampled plate."""
+
     size: int
     batch_size: int
     device: torch.device
@@ -91,7 +93,7 @@ Covering = Callable[[Plate, Tensor], tuple[Tensor, Tensor]]
 
 
 def cover(plates: dict[str, Plate], way: Covering = with_repeats, shuffled: bool = False) -> Cover:
-    """Each minibatch of each plate with each of the others'."""
+    """Pair each minibatch of each plate with each of the others'."""
     own = [way(plate, plate.order(shuffled)) for plate in plates.values()]
     shape = tuple(len(weights) for _, weights in own)
     numbers = torch.arange(math.prod(shape), device="cpu")
@@ -151,7 +153,10 @@ class _WholePlate(pyro.plate):
 
 
 def row_numbers(subsample: Any, size: int) -> Tensor | None:
-    """Pyro takes anything with a length for a ``subsample``, and the data are a common choice."""
+    """Give a plate's ``subsample`` as row numbers, or ``None`` if it is something else.
+
+    Pyro takes anything with a length for a ``subsample``, and the data are a common choice.
+    """
     with suppress(TypeError, ValueError, RuntimeError):
         rows = torch.as_tensor(subsample)
         if rows.dim() != 1 or rows.dtype not in (torch.int32, torch.int64):

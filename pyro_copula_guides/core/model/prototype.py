@@ -265,7 +265,7 @@ init_to_typical.is_default = True  # type: ignore[attr-defined]
 
 
 def init_or_typical(init_loc_fn: Callable[[Any], Any], site: dict[str, Any]) -> Any:
-    """The user's function may leave a site to the default, by returning ``None``."""
+    """Start a site by the user's function, or by the default if that returns ``None``."""
     value = init_loc_fn(site)
     return init_to_typical(site) if value is None else value
 

@@ -10,6 +10,8 @@ from .sites import Site, running_frames, unwrap
 
 
 class Role(Enum):
+    """Says what a site is for."""
+
     LATENT = auto()
     #: The latent half of a site with an ``obs_mask``, which fills in its missing entries.
     IMPUTED = auto()

@@ -24,7 +24,10 @@ Bound = Tensor | float
 
 
 def _log_range(dtype: torch.dtype) -> tuple[float, float]:
-    """The least leaves room for gradients of ``1 / value``; the greatest can be squared."""
+    """Give the least and the greatest log of a positive value.
+
+    The least leaves room for gradients of ``1 / value``; the greatest can be squared.
+    """
     largest = math.log(torch.finfo(dtype).max)
     return -0.8 * largest, 0.48 * largest
 
@@ -46,6 +49,8 @@ class Saturating(Transform, ABC):
 
 
 class Elementwise(Saturating):
+    """Maps each entry of a site to its support by itself."""
+
     domain = constraints.real
 
     def is_stopped(self, x: Tensor) -> Tensor:
@@ -104,7 +109,7 @@ def _device(*bounds: Bound) -> torch.device:
 
 
 class Within(Elementwise):
-    """Another bijection, stopped at the ends of an unconstrained range."""
+    """Wraps a bijection, and stops it at the ends of an unconstrained range."""
 
     def __init__(self, inner: Transform, low: float, high: float) -> None:
         super().__init__()
