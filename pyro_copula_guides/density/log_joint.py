@@ -39,7 +39,7 @@ from ..util.numerics import agree, chunk_sizes
 from ..util.work import Cost
 from .enumeration import marginal_log_density
 from .inspection import InspectedModel
-from .validity import violations
+from .validity import unvalidated, violations
 from .vectorized import Vectorized, count_draws, pick, stack
 
 
@@ -393,12 +393,16 @@ def summed_log_density(run_model: Callable[[], Any]) -> Tensor:
 
 
 class _Bounds(Messenger):
-    """Notes whether any observation or argument is out of bounds."""
+    """Notes whether any observation or argument is out of bounds, in place of torch's checks."""
 
     def __init__(self, latents: Values, plate_nesting: int | None, whole_numbers: bool) -> None:
         super().__init__()
         self.latents, self.plate_nesting, self.whole_numbers = latents, plate_nesting, whole_numbers
         self.crossed: list[Tensor] = []
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if not site_is_subsample(msg):
+            msg["fn"] = unvalidated(msg["fn"])
 
     def _pyro_post_sample(self, msg: Site) -> None:
         if not site_is_subsample(msg):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import TransformedDistribution
+from torch.distributions import Distribution, TransformedDistribution
 
 from ..core.model.handlers import WithStandIn
 from ..core.model.minibatches import RowLog
@@ -153,3 +153,18 @@ def check_valid(site: Site, rows: RowLog, plate_nesting: int | None) -> None:
             f"{rows.describe(site, index, len(fn.batch_shape) - len(site['fn'].batch_shape))}. "
             "Correct it, or if it marks missing data, mask it and fill in a valid value."
         )
+
+
+def unvalidated(fn: Any) -> Any:
+    """Give a distribution that follows the global switch for validation, as a copy if need be.
+
+    One that was expanded outside the model, as for a ``PyroSample``, has kept the switch of that
+    time. Its checks would branch on values, which no recording can follow.
+    """
+    if not any(vars(each).get("_validate_args") for each in nested(fn)):
+        return fn
+    twin: Any = object.__new__(type(fn))
+    for name, held in vars(fn).items():
+        if not (name == "_validate_args" and held):
+            vars(twin)[name] = unvalidated(held) if isinstance(held, Distribution) else held
+    return twin

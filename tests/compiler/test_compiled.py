@@ -68,6 +68,17 @@ def assert_compiles(model):
         torch.testing.assert_close(found, target(points), rtol=1e-3, atol=1e-3)
 
 
+def test_a_prior_that_was_expanded_outside_the_model_is_compiled():
+    prior = dist.Normal(0.0, 1.0).expand([3]).to_event(1)  # as for a PyroSample
+
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("weight", prior), 1.0).to_event(1), obs=ONES)
+
+    assert_compiles(model)
+    with pytest.raises(ValueError, match="support"):
+        prior.log_prob(math.nan * ONES)
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_common_distribution_is_compiled(name):
     pyro.set_rng_seed(0)
