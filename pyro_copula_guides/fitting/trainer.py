@@ -51,6 +51,9 @@ _APPROACH_BUDGET_SHARE = 0.65
 _MOMENTUM, _SQUARES_MEMORY = 0.6, 0.98
 #: A longer stride forgets its momentum more slowly, by this power. At 1, stiff directions ring.
 _STRIDE_POWER = 0.7
+#: A shape moves its latent's mean, so mirrored draws do not cancel a batch's noise in its gradient,
+#: and its jitter would drive the scales to zero. Beyond this many steps in a pass, it slows down.
+_CALM_BATCHES = 10
 #: A gradient is clipped to this many times its usual size, or one wild draw would freeze it.
 _CLIPPING = 10.0
 #: A slant's direction is tried for this many steps, of which the first half let the rest adapt.
@@ -92,10 +95,12 @@ class LocalAdam:
 
     torch's Adam moves fixed tensors; here the coordinates are redrawn at every step, and a step
     may touch only some of the latents. All that changes is in ``tensors``, so it can be recorded.
+
+    :param shape_pace: Multiplies the steps of a copula's shapes.
     """
 
-    def __init__(self, preconditioner: Preconditioner) -> None:
-        self.preconditioner = preconditioner
+    def __init__(self, preconditioner: Preconditioner, shape_pace: float) -> None:
+        self.preconditioner, self.shape_pace = preconditioner, shape_pace
         self._moments: dict[str, Moments] = {}
 
     def tensors(self) -> list[Tensor]:
@@ -108,6 +113,8 @@ class LocalAdam:
     def step(self, gradients: Named, rate: Tensor | float) -> None:
         local, move, columns = self.preconditioner.whiten(gradients)
         directions = {n: self._direction(n, g, columns.get(n, Columns())) for n, g in local.items()}
+        if self.shape_pace < 1:
+            directions["margin"][1:].mul_(self.shape_pace)
         move({name: direction.mul_(rate) for name, direction in directions.items()})
 
     def _direction(self, name: str, gradient: Tensor, columns: Columns) -> Tensor:
@@ -133,7 +140,13 @@ class Stepper:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        self._optimizers = {name: LocalAdam(group) for name, group in objective.groups.items()}
+        # A latent in a subsampled plate sees all of its own data in one batch.
+        pace = 1.0 if objective.latent_plates else _CALM_BATCHES / objective.batches_per_epoch
+        copulas = {name for name, part in objective.parts.items() if part.is_natural}
+        self._optimizers = {
+            name: LocalAdam(group, pace if name in copulas else 1.0)
+            for name, group in objective.groups.items()
+        }
         self._recorded: RecordedByName | None = None
 
     def reset(self) -> None:

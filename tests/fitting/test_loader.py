@@ -69,6 +69,20 @@ def test_many_small_batches_still_place_the_guide_exactly(is_joined):
     assert_near_closed_form(guide, *example.simulate(10_000))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_copula_guides.ConvergenceWarning")
+def test_the_noise_of_a_long_stream_does_not_bend_and_narrow_a_normal_posterior(monkeypatch):
+    monkeypatch.setitem(vars(JOINING), "max_numbers", 10)
+    x = 0.5 + torch.randn(100_000, 20)
+    y = x.sum(-1) + torch.randn(len(x))
+    batches = list(zip(x.split(100), y.split(100), strict=True))
+    guide = AutoGaussianCopula(example.model)
+    fit(example.model, guide, batches=batches, size=len(y), max_steps=1000, **QUIET)
+    low, high = guide.quantiles([0.1587, 0.8413])["weight"]
+    sd = (x.mT @ x).inverse().diagonal().sqrt()
+    assert ((high - low) / (2 * sd) - 1).abs().max() < 0.2
+
+
 def rows_model(index, y):
     mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
     with pyro.plate("rows", 50, subsample=index):
