@@ -57,7 +57,7 @@ class Schedule:
     """
 
     def __init__(self, rate: float, length: int, max_steps: int, patience: int = 3) -> None:
-        self.rate, self._patience = rate, patience
+        self.rate, self._first_rate, self._patience = rate, rate, patience
         #: The rate without the cuts that losses have forced. Gains lead back to it.
         self._planned_rate = rate
         self._length, self._steps_left = length, max_steps
@@ -74,7 +74,11 @@ class Schedule:
         self._steps_left -= steps * is_possible
         return is_possible
 
-    def record(self, outcome: Outcome) -> None:
+    def record(self, outcome: Outcome, *, is_creeping: bool = False) -> None:
+        """Take in a window's outcome.
+
+        :param is_creeping: Whether the last windows have gained together, although none surely did.
+        """
         is_whole = self.window >= self._length
         self._steps_left -= self.window
         if outcome is Outcome.NEW_STAGE:
@@ -89,10 +93,13 @@ class Schedule:
             self._plateaus += 1
             # Noise alone makes some windows look better, so enough plateaus need not be in a row.
             needed = self._patience * (1 if self._last is Outcome.FLAT else 2)
-            if self._plateaus >= needed and is_whole:
-                self.stop = StopReason.CONVERGED
-            self.rate = self._planned_rate = self.rate / 2
-            self._length = self._length * 3 // 2
+            is_due = self._plateaus >= needed and is_whole
+            if is_due and is_creeping:  # the last two cuts came too soon
+                self.rate = self._planned_rate = min(4 * self.rate, self._first_rate)
+            else:
+                self.stop = StopReason.CONVERGED if is_due else None
+                self.rate = self._planned_rate = self.rate / 2
+                self._length = self._length * 3 // 2
         else:
             self.rate = min(self._planned_rate, self.rate * _RECOVERY)
         self._last = outcome

@@ -69,6 +69,8 @@ _MANY_LATENTS = 10**5
 _STEPS_PER_REFRESH = 10
 #: In nats. A smaller gain is not worth another window.
 _TOLERANCE = 0.005
+#: Noise can hide that gain in each window, so a fit ends only if this many lack it on average.
+_POOLED_WINDOWS = 3
 #: In nats. A fit whose windows gain more than this is still far from the posterior.
 _SLOW_GAIN = 2.0
 #: In nats. A state this far below the best so far is never kept, whatever else speaks for it.
@@ -416,6 +418,7 @@ class Trainer:
         rate = min(effort.first_rate, *(group.max_rate for group in self.groups.values()))
         patience = max(part.patience for part in objective.parts.values()) - effort.spared_windows
         schedule = Schedule(rate, plan.window, steps_left, patience)
+        gains: deque[float] = deque(maxlen=_POOLED_WINDOWS)
         while not (schedule.stop or self._is_out_of_work):
             while is_near and self._unaimed:
                 yield from self._aim_slant(self._unaimed.pop(), schedule)
@@ -440,7 +443,8 @@ class Trainer:
                 self._begin_stage()
                 outcome = Outcome.NEW_STAGE
             self.idle_windows += outcome is Outcome.FLAT
-            schedule.record(outcome)
+            gains.append(self._gain if outcome is Outcome.FLAT and objective.is_exact else 0.0)
+            schedule.record(outcome, is_creeping=statistics.fmean(gains) > plan.tolerance)
         self.stop = schedule.stop or StopReason.MAX_STEPS
         if self.stop is StopReason.CONVERGED and effort.last_stage:
             self._restore()

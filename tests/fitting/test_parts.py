@@ -89,3 +89,12 @@ def test_windows_end_at_the_limit_on_steps():
         schedule.record(Outcome.FLAT)
     assert windows == [40, 20]
     assert schedule.stop is StopReason.MAX_STEPS
+
+
+def test_a_fit_that_still_creeps_upwards_goes_on_at_a_higher_rate():
+    schedule = Schedule(0.3, 40, 10_000, patience=2)
+    schedule.record(Outcome.FLAT)
+    schedule.record(Outcome.FLAT, is_creeping=True)
+    assert schedule.stop is None and schedule.rate == 0.3
+    schedule.record(Outcome.FLAT)
+    assert schedule.stop is StopReason.CONVERGED
