@@ -17,7 +17,7 @@ from .plots import plot_elbo, plot_margins
 from .refining.refine import RefineResult, refine
 from .structured.guide import AutoStructuredCopula
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 answer_for_old_modules()
 CopulaGuide.make_observer = GuideObserver
