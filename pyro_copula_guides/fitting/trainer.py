@@ -101,7 +101,7 @@ class LocalAdam:
     :param shape_pace: Multiplies the steps of a copula's shapes.
     """
 
-    def __init__(self, preconditioner: Preconditioner, shape_pace: float) -> None:
+    def __init__(self, preconditioner: Preconditioner, shape_pace: float = 1.0) -> None:
         self.preconditioner, self.shape_pace = preconditioner, shape_pace
         self._moments: dict[str, Moments] = {}
 
