@@ -1,6 +1,7 @@
 """Each of Pyro's continuous distributions as a prior with no data, so that the evidence is 0."""
 
 import itertools
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -86,10 +87,9 @@ def model_of(name, setting):
     return lambda: pyro.sample("z", prior.to_event())
 
 
-def divergence(model, guide):
-    """With its standard error."""
-    losses = torch.tensor([Trace_ELBO().loss(model, guide) for _ in range(100)]).double()
-    return losses.mean(), losses.std() / 10
+def losses_of(model, guide):
+    """Their mean is the divergence from the guide to the prior."""
+    return torch.tensor([Trace_ELBO().loss(model, guide) for _ in range(100)]).double()
 
 
 @pytest.mark.parametrize(
@@ -106,11 +106,14 @@ def divergence(model, guide):
 )
 def test_training_brings_a_guide_close_to_every_prior(name, setting, kind):
     guide = kind(model := model_of(name, setting))
-    before, _ = divergence(model, guide)
+    before = losses_of(model, guide)
     train(model, guide, steps=100 if setting == "mild" else 250, rate=0.1)
-    after, error = divergence(model, guide)
-    assert -0.01 - 4 * error < after < before / 2
-    assert after < 0.5 or setting != "mild"
+    after = losses_of(model, guide)
+    assert after.mean() > -0.01 - 4 * after.std() / math.sqrt(len(after))
+    # Beside a sparse prior's steep wall, one draw in a hundred can make up all of the mean.
+    typical = torch.mean if setting == "mild" else torch.median
+    assert typical(after) < typical(before) / 2
+    assert after.mean() < 0.5 or setting != "mild"
 
 
 @pytest.mark.parametrize("name", sorted(REFUSED))
