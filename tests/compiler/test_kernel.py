@@ -3,6 +3,7 @@
 import _thread
 import os
 import platform
+import signal
 import threading
 
 import llvmlite.binding as llvm
@@ -93,7 +94,10 @@ def test_a_forked_process_can_use_threads_too(heavy):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_breaks_into_a_long_call(heavy, threads):
+def test_ctrl_c_breaks_into_a_long_call(heavy, threads, request):
+    # A job that a shell has put in the background ignores Ctrl-C.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     torch.set_num_threads(threads)
     run, spans, rows = heavy._run, [], 10**5
 
