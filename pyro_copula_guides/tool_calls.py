@@ -58,7 +58,9 @@ def is_in_a_tool() -> bool:
 
 def _may_come_from_an_array(error: BaseException) -> bool:
     """Judge by the error's type and its place whether NumPy or pandas data have caused it."""
-    error = error.__cause__ or error  # Pyro raises a site's error again, with a table of shapes
+    # Pyro raises a site's error again. A cause that was never raised has no place to judge by.
+    if error.__cause__ is not None and error.__cause__.__traceback__ is not None:
+        error = error.__cause__
     *callers, (frame, _) = traceback.walk_tb(error.__traceback__)
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     if frame.f_code is Tensor.__array__.__code__:

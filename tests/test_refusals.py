@@ -33,3 +33,11 @@ def test_a_misspelt_name_is_not_blamed_on_numpy(prior):
     with pytest.raises((AttributeError, TypeError)) as raised:
         infer(lambda y: pyro.sample("x", prior(y)), np.ones(3), progress_bar=False)
     assert "Convert NumPy" not in str(raised.value)
+
+
+def test_an_error_whose_cause_was_never_raised_reaches_the_caller():
+    def model():
+        raise KeyError("column") from OSError("no such file")
+
+    with pytest.raises(KeyError, match="column"):
+        infer(model, progress_bar=False)
