@@ -215,7 +215,7 @@ def _check_exact(target: ModelTarget) -> None:
         )
 
 
-MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
+_MADE_GOOD = "Some transitions diverged, but hardly any with the shortest steps, so they pass."
 
 
 def guide_error(parts: list[VectorGuide], latent: Tensor, layout: Layout) -> Values:
@@ -252,7 +252,7 @@ def report(target: ModelTarget, last: Round, num_samples: int) -> RefineResult:
         num_chains=last.latent.shape[1],
         sample_stats=stats,
         problems=problems,
-        notes=(MADE_GOOD,) if stats["diverging"].any() and not problems else (),
+        notes=(_MADE_GOOD,) if stats["diverging"].any() and not problems else (),
         **target.how_it_ran(),
     )
 
