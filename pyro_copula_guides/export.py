@@ -17,7 +17,7 @@ from .density.discrete import MarkDiscrete, is_discrete_latent, summed_log_likel
 from .density.fixed_bounds import FixedBounds
 from .density.inspection import InspectedModel
 from .density.records import check_all_rows, follows_the_minibatch, record, replicate, site_value
-from .density.vectorized import concatenate, count_draws, draw_counter, pick
+from .density.vectorized import concatenate, count_draws, draw_counter, first_line, pick
 from .draws.integrate import NotIntegrableError, integrals_for, pointwise_log_likelihood
 from .draws.result import Draws
 from .draws.rows import sites_at
@@ -271,7 +271,7 @@ def pointwise_group(
     except (ValueError, RuntimeError, AssertionError) as error:  # as if it cannot be sampled
         if wanted:
             raise
-        reason = str(error).partition("\n")[0] or type(error).__name__
+        reason = first_line(error)
         warn(f"{group} is left out: {reason}. {group}=False silences this.")
         return {}
 

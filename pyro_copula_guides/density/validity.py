@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution
+from torch.distributions import TransformedDistribution
 
 from ..core.model.handlers import WithStandIn
 from ..core.model.minibatches import RowLog
-from ..core.model.sites import Site, nested, unwrap
+from ..core.model.sites import Site, nested, unwrap, with_changed_parts
 from ..core.model.supports import Constraint, bounds, core_support
 
 VALUE = "value"
@@ -163,8 +163,7 @@ def unvalidated(fn: Any) -> Any:
     """
     if not any(vars(each).get("_validate_args") for each in nested(fn)):
         return fn
-    twin: Any = object.__new__(type(fn))
-    for name, held in vars(fn).items():
-        if not (name == "_validate_args" and held):
-            vars(twin)[name] = unvalidated(held) if isinstance(held, Distribution) else held
+    twin = with_changed_parts(fn, unvalidated)
+    if vars(twin).get("_validate_args"):
+        del vars(twin)["_validate_args"]
     return twin

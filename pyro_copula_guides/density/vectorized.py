@@ -17,11 +17,10 @@ from pyro import poutine
 from pyro.distributions import Dirichlet, DiscreteHMM, Gamma
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ..core.model.minibatches import Rows
-from ..core.model.sites import Site, Values, nested, validation
+from ..core.model.sites import Site, Values, nested, validation, with_changed_parts
 from ..util.devices import RandomState, own_random_state, seeded
 from ..util.limits import LIMITS
 from ..util.numerics import agree
@@ -69,10 +68,9 @@ def _respelled(fn: Any, kinds: tuple[type, ...], twin_kind: type) -> Any:
     """A copy of a distribution with another class for its parts of these kinds, if it has any."""
     if not any(type(each) in kinds for each in nested(fn)):
         return fn
-    twin: Any = object.__new__(twin_kind if type(fn) in kinds else type(fn))
-    for name, held in vars(fn).items():
-        is_part = isinstance(held, Distribution)
-        setattr(twin, name, _respelled(held, kinds, twin_kind) if is_part else held)
+    twin = with_changed_parts(fn, partial(_respelled, kinds=kinds, twin_kind=twin_kind))
+    if type(fn) in kinds:
+        twin.__class__ = twin_kind
     return twin
 
 
@@ -314,7 +312,7 @@ class Vectorized:
             try:
                 return self._all_at_once(self._spelling, values, rows)
             except Exception as error:
-                rejection = _first_line(error)
+                rejection = first_line(error)
         draws = [self._one(pick(values, i), pick(rows, i)) for i in range(count_draws(values))]
         # If a draw fails alone too, that draw may be to blame, and vmap gets another chance.
         if rejection and not any(draw is self.if_failed for draw in draws):
@@ -349,7 +347,7 @@ class Vectorized:
                         chosen = pick(values, batch), pick(rows, batch)
                         ours.append(self._all_at_once(spelling, *chosen))
             except Exception as error:
-                reason = _first_line(error)
+                reason = first_line(error)
                 continue
             reason = "its results at many draws at once differ from those of plain runs"
             if all(
@@ -403,5 +401,5 @@ def _share_of_a_gradient() -> float:
     return 1.0 if torch.is_grad_enabled() else 0.5
 
 
-def _first_line(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     return str(error).partition("\n")[0] or type(error).__name__

@@ -58,6 +58,14 @@ def nested(fn: Any) -> Iterator[Any]:
             yield from nested(held)
 
 
+def with_changed_parts(fn: Any, change: Callable[[Any], Any]) -> Any:
+    """Copy a distribution, and apply ``change`` to those that it is directly built from."""
+    twin: Any = object.__new__(type(fn))
+    for name, held in vars(fn).items():
+        vars(twin)[name] = change(held) if isinstance(held, Distribution) else held
+    return twin
+
+
 def minibatch_scale(site: Site) -> float:
     frames = filter(is_subsampled, site["cond_indep_stack"])
     return math.prod(frame.full_size / frame.size for frame in frames)
