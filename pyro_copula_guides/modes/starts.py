@@ -205,6 +205,9 @@ def scale_peaks(
 def _peak_along(target: Target, start: _Laplace, place: int, span: float) -> list[ScalePeak]:
     """The highest beyond a valley or a shelf, if there is one within this signed distance."""
     fits = [_newton_step(target, _newton_step(target, start))]
+    before, after = target.log_density(torch.stack([start.centre, fits[0].centre]))
+    if not after > before - SCALES.deepest:  # Newton's method has diverged, so no height is real
+        return []
     step = math.copysign(SCALES.step, span)
     for _ in range(math.ceil(min(span / step, SCALES.max_steps))):
         centre = fits[-1].centre.clone()

@@ -13,8 +13,11 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 from pyro.optim import Adam
 
 from examples.false_modes import FALSE_MODES, square
+from examples.field import sparse
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, diagnose, fit, refine
+from pyro_copula_guides.inferring.prepared import Prepared
 from pyro_copula_guides.modes.mean_field import Normals, climb, polish, valley_between
+from pyro_copula_guides.modes.starts import scale_peaks
 
 quiet_fit = functools.partial(fit, progress_bar=False)
 quiet_refine = functools.partial(refine, progress_bar=False, num_samples=2000)
@@ -48,6 +51,17 @@ def test_only_separate_modes_have_a_valley(gap, is_parted):
     density = density_of(dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts))
     ends = Normals(centres, torch.ones(2, 1))
     assert valley_between(density, ends.rows([0]), ends.rows([1])) is is_parted
+
+
+@torch.no_grad()
+def test_newton_steps_that_diverge_show_no_mode_at_another_scale():
+    x = torch.randn(100, 12)
+    target = Prepared(sparse, (x, torch.bernoulli((3 * x[:, 0]).sigmoid())), {}, True).target
+    for _ in range(8):
+        loc = target.centre() + torch.randn(1, len(target.centre())) / 2
+        wide = Normals(loc, torch.full_like(loc, 2.0))
+        for peak in scale_peaks(target, wide, wide, target.full_size):
+            assert target.log_density(peak.normals.loc) > target.log_density(loc) - 100
 
 
 @pytest.mark.slow
