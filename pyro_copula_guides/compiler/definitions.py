@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from pyro.distributions.util import broadcast_shape
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -74,7 +75,7 @@ def _solve_triangular(
     """Substitute row by row."""
     if not left:
         return _solve_triangular(matrix.mT, given.mT, not upper, True, unitriangular).mT
-    size, batch = matrix.shape[-1], torch.broadcast_shapes(matrix.shape[:-2], given.shape[:-2])
+    size, batch = matrix.shape[-1], broadcast_shape(matrix.shape[:-2], given.shape[:-2])
     solution = given.expand(*batch, *given.shape[-2:]).clone()
     for i in reversed(range(size)) if upper else range(size):
         row, rest = slice(i, i + 1), slice(0, i) if upper else slice(i + 1, size)

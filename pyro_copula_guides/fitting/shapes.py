@@ -97,7 +97,7 @@ def _hermite_coefficients(raw: Tensor, copula: CopulaDistribution) -> Tensor:
     with torch.enable_grad():
         at_nodes = raw.detach().unsqueeze(-2).repeat(1, _DEGREES, 1).requires_grad_()
         value, log_slope, _ = copula.margin.from_unconstrained(*at_nodes).evaluate(nodes)
-        (moves,) = torch.autograd.grad(value, at_nodes, log_slope.detach().neg().exp())
+        (moves,) = torch.autograd.grad((value * log_slope.detach().neg().exp()).sum(), at_nodes)
     if not copula.standardize:
         moves = moves / copula.scale.detach()
     return raw.new_tensor(_TO_HERMITE) @ moves

@@ -44,6 +44,7 @@ from ..util.arguments import (
     with_seed,
 )
 from ..util.devices import seeded
+from ..util.numerics import column_medians
 from .all_modes import USELESS_ERROR, AllModes
 from .guide_fit import LaterGuide, objective_of
 from .prepared import Prepared
@@ -260,7 +261,7 @@ def _from_chains(run: AllModes, num_samples: int) -> dict[str, Any]:
         own = latent[labels.to(latent.device) == label][: SIZE.min_draws]
         if len(own) and (not modes or shares[label] * num_samples >= 0.5):
             draws = prepared.completed(prepared.target.constrain(own), discrete=False)
-            median = {name: x.median(0).values for name, x in draws.items()}
+            median = {name: column_medians(x) for name, x in draws.items()}
             modes.append(PosteriorMode(float(shares[label]), median))
     refined = report(prepared.target, last, num_samples)
     guide: AutoStructuredCopula | LaterGuide

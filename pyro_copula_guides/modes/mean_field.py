@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..util.devices import precise_sum
 from ..util.limits import LIMITS
-from ..util.numerics import limit_log_scale, two_loop_recursion
+from ..util.numerics import column_medians, limit_log_scale, two_loop_recursion
 from .settings import SEARCH
 
 #: After Adam, L-BFGS follows ridges for at most this many steps.
@@ -149,9 +149,9 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 
 def outline(points: Tensor) -> Normals:
     """The draws' medians, and spreads that outliers do not upset."""
-    centre = points.median(0, keepdim=True).values
-    deviation = (points - centre).abs().median(0, keepdim=True).values
-    return Normals(centre, 1.5 * deviation.clamp(min=LIMITS.least_spread))
+    centre = column_medians(points)
+    deviation = column_medians((points - centre).abs())
+    return Normals(centre[None], 1.5 * deviation.clamp(min=LIMITS.least_spread)[None])
 
 
 def elbos_of(density: Density, normals: Normals) -> Tensor:

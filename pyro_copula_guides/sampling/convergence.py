@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.model.sites import Values
 from ..util.devices import precise
-from ..util.numerics import chunk_sizes, order_of, sort_rows
+from ..util.numerics import chunk_sizes, column_medians, order_of, sort_rows
 from .chains import BLOCKED, DIVERGENCE, Chains, Report, Tuning, group_size, standard_log_density
 from .settings import CHECKS, SIZE
 
@@ -115,7 +115,7 @@ def ordinary_r_hat(draws: Tensor) -> Tensor:
     half = len(draws) // 2
     split = torch.cat([draws[:half], draws[-half:]], dim=1)
     rows = split.flatten(0, 1).mT.contiguous()
-    rows = torch.cat([rows, (rows - rows.median(-1, keepdim=True).values).abs()])
+    rows = torch.cat([rows, (rows - column_medians(rows.mT)[:, None]).abs()])
     ranks = torch.arange(1, rows.shape[-1] + 1, device="cpu")
     levels = torch.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).to(rows)
     scores = torch.empty_like(rows).scatter_(-1, order_of(rows), levels.expand_as(rows))
@@ -201,7 +201,7 @@ def judge(latent: Tensor, obstacle: Obstacle, site_at: Callable[[int], str]) -> 
 
 def has_stray_chain(draws: Tensor) -> Tensor:
     """Say for each marginal whether a chain spends most of its time in a tail, which ranks hide."""
-    ordered, medians = sort_rows(draws.flatten(0, 1).mT), draws.median(0).values
+    ordered, medians = sort_rows(draws.flatten(0, 1).mT), column_medians(draws)
     tail = ordered.shape[-1] // min(max(draws.shape[1], SIZE.chains[0]), _FINEST_TAIL)
     return ((medians < ordered[:, tail]) | (medians > ordered[:, -1 - tail])).any(0)
 

@@ -151,6 +151,11 @@ def sort_rows(rows: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(rows.detach().contiguous().numpy()))
 
 
+def column_medians(values: Tensor) -> Tensor:
+    """Give ``values.median(0).values`` by way of ``sort_rows``, which takes NaN for the largest."""
+    return sort_rows(values.movedim(0, -1))[..., (len(values) - 1) // 2].clone()
+
+
 def order_of(rows: Tensor) -> Tensor:
     """Give the order that sorts each row, with NumPy's help as in ``sort_rows``."""
     if rows.device.type != "cpu" or rows.dtype not in (torch.float32, torch.float64):

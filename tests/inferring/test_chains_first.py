@@ -3,6 +3,8 @@
 import copy
 import functools
 import pickle
+import subprocess
+import sys
 
 import arviz_stats
 import pyro
@@ -37,6 +39,21 @@ def test_the_guide_is_fitted_once_it_is_asked_for_and_leaves_no_trace():
     assert_same(copy.deepcopy(first).guide_error, second.guide_error)
     assert torch.equal(state, torch.get_rng_state())
     assert not pyro.get_param_store().keys()
+
+
+@pytest.mark.slow
+def test_a_new_process_does_not_wait_for_torchs_symbolic_shapes():
+    program = """
+import sys, pyro, torch, pyro_copula_guides
+
+def model(y):
+    mean = pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0))
+    pyro.sample("y", pyro.distributions.Normal(mean, 1.0), obs=y)
+
+pyro_copula_guides.infer(model, torch.ones(3)).guide
+assert "sympy" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_a_guide_is_not_fitted_to_data_that_have_changed_since():

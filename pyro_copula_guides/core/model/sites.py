@@ -13,7 +13,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.distributions import MaskedDistribution
-from pyro.distributions.util import scale_and_mask
+from pyro.distributions.util import broadcast_shape, scale_and_mask
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.reparam_messenger import ReparamHandler
@@ -179,7 +179,8 @@ def probing(seed: int = 0) -> Iterator[None]:
 def rows_of(site: Site) -> torch.Size:
     """The batch shape of its log density."""
     fn, shape = site["fn"], torch.as_tensor(site["value"]).shape
-    return torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+    # torch's own function imports SymPy, which takes longer than many runs of chains.
+    return torch.Size(broadcast_shape(fn.batch_shape, shape[: len(shape) - fn.event_dim]))
 
 
 def sample_sites(trace: poutine.Trace) -> list[Site]:
