@@ -323,7 +323,7 @@ def _kind_of(objective: Objective) -> str:
 
 
 class Trainer:
-    """A fit that can be paused. Run it under ``torch.no_grad()``.
+    """Fits a guide from where it stands. Run it once, under ``torch.no_grad()``.
 
     :param is_brief: Begin each stage once the gains are small, as the fit may soon be cut short.
     :param callback: Gets the steps so far and the good state's ELBO after each window, while the
@@ -359,7 +359,7 @@ class Trainer:
         self._checkpoints: deque[Nested] = deque(maxlen=2)
         #: The ELBO estimate at each gradient step.
         self.history: list[float] = []
-        self._steps, self._stepper = self._take_steps(), Stepper(objective)
+        self._stepper = Stepper(objective)
         self._stages = list(zip_longest(*(group.stages() for group in self.groups.values())))
         # A stream is started on a part of its data, and all of its processes must agree.
         parts = {} if objective.is_stream else objective.parts
@@ -383,19 +383,19 @@ class Trainer:
         self,
         on_step: Callable[[], object] = lambda: None,
         until: Callable[[], bool] = lambda: False,
-    ) -> bool:
-        """Whether the fit has ended, and not only paused. The guide is left in its good state."""
+    ) -> None:
+        """Train to the end, or until a condition holds. The guide is left in its good state."""
         try:
-            for elbo in self._steps:
-                self.history.append(elbo)
-                on_step()
-                if until():
-                    return False
-            return True
+            with closing(self._take_steps()) as steps:
+                for elbo in steps:
+                    self.history.append(elbo)
+                    on_step()
+                    if until():
+                        break
         finally:
             self._restore()
 
-    def _take_steps(self) -> Iterator[float]:
+    def _take_steps(self) -> Generator[float, None, None]:
         objective, plan, steps_left = self.objective, self.plan, self.max_steps
         sweep, effort = objective.batches_per_sweep, plan.effort
         count = min(_APPROACH_STEPS, steps_left // 2 // sweep)

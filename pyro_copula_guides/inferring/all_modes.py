@@ -247,13 +247,13 @@ class AllModes:
             self.search_scope = earlier.search_scope
         else:
             self._search_for_start()
+        if self.target.why_inexact():  # its own noise would be taken for rounding
+            return Rounding(0.0, 0.0)
         if by_guide or self.target.parameters:
             loc, scale = first.locate()
         else:
             first.start = first.start or rough_fit_from_the_start(self.target, self.bar.update)
             loc, scale = first.start
-        if self.target.why_inexact():  # its own noise would be taken for rounding
-            return Rounding(0.0, 0.0)
         return measure_rounding(self.target, loc[0], scale[0])
 
     def _search_for_start(self) -> None:
@@ -280,9 +280,9 @@ class AllModes:
 
         if self.target.parameters:  # the chains take these as they are
             fit.fit_fully()
-        self.bar.set_description("sample", refresh=False)
-        if self.target.parameters:
+            self.bar.set_description("sample", refresh=False)
             return Run.from_guide(self.target, [fit.guide], self.plan, budget)
+        self.bar.set_description("sample", refresh=False)
         fallbacks = without_a_guide(self.target, non_centred=True)
         fallbacks.append(Fallback(in_noise, _WORTH_A_GUIDE))
         return Run.on(self.target, self._at_start(fit, budget), fallbacks)

@@ -1,7 +1,7 @@
 """The guide of one mode, which is fitted only when the chains or the user need it."""
 
-import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
@@ -33,7 +33,7 @@ _SLOW_WINDOWS = 5
 
 
 class GuideFit:
-    """A guide and its trainer, neither of which is made before it is used.
+    """Fits the guide of one mode, which is not made before it is used.
 
     :param earlier: What an earlier result has left.
     """
@@ -41,12 +41,8 @@ class GuideFit:
     def __init__(
         self, prepared: Prepared, bar: Progress, earlier: Resumption | None = None
     ) -> None:
-        self.prepared, self.target, self.bar, self._earlier = (
-            prepared,
-            prepared.target,
-            bar,
-            earlier,
-        )
+        self.prepared, self.target = prepared, prepared.target
+        self.bar, self._earlier = bar, earlier
         #: The best that is known of the mode so far, where the fit will start.
         self.start: Normals | None = None
         #: Whether the guide has been made, and has had some training.
@@ -66,11 +62,6 @@ class GuideFit:
     def objective(self) -> Objective:
         return objective_of(self.guide, self.prepared)
 
-    @cached_property
-    def _trainer(self) -> Trainer:
-        # A fit that is not the answer itself may be cut short, so it begins its stages early.
-        return Trainer(self.objective, None, is_brief=True)
-
     def best_guide(self) -> AutoStructuredCopula:
         """Give the guide as it stands, or else independent normals, which take no time to make."""
         if self.is_begun:
@@ -82,34 +73,35 @@ class GuideFit:
 
     def locate(self) -> Normals:
         """Run the first stage of the fit, and outline where that ends."""
-        self._train(0)
+        self._train_briefly(lambda trainer: trainer.is_placed)
         (part,) = self.objective.parts.values()
         return Normals(self.target.layout.pack(self.guide.centre())[None], part.spread()[None])
 
     def fit_briefly(self) -> None:
-        self._train(_SLOW_WINDOWS)
+        self._train_briefly(lambda trainer: trainer.slow_windows >= _SLOW_WINDOWS)
         fault = self.objective.find_fault(at_last_failure=True)
         if isinstance(fault, MovingSupportError):
             raise fault
 
     def fit_fully(self) -> tuple[float, str]:
         """Give the ELBO, and what went wrong if anything did."""
-        self._trainer.is_brief, self._is_fitted = False, False
-        self._train(math.inf)
-        elbo, stop, detail = final_verdict(self._trainer, self.guide)
+        trainer = self._new_trainer(is_brief=False)
+        trainer.run(self.bar.update)
+        elbo, stop, detail = final_verdict(trainer, self.guide)
         if stop is StopReason.CONVERGED:
             return elbo, ""
         return elbo, f"The fit stopped because {stop.value}. {detail}".rstrip()
 
-    def _train(self, windows: float) -> None:
-        """Go on until the fit ends, or so many of its windows have gained little."""
-        self.bar.set_description("fit")
-        trainer = self._trainer
+    def _train_briefly(self, until: Callable[[Trainer], bool]) -> None:
+        trainer = self._new_trainer(is_brief=True)
         if not self._is_fitted:
-            self.is_begun = True
-            trainer.run(
-                self.bar.update, until=lambda: trainer.is_placed and trainer.slow_windows >= windows
-            )
+            trainer.run(self.bar.update, partial(until, trainer))
+
+    def _new_trainer(self, *, is_brief: bool) -> Trainer:
+        self.bar.set_description("fit")
+        trainer = Trainer(self.objective, None, is_brief=is_brief)
+        self.is_begun = True
+        return trainer
 
 
 def objective_of(guide: AutoStructuredCopula, prepared: Prepared) -> Objective:

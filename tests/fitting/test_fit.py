@@ -299,14 +299,18 @@ def test_a_first_stage_of_few_draws_does_not_overfit_wide_positive_latents():
 def test_a_stage_that_collapses_is_undone_even_if_the_best_state_has_a_wild_draw():
     guide = AutoGaussianCopula(conjugate)
     trainer = Trainer(checked_objective(conjugate, guide, (), {}), None)
+    fooled, best = replace(trainer.plan.effort, rule=lambda *_: Outcome.BETTER), []
+
+    def throw_off():
+        """After a first slow window, each step throws the guide off, and fools the rule."""
+        if trainer.slow_windows:
+            best.append(guide.median()["mean"])
+            trainer.plan = trainer.plan._replace(effort=fooled)
+            guide.loc.add_(5)
+
     with torch.no_grad():
-        trainer.run(until=lambda: trainer.slow_windows > 0)
-        best, steps = guide.median()["mean"], len(trainer.history)
-        # For a whole window, each step throws the guide off, and the rule is fooled by it.
-        fooled = replace(trainer.plan.effort, rule=lambda *_: Outcome.BETTER)
-        trainer.plan = trainer.plan._replace(effort=fooled)
-        trainer.run(lambda: guide.loc.add_(5), until=lambda: len(trainer.history) > steps + 70)
-    assert_same(guide.median()["mean"], best)
+        trainer.run(throw_off, until=lambda: len(best) > 70)
+    assert_same(guide.median()["mean"], best[0], atol=0.1, rtol=0)
 
 
 @pytest.mark.slow
