@@ -37,6 +37,17 @@ def test_a_column_across_its_own_plate_is_refused(tool, x, y):
         tool(line, x, y)
 
 
+@pytest.mark.parametrize("event_dim", [0, 1])
+@pytest.mark.parametrize(("x", "y"), [(X, X[:, None]), (X[:, None], X)])
+def test_a_column_that_meets_a_row_is_refused_without_a_plate_too(x, y, event_dim):
+    def model():
+        slope = pyro.sample("slope", dist.Normal(0.0, 10.0))
+        pyro.sample("y", dist.Normal(slope * x, 0.1).to_event(event_dim), obs=y)
+
+    with pytest.raises(ValueError, match="each row would meet all of the data"):
+        by_infer(model)
+
+
 @pytest.mark.parametrize("repeats", [3, 20])
 def test_undeclared_repeats_of_the_rows_are_accepted(repeats):
     result = by_infer(line, X, (2 * X).repeat(repeats, 1))

@@ -1,5 +1,7 @@
 """Refuse data that would spoil a density or its gradient without raising any error."""
 
+from itertools import zip_longest
+
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
@@ -65,6 +67,18 @@ def check_broadcasting(site: Site) -> None:
                     f"{which}, so its log density has shape {tuple(shape)}, and each row would "
                     f"count {frame.size} times. Drop the extra dimension, as with .squeeze(-1)."
                 )
+    _check_not_crossed(site["name"], fn.batch_shape, value.shape[: value.dim() - fn.event_dim])
+
+
+def _check_not_crossed(name: str, of_distribution: torch.Size, of_data: torch.Size) -> None:
+    """Refuse a column that meets a row of its own length, where no plate says which are rows."""
+    sizes = list(zip_longest(of_distribution[::-1], of_data[::-1], fillvalue=1))
+    if any(own > 1 and (own, 1) in sizes and (1, own) in sizes for own, _ in sizes):
+        raise ValueError(
+            f"Site {name!r} has a distribution of batch shape {tuple(of_distribution)} and "
+            f"observations of shape {tuple(of_data)}, so each row would meet all of the data. Drop "
+            "the extra dimension, as with .squeeze(-1), or expand the data if you mean that."
+        )
 
 
 def _varying_dims(tensor: Tensor, event_dim: int, *, is_dense: bool) -> set[int]:
