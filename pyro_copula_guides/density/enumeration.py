@@ -26,6 +26,10 @@ _FLOOR = -1e30
 
 
 class _Enumerate(EnumMessenger):
+    def _pyro_sample(self, msg: Site) -> None:
+        # Pyro skips a latent that has its value, but under pyro.markov it then looks for it.
+        super()._pyro_sample(msg | {"done": False, "is_observed": True} if msg["done"] else msg)
+
     def _pyro_post_sample(self, msg: Site) -> None:
         # Pyro reads value.data.shape, and vmap forbids .data.
         if isinstance(msg["value"], Tensor):
