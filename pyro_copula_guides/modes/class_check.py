@@ -13,7 +13,7 @@ from .coverage import some_of
 from .row_classes import RowClasses, find_row_classes
 
 #: A class is missed if it has this chance, and the draws give it under this share of that.
-_LEAST_CHANCE, _LEAST_SHARE = 0.07, 1 / 3
+LEAST_CHANCE, _LEAST_SHARE = 0.07, 1 / 3
 #: The chances are averaged over this many draws of the globals.
 _DRAWS = 64
 #: Rows that depend on each other are tried one at a time, in about this many numbers in all.
@@ -30,7 +30,7 @@ def missed_classes(target: ModelTarget, latent: Tensor) -> list[str]:
         else:
             expected = classes.peaks(some[:_DRAWS]).log_mass.softmax(1).mean(0)
             found = classes.chances(some)
-        is_missed = ((expected > _LEAST_CHANCE) & (found < _LEAST_SHARE * expected)).any(0)
+        is_missed = ((expected > LEAST_CHANCE) & (found < _LEAST_SHARE * expected)).any(0)
         if is_missed.any():
             remedy = "Call infer, which moves between them."
             if classes.owners is None:

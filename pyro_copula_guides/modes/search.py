@@ -37,6 +37,7 @@ from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valle
 from .row_classes import find_row_classes
 from .settings import SEARCH
 from .starts import (
+    PRIOR_RUNS,
     ScalePeak,
     kernels,
     neighbourhoods,
@@ -57,8 +58,6 @@ _UPHILL_PER_START = 192
 _UPHILL_STEPS = 30
 _FIRST_SCALE = 0.003
 _PEAKS_APART = 10.0
-#: Runs of the model that show how its priors depend on each other.
-_PRIOR_RUNS = 16
 #: Half of the starts are each the likeliest of this many draws, which finds narrow basins.
 _DRAWS_PER_START = 16
 #: One rough fit in this many begins wider than the priors. The others begin narrow.
@@ -203,7 +202,7 @@ class TemperedSearch(Search):
     ) -> None:
         super().__init__(target, effort, on_step)
         usual = _DRAWS_PER_START * SEARCH.starts
-        draws = prior_draws(target, max(usual, 2 * effort.starts), _PRIOR_RUNS)
+        draws = prior_draws(target, max(usual, 2 * effort.starts), PRIOR_RUNS)
         self.wide, shape = wide_parts(target, draws), (SEARCH.runs, effort.points // SEARCH.runs)
         # Tempering loses a narrow mode beside a wide one, whose share is tiny until its very end.
         # So the priors' own peaks, and those that gradients lead to, are weighed directly.
@@ -295,7 +294,7 @@ class GradientSearch(Search):
     ) -> None:
         super().__init__(target, effort, on_step)
         # Only runs of the model show the priors at each value of a discrete latent.
-        runs = _PRIOR_RUNS if target.enumerated else 0
+        runs = PRIOR_RUNS if target.enumerated else 0
         draws = prior_draws(target, _DRAWS_PER_START * effort.starts, runs)
         self._prior = outline(draws)
         loc, units = spread_starts(target, draws, effort.starts)

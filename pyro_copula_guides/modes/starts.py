@@ -19,6 +19,8 @@ from ..util.limits import LIMITS
 from .mean_field import Normals, dips, outline
 from .settings import SEARCH
 
+#: Runs of the model that show how its priors depend on each other.
+PRIOR_RUNS = 16
 #: The spread of a prior that says nothing, and the degrees of freedom of the wide start.
 _VAGUE_SPREAD = 10.0
 _DEGREES_OF_FREEDOM = 3.0

@@ -76,6 +76,44 @@ def test_rows_that_depend_on_each_other_pass_only_if_they_mix(spread, recwarn):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:infer has not converged")
+@pytest.mark.parametrize("spread", [0.15, 1.0])
+def test_rows_with_a_mixture_prior_pass_only_if_they_mix(spread):
+    parts = dist.Normal(torch.tensor([0.0, 3]), spread)
+
+    def model():
+        with pyro.plate("rows", len(Y)):
+            prior = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.6, 0.4])), parts)
+            pyro.sample("y", dist.Normal(pyro.sample("value", prior), 1.5), obs=Y)
+
+    result = quiet_infer(model, num_starts=1)
+    assert result.converged == (spread == 1)
+    assert any("'value' has another mode" in line for line in result.problems) == (spread < 1)
+    report = diagnose(model, result.guide, num_starts=1)
+    assert any("'value' has another mode" in line for line in report.advice) == (spread < 1)
+
+
+@pytest.mark.slow
+def test_a_markov_chain_of_classes_with_a_continuous_latent_at_each_step():
+    y, moves = torch.tensor([0.0, 1, 4, 2]), torch.tensor([[0.7, 0.3], [0.3, 0.7]])
+
+    def model():
+        z = 0
+        for t in pyro.markov(range(4)):
+            z = pyro.sample(f"z_{t}", dist.Categorical(moves[z]))
+            value = pyro.sample(f"value_{t}", dist.Normal(2.0 * z, 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(value, 1.0), obs=y[t])
+
+    paths = torch.cartesian_prod(*[torch.arange(2)] * 4)
+    terms = moves[torch.nn.functional.pad(paths, [1, -1]), paths].log()
+    terms += dist.Normal(2.0 * paths, 2**0.5).log_prob(y)
+    result = quiet_infer(model, num_starts=1)
+    found = [float(result.samples[f"z_{t}"].float().mean()) for t in range(4)]
+    assert result.converged
+    assert found == pytest.approx((terms.sum(-1).softmax(0) @ paths.float()).tolist(), abs=0.04)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_each_rows_chances_and_the_globals_are_right(name):
     case = CASES[name]()
