@@ -20,8 +20,8 @@ from .density.records import check_all_rows, follows_the_minibatch, record, repl
 from .density.vectorized import concatenate, count_draws, draw_counter, first_line, pick
 from .draws.integrate import NotIntegrableError, integrals_for, pointwise_log_likelihood
 from .draws.result import Draws
-from .draws.rows import sites_at
-from .draws.score import added_up
+from .draws.rows import find_row_latents, sites_at
+from .draws.score import added_up, loose_factors
 from .draws.simulate import check_proper, simulate
 from .draws.table import spelled
 from .fitting.guide import Sampler, prepare
@@ -173,6 +173,11 @@ def warn_unless_pointwise(
             f"{factors[0]!r} may be a prior. For pointwise values, observe each row with "
             "pyro.sample(..., obs=...) inside a plate. log_likelihood=False silences this."
         )
+    if log_likelihood and (loose := loose_factors(inspected.sites)):
+        warn(
+            f"log_likelihood leaves out the factors {loose}, which may be priors. If they score "
+            "rows, put them in one plate with the observed rows, and mask each side's others."
+        )
     for site in (site for site in sites if site["name"] in log_likelihood):
         if log_likelihood[site["name"]][0].numel() == 1 < site_value(site).numel():
             warn(
@@ -205,16 +210,15 @@ def by_whole_rows(
     """
     factors = [s for s in inspected.sites if any(s["name"] in own[1:] for own in terms.values())]
     found = added_up(found | record(inspected, draws, factors, pointwise_log_likelihood), terms)
-    of_rows = {plates_of(site) for site in inspected.sites if site["name"] in terms} - {frozenset()}
-    own = [site for site in inspected.sites if is_latent(site) and plates_of(site) in of_rows]
-    if not own or any(map(is_discrete_latent, own)):
-        return found
-    run_model, names = AllRows()(inspected.run_model), [site["name"] for site in own]
-    shared = {name: x for name, x in draws.items() if name not in names}
+    run_model, draw = AllRows()(inspected.run_model), pick(draws, 0)
+    sites = sites_at(run_model, draw)
+    of_rows = {plates_of(site) for site in sites if site["name"] in terms} - {frozenset()}
+    own = {site["name"] for site in sites if plates_of(site) in of_rows}
+    own.update(find_row_latents(run_model, draw, sites)["own"])
+    shared = {name: x for name, x in draw.items() if name not in own}
     try:
         with seeded(0):
-            sites = sites_at(run_model, pick(draws, 0))
-            for integral in integrals_for(run_model, pick(shared, 0), sites, terms):
+            for integral in integrals_for(run_model, shared, sites, terms):
                 others = {name: x for name, x in draws.items() if name not in integral.names}
                 found |= integral(others | draw_counter(count_draws(draws)))
                 integral.check(is_averaged=False)

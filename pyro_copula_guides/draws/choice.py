@@ -14,7 +14,8 @@ from ..core.model.sites import Site, Values, is_subsampled, unwrap
 from ..density.records import record
 from ..density.vectorized import count_draws, draw_counter, pick
 from ..util.arguments import check_memory, check_optional_counts
-from .rows import is_hidden, row_latents, sites_at
+from .digest import Match, is_within
+from .rows import declared_row_latents, is_hidden, sites_at
 from .simulate import inspect_given, simulate
 
 
@@ -26,8 +27,12 @@ class Choice(NamedTuple):
     same_rows: bool
     num_samples: int | None
     seed: int | None
-    #: Whether the call is the one that the draws were made for.
-    is_same_call: bool
+    match: Match
+
+    @property
+    def has_known_rows(self) -> bool:
+        """Whether the fitted rows come first, which is what ``new_groups=True`` says too."""
+        return self.match.has_same_rows or self.same_rows or self.new_groups
 
 
 class Latents(NamedTuple):
@@ -53,7 +58,8 @@ def choose_latents(
         samples = pick(samples, torch.arange(count, device="cpu") % count_draws(samples))
     named, draw = _named(choice, samples), pick(samples, 0)
     sites = sites_at(run_model, draw)
-    of_rows = row_latents(run_model, draw, sites)
+    _check_no_steps_are_kept(choice, [s["name"] for s in sites if s["name"] not in named])
+    of_rows = declared_row_latents(sites, draw).union(choice.match.row_latents["own"])
     rows = [site for site in sites if site["name"] not in draw]
     kept: Values = {}
     grown, redrawn = [], list(named)
@@ -71,11 +77,12 @@ def choose_latents(
             kept[name] = samples[name]
         elif _has_shrunk(site, value) and not is_of_rows:
             kept[name] = samples[name][:, *map(slice, site["fn"].shape())]
-        elif _is_for_these_rows(site, value, choice):
+        elif choice.has_known_rows and if_it_fits(site, value) is not None:
             kept[name] = samples[name]
         elif choice.same_rows or not is_hidden(site, rows):
             raise _refusal(site, value)
-    _check_flags_count(choice, bool(grown), bool(redrawn), [s for s in sites if s["name"] in kept])
+    has_grown = bool(grown) or choice.match.has_more_sites
+    _check_flags_count(choice, has_grown, bool(redrawn), [s for s in sites if s["name"] in kept])
     extended: Values = {}
     # One at a time, as the prior of a new group may depend on the grown sites before it.
     for site in grown:
@@ -96,10 +103,16 @@ def _named(choice: Choice, samples: Values) -> list[str]:
     return named
 
 
-def _is_for_these_rows(site: Site, value: Tensor, choice: Choice) -> bool:
-    # With new_groups=True, the user says that the known rows come first.
-    is_known = choice.is_same_call or choice.same_rows or choice.new_groups
-    return is_known and if_it_fits(site, value) is not None
+def _check_no_steps_are_kept(choice: Choice, names: list[str]) -> None:
+    """Refuse new rows for a walk in a plain loop, as only the user knows all of its steps."""
+    steps = choice.match.row_latents["steps"]
+    is_new = choice.from_prior is True or not choice.has_known_rows
+    if is_new and any(name in steps for name in names):
+        raise ValueError(
+            f"Latent sites such as {steps[0]!r} are steps that belong to the rows that were "
+            "fitted. For other data on the very same rows, pass same_rows=True. For new rows, name "
+            "all of the steps in from_prior, or write their loop with pyro.markov."
+        )
 
 
 def _check_flags_count(
@@ -126,7 +139,7 @@ def _check_may_forget(site: Site, value: Tensor) -> None:
     ``from_prior=True`` on a site that has grown may well mean its known part to stay.
     """
     name, shape = site["name"], site["fn"].shape()
-    if value.shape == shape or not _is_within(value.shape, shape):
+    if value.shape == shape or not is_within(value.shape, shape):
         return
     if value.shape[value.dim() - unwrap(site)[0].event_dim :] != unwrap(site)[0].event_shape:
         raise _refusal(site, value)
@@ -153,15 +166,11 @@ def _refusal(site: Site, value: Tensor) -> ValueError:
     )
 
 
-def _is_within(small: torch.Size, large: torch.Size) -> bool:
-    return len(small) == len(large) and all(map(int.__le__, small, large))
-
-
 def _has_shrunk(site: Site, value: Tensor) -> bool:
     """Whether only some plates are smaller than in the draws."""
     shape, frames = site["fn"].shape(), site["cond_indep_stack"]
     axes = {f.dim - site["fn"].event_dim for f in frames if f.vectorized and not is_subsampled(f)}
-    if shape == value.shape or not _is_within(shape, value.shape):
+    if shape == value.shape or not is_within(shape, value.shape):
         return False
     return all(axis in axes for axis in range(-len(shape), 0) if shape[axis] != value.shape[axis])
 
@@ -170,7 +179,7 @@ def _has_grown(site: Site, value: Tensor) -> bool:
     """Whether it is larger, and its added entries can be drawn given the known ones."""
     shape, prior = site["fn"].shape(), unwrap(site)[0]
     free = len(shape) - (0 if isinstance(prior, MultivariateNormal) else prior.event_dim)
-    is_larger = shape != value.shape and _is_within(value.shape, shape)
+    is_larger = shape != value.shape and is_within(value.shape, shape)
     return is_larger and value.shape[free:] == shape[free:]
 
 

@@ -5,25 +5,31 @@ draw of the other latents, Newton's method finds their peak, and importance samp
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask, sum_rightmost
 from torch import Tensor
+from torch.distributions import Independent
 
 from ..core.model.handlers import SetLatents
 from ..core.model.roles import Role, plates_of, role_of
 from ..core.model.sites import Site, Values, rows_of, sample_sites, site_size
 from ..core.model.supports import bijection, has_bijection
-from ..density.vectorized import Vectorized, count_draws, draw_counter, pick, sample_from
+from ..density.discrete import support_of
+from ..density.enumeration import exact_log_prob
+from ..density.vectorized import Vectorized, count_draws, draw_counter, pick, sample_from, stack
 from ..util.devices import precise
 from ..util.numerics import chunk_sizes
 
 #: Beyond this many latents in a row, few draws around one peak no longer give a precise answer.
 MAX_IN_A_ROW = 16
+#: Each class of a row takes an integral of its own.
+MAX_CLASSES = 32
 #: For each row: draws from the normal at the peak, from one this many times as wide, and from the
 #: prior. The last two find what the first misses, such as a long tail or another peak.
 _NEAR, _WIDE, _WIDENING, _OF_THE_PRIOR = 16, 8, 2.0, 8
@@ -45,7 +51,7 @@ def integrals_for(
     sites: list[Site],
     terms: dict[str, list[str]],
 ) -> list["RowIntegral"]:
-    """One for each set of plates whose rows have continuous latents of their own, and no others.
+    """Give one for each set of plates whose rows have continuous latents of their own.
 
     :param draw: One draw of all the latents that are not to be integrated out.
     :param sites: Of a run at that draw.
@@ -54,18 +60,33 @@ def integrals_for(
     free = [site for site in sites if not site["is_observed"] and site["name"] not in draw]
     found = []
     for plates in dict.fromkeys(plates_of(site) for site in sites if site["name"] in terms):
+        data = [site for site in sites if site["name"] in terms and plates_of(site) == plates]
+        rows = rows_of(data[0])
         latents = [site for site in free if plates_of(site) == plates]
-        own = {
-            s["name"]: terms[s["name"]]
-            for s in sites
-            if s["name"] in terms and plates_of(s) == plates
-        }
-        shapes = {rows_of(site) for site in sites if site in latents or site["name"] in own}
-        is_plain = len(shapes) == 1 and all(has_bijection(site["fn"].support) for site in latents)
-        if plates and latents and is_plain:
-            integral = RowIntegral(run_model, latents, own, sum(map(site_size, sites)))
+        # A vector, or a site in a plate of its own, may have an entry for each row as well.
+        latents = latents or [site for site in free if rows and _has_entries_for(rows, site)]
+        discrete = [site for site in latents if site["fn"].has_enumerate_support]
+        continuous = [site for site in latents if has_bijection(site["fn"].support)]
+        is_plain = len(discrete) + len(continuous) == len(latents)
+        is_plain &= all(rows_of(site) == rows for site in (*data, *discrete))
+        is_plain &= all(_has_entries_for(rows, site) for site in continuous)
+        if plates and continuous and is_plain:
+            own, size = {s["name"]: terms[s["name"]] for s in data}, sum(map(site_size, sites))
+            integral = RowIntegral(run_model, continuous, discrete, rows, own, size)
             found += [integral] if integral.separates(draw) else []
     return found
+
+
+def _has_entries_for(rows: torch.Size, site: Site) -> bool:
+    return _entrywise(site).batch_shape[: len(rows)] == rows
+
+
+def _entrywise(site: Site) -> Any:
+    """Give a site's distribution without its ``to_event``."""
+    fn = site["fn"]
+    while isinstance(fn, Independent):
+        fn = fn.base_dist
+    return fn
 
 
 class RowIntegral:
@@ -73,7 +94,8 @@ class RowIntegral:
 
     Where a row has several observed sites, each is scored given the others.
 
-    :param latents: The sites to integrate out, which all lie in the rows' plates.
+    :param latents: The sites to integrate out, whose values begin with the shape ``rows``.
+    :param discrete: The sites to sum out. Each of their joint values is a class.
     :param terms: For each observed site in those plates, the sites that make up its likelihood.
     :param size: Roughly how many numbers one run of the model holds.
     """
@@ -82,11 +104,15 @@ class RowIntegral:
         self,
         run_model: Callable[[], Any],
         latents: list[Site],
+        discrete: list[Site],
+        rows: torch.Size,
         terms: dict[str, list[str]],
         size: int,
     ) -> None:
-        self.run_model, self.terms, self.rows = run_model, terms, rows_of(latents[0])
-        self.names = [site["name"] for site in latents]
+        self.run_model, self.terms, self.rows = run_model, terms, rows
+        self.names = [site["name"] for site in (*latents, *discrete)]
+        self._continuous, self._discrete = self.names[: len(latents)], self.names[len(latents) :]
+        self._supports = [support_of(site) for site in discrete]
         self._events = [
             bijection(site["fn"].support).inverse_shape(site["fn"].shape())[len(self.rows) :]
             for site in latents
@@ -100,7 +126,7 @@ class RowIntegral:
 
     def separates(self, draw: Values) -> bool:
         """Whether each row's latents bear on that row alone, and on no other site."""
-        draws = {name: x.unsqueeze(0) for name, x in draw.items()} | draw_counter(1)
+        draws = next(self._in_each_class(stack([draw]) | draw_counter(1)))
         with torch.enable_grad():
             x = self._prior(draws, {})["x"].requires_grad_()
             found = self._densities(draws | {"_x": x}, {})
@@ -119,6 +145,8 @@ class RowIntegral:
                 f"each row has {sum(self._sizes)} latents in {self.names}, and at most "
                 f"{MAX_IN_A_ROW} can be integrated out"
             )
+        if math.prod(map(len, self._supports)) > MAX_CLASSES:
+            raise NotIntegrableError(f"each row has over {MAX_CLASSES} classes in {self._discrete}")
         indices = torch.arange(count_draws(draws), device="cpu")
         pieces = [
             self._log_likelihoods(pick(draws, index))
@@ -138,19 +166,31 @@ class RowIntegral:
                 f"{int(noise.flatten().argmax())}, where they are far from normal"
             )
 
+    def _in_each_class(self, draws: Values) -> Iterator[Values]:
+        for values in product(*self._supports):
+            whole = (x.expand(count_draws(draws), *self.rows, *x.shape) for x in values)
+            yield draws | dict(zip(self._discrete, whole, strict=True))
+
     def _log_likelihoods(self, draws: Values) -> Values:
+        by_class = [self._integral_given(each) for each in self._in_each_class(draws)]
+
+        def log_integral(names: list[str]) -> Tensor:
+            return torch.stack([integral(names) for integral in by_class]).logsumexp(0)
+
+        whole = log_integral(list(self.terms))
+        if len(self.terms) == 1:
+            return dict.fromkeys(self.terms, whole)
+        others = {name: [other for other in self.terms if other != name] for name in self.terms}
+        return {name: whole - log_integral(others[name]) for name in others}
+
+    def _integral_given(self, draws: Values) -> Callable[[list[str]], Tensor]:
         # The search has its own draws, or those that hit a second peak would always lead it there.
         repeated = self._repeated(draws, 2 * _OF_THE_PRIOR)
         starts, of_prior = self._prior(repeated, {})["x"].unflatten(0, (2, _OF_THE_PRIOR, -1))
         # All integrals share their noise, which then cancels between those that differ little.
         noise = torch.randn_like(of_prior[0].expand((_NEAR + _WIDE) // 2, *of_prior.shape[1:]))
         noise[_NEAR // 2 :] *= _WIDENING
-        log_integral = partial(self._log_integral, draws, starts, of_prior, noise)
-        whole = log_integral(list(self.terms))
-        if len(self.terms) == 1:
-            return dict.fromkeys(self.terms, whole)
-        others = {name: [other for other in self.terms if other != name] for name in self.terms}
-        return {name: whole - log_integral(others[name]) for name in others}
+        return partial(self._log_integral, draws, starts, of_prior, noise)
 
     def _log_integral(
         self, draws: Values, starts: Tensor, of_prior: Tensor, noise: Tensor, names: list[str]
@@ -217,7 +257,7 @@ class RowIntegral:
         """The log prior and likelihood, at several points for each draw."""
         given = self._repeated(draws, len(points)) | {"_x": points.flatten(0, 1)}
         found = self._densities(given, {})
-        pair = found["_prior"], sum((found[name] for name in names[1:]), found[names[0]])
+        pair = found["_prior"], sum((found[name] for name in names), found["_class"])
         return pair[0].view(points.shape[:-1]), pair[1].reshape(points.shape[:-1])
 
     @staticmethod
@@ -227,23 +267,23 @@ class RowIntegral:
     def _draw_one(self, values: Values, rows: Any) -> Values:
         with poutine.trace() as tracer, SetLatents(values, lambda site: sample_from(site["fn"])):
             self.run_model()
-        sites = (tracer.trace.nodes[name] for name in self.names)
+        sites = (tracer.trace.nodes[name] for name in self._continuous)
         pieces = [bijection(site["fn"].support).inv(site["value"]) for site in sites]
         return {"x": torch.cat([piece.reshape(*self.rows, -1) for piece in pieces], dim=-1)}
 
     def _at_one_draw(self, values: Values, rows: Any) -> Values:
-        pieces = zip(self.names, self._events, values["_x"].split(self._sizes, -1), strict=True)
-        unconstrained = {name: x.reshape(*self.rows, *event) for name, event, x in pieces}
+        flat = values["_x"].split(self._sizes, -1)
+        pieces = zip(self._continuous, self._events, flat, strict=True)
+        unconstrained = {name: x.reshape(self.rows + event) for name, event, x in pieces}
         with poutine.trace() as tracer, SetLatents(values, partial(_constrained, unconstrained)):
             self.run_model()
         nodes, prior = tracer.trace.nodes, values["_x"].new_zeros(self.rows)
         for name, x in unconstrained.items():
             # An entry that a mask hides keeps its prior here, which integrates to 1.
-            fn, value = nodes[name]["fn"], nodes[name]["value"]
-            log_det = bijection(fn.support).log_abs_det_jacobian(x, value)
-            prior = (
-                prior + fn.log_prob(value) + sum_rightmost(log_det, log_det.dim() - len(self.rows))
-            )
+            fn, value = _entrywise(nodes[name]), nodes[name]["value"]
+            for term in (fn.log_prob(value), bijection(fn.support).log_abs_det_jacobian(x, value)):
+                prior = prior + sum_rightmost(term, term.dim() - len(self.rows))
+        of_class = (exact_log_prob(nodes[name]) for name in self._discrete)
         found = {
             name: sum(pointwise_log_likelihood(nodes[each]) for each in own)
             + 0 * prior.detach().nan_to_num()
@@ -256,6 +296,7 @@ class RowIntegral:
             for s in others
             if role_of(s) is not Role.DETERMINISTIC
         ]
+        found["_class"] = sum(of_class, torch.zeros_like(prior))
         return found | {"_prior": prior, "_others": sum(rest, prior.new_zeros(()))}
 
 

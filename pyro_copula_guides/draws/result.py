@@ -35,8 +35,8 @@ from ..util.arguments import (
 )
 from ..util.devices import seeded
 from .choice import Choice
+from .digest import CallDigest, Match, digest_of, match
 from .predict import predict
-from .rows import CallDigest, digest_of, is_same_call
 from .score import log_predictive
 from .simulate import draw_prior, simulate
 from .table import as_frame, as_html, as_text, entry_labels, summarise
@@ -133,8 +133,8 @@ class Draws:
         :param return_sites: As in Pyro's ``Predictive``, the only sites to give. ``"_RETURN"``
             stands for the tensor that the model returns.
         """
-        with self._model_on(args, kwargs) as (run_model, is_same):
-            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, is_same)
+        with self._model_on(args, kwargs) as (run_model, found):
+            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, found)
             return predict(run_model, self._latents(), choice, list(self.simulated), return_sites)
 
     @shares_keywords
@@ -156,13 +156,13 @@ class Draws:
         cannot be scored to within 0.05 nats a row are refused.
         The arguments are as for :meth:`predict`.
         """
-        with self._model_on(args, kwargs) as (run_model, is_same):
-            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, is_same)
+        with self._model_on(args, kwargs) as (run_model, found):
+            choice = Choice(from_prior, new_groups, same_rows, num_samples, seed, found)
             return log_predictive(run_model, self._latents(), choice, list(self.simulated))
 
     @contextmanager
-    def _model_on(self, args: Any, kwargs: Any) -> Iterator[tuple[Callable[[], Any], bool]]:
-        """Gives the model on these arguments, and whether the draws were made for those."""
+    def _model_on(self, args: Any, kwargs: Any) -> Iterator[tuple[Callable[[], Any], Match]]:
+        """Give the model on these arguments, and how they relate to those that were fitted."""
         if self.model is None:
             raise ValueError(
                 "This result has no model that it can run, as after a pickle of a local function. "
@@ -173,11 +173,11 @@ class Draws:
             inside_handlers(model, first=self.handlers) as handled,
         ):
             with torch.no_grad(), inside_handlers(model, first=self.handlers) as as_fitted:
-                digest = partial(digest_of, as_fitted, draw=pick(self._latents(), 0))
-                # A result of an earlier version has no digest, but may have its arguments.
-                known = self.call or (self.arguments and digest(Call(*self.arguments)))
-                is_same = bool(known and is_same_call(digest(Call(args, kwargs)), known))
-            yield partial(handled, *args, **kwargs), is_same
+                known, draw = self.call, pick(self._latents(), 0)
+                if known is None and self.arguments:  # as in a result of an earlier version
+                    known = digest_of(as_fitted, Call(*self.arguments), draw)
+                found = match(as_fitted, Call(args, kwargs), draw, known)
+            yield partial(handled, *args, **kwargs), found
 
     def _listed(self) -> dict[str, Tensor]:
         """Say which of each site's entries a table lists."""

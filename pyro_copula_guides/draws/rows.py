@@ -1,137 +1,68 @@
-"""Tell whether a call of a model shows the rows that some draws were made for.
+"""Find the latents that belong to rows of the data.
 
-A latent that belongs to a row says nothing about any other row, even if the shapes agree.
+Such a latent says nothing about any other row, even if the shapes agree.
 """
 
-import hashlib
-import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from typing import Any, TypedDict
 
+import numpy as np
 import torch
 from pyro import poutine
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.overrides import TorchFunctionMode
 
 from ..core.model.handlers import SetLatents, if_it_fits
 from ..core.model.minibatches import AllRows
 from ..core.model.roles import NoteHalves, Role, plates_of, role_of
-from ..core.model.sites import Site, Values, nested, probing, sample_sites, unwrap
-from ..fitting.calls import Call, arrays_in
-from ..util.devices import precise
-from ..util.limits import LIMITS
+from ..core.model.sites import UNAVAILABLE, Site, Values, probing, sample_sites, unwrap
+from ..core.model.supports import bijection, has_bijection
+
+#: Fewer rows, or fewer latents that each serve one row, show no pattern.
+_LEAST_ROWS = 3
+#: Only this many sites of data are looked into, as each takes a few passes through the model.
+_MOST_SITES = 8
+#: Relative, in unconstrained space. Well over the rounding of float32.
+_NUDGE = 1e-3
 
 
-def sites_at(run_model: Callable[[], Any], draw: Values) -> list[Site]:
-    """One run on all rows. Latents that the draw does not fit come from their prior."""
-    with probing(), poutine.trace() as tracer, SetLatents(draw, check=if_it_fits), NoteHalves():
+class RowLatents(TypedDict):
+    """Names the latents that belong to rows, as the data's dependence on them shows."""
+
+    own: list[str]
+    #: Some of the steps of a walk in a loop. Its first steps cannot be told from other latents.
+    steps: list[str]
+
+
+def sites_at(
+    run_model: Callable[[], Any], draw: Values, leaves: Values | None = None
+) -> list[Site]:
+    """Run the model once, on all rows. Latents that the draw does not fit come from their prior.
+
+    :param leaves: Values that take the place of the draw's, so as to get gradients.
+    """
+
+    def check(site: Site, value: Tensor) -> Tensor | None:
+        if leaves and site["name"] in leaves:
+            return leaves[site["name"]].clone()
+        return if_it_fits(site, value)
+
+    with probing(), poutine.trace() as tracer, SetLatents(draw, check=check), NoteHalves():
         AllRows()(run_model)()
     return sample_sites(tracer.trace)
 
 
-class CallDigest(TypedDict):
-    """Identifies a call, in plain values from which its data cannot be had."""
-
-    #: Checksums of the arguments' arrays and plain values.
-    arguments: list[str]
-    #: For each site, its shape and a checksum of its observations.
-    observed: dict[str, tuple[list[int], str]]
-    #: For each site, its shape and a projection of its distribution's parameters at one draw.
-    distributions: dict[str, tuple[list[int], float, float]]
-
-
-def digest_of(model: Callable[..., Any], call: Call, draw: Values) -> CallDigest:
-    sites = sites_at(call.of(model), draw)
-    plain = [x for x in tree_leaves(call) if isinstance(x, int | float | str)]
-    return {
-        "arguments": [*map(_checksum, arrays_in(call)), *map(_hashed, map(repr, plain))],
-        "observed": {
-            site["name"]: (list(torch.as_tensor(site["value"]).shape), _checksum(_seen(site)))
-            for site in sites
-            if role_of(site) is Role.DATA
-        },
-        "distributions": {
-            site["name"]: (list(site["fn"].shape()), *_projection(site))
-            for site in sites
-            if role_of(site) is not Role.DETERMINISTIC
-        },
-    }
-
-
-def is_same_call(now: CallDigest, then: CallDigest) -> bool:
-    """Whether it has the same inputs, and the same observations or none.
-
-    An input that changes no site's distribution, such as a batch's size, makes no difference.
-    """
-    observed = now["observed"].keys() & then["observed"].keys()
-    if any(list(now["observed"][name]) != list(then["observed"][name]) for name in observed):
-        return False
-    if set(now["arguments"]) <= set(then["arguments"]):
-        return True
-    shared = now["distributions"].keys() & then["distributions"].keys()
-    pairs = ((now["distributions"][name], then["distributions"][name]) for name in shared)
-    return all(
-        shape == old_shape and abs(value - old) <= LIMITS.rounding * size
-        for (shape, value, size), (old_shape, old, _) in pairs
-    )
-
-
-def _seen(site: Site) -> Tensor:
-    """The observations, without whatever fills the masked entries."""
-    (fn, used), value = unwrap(site), torch.as_tensor(site["value"])
-    if isinstance(used, Tensor):
-        return value.where(used.reshape(used.shape + (1,) * fn.event_dim), 0)
-    return value
-
-
-def _checksum(array: Any) -> str:
-    tensor = torch.as_tensor(array).detach().cpu()
-    if tensor.layout != torch.strided:
-        tensor = tensor.to_sparse_coo().coalesce()
-        return _hashed(_checksum(tensor.indices()) + _checksum(tensor.values()))
-    return _hashed(repr(tensor.shape), tensor.float().contiguous().numpy().tobytes())
-
-
-def _hashed(text: str, data: bytes = b"") -> str:
-    return hashlib.sha256(text.encode() + data).hexdigest()[:16]
-
-
-def _projection(site: Site) -> tuple[float, float]:
-    """A weighted sum of the parameters, and the size by which to judge its rounding."""
-    total = squares = 0.0
-    for held in (x for fn in nested(site["fn"]) for x in vars(fn).values()):
-        if isinstance(held, Tensor) and held.is_floating_point() and held.layout == torch.strided:
-            values = precise(held.detach()).nan_to_num(0.0, 0.0, 0.0).flatten()
-            weights = torch.arange(1, len(values) + 1, device=values.device).to(values).sin()
-            total, squares = total + float(values @ weights), squares + float(values @ values)
-    return total, math.sqrt(squares)
-
-
-def row_latents(run_model: Callable[[], Any], draw: Values, sites: list[Site]) -> list[str]:
-    """The latents that have a value for each row, as far as ``draw`` has them.
-
-    Groups that the rows only index are not among them.
-
-    :param sites: Of a run at that draw.
-    """
-    # Observations that the caller has left out are latent in this run.
-    rows = [
-        site
-        for site in sites
-        if role_of(site) in (Role.DATA, Role.FACTOR)
-        or (role_of(site) is Role.LATENT and site["name"] not in draw)
-    ]
+def declared_row_latents(sites: list[Site], draw: Values) -> set[str]:
+    """Name the latents that are hidden, or that share a plate with some data."""
+    rows = _row_sites(sites, draw)
     of_rows = frozenset().union(*map(plates_of, rows))
-    latents = [site for site in sites if site["name"] in draw and not site["is_observed"]]
-    found = {site["name"] for site in latents if plates_of(site) & of_rows or is_hidden(site, rows)}
-    loose = [s["name"] for s in latents if not plates_of(s) and s["value"].numel() > 1]
-    found |= _along_the_rows(run_model, draw, set(loose) - found, rows)
-    return [site["name"] for site in latents if site["name"] in found]
+    latents = (site for site in sites if site["name"] in draw and not site["is_observed"])
+    return {site["name"] for site in latents if plates_of(site) & of_rows or is_hidden(site, rows)}
 
 
 def is_hidden(site: Site, rows: list[Site]) -> bool:
-    """Whether it is an imputation, a state of a sequence or a row's class.
+    """Say whether it is an imputation, a state of a sequence or a row's class.
 
     Nobody means those to carry over to other data.
     """
@@ -141,34 +72,114 @@ def is_hidden(site: Site, rows: list[Site]) -> bool:
     return in_a_row and bool(site["fn"].support.is_discrete)
 
 
+def _row_sites(sites: list[Site], draw: Values) -> list[Site]:
+    """Observations that the caller has left out are latent in a run, but have no draws."""
+    return [
+        site
+        for site in sites
+        if role_of(site) in (Role.DATA, Role.FACTOR)
+        or (role_of(site) is Role.LATENT and site["name"] not in draw)
+    ]
+
+
 @torch.enable_grad()
-def _along_the_rows(
-    run_model: Callable[[], Any], draw: Values, names: set[str], rows: list[Site]
-) -> set[str]:
-    """Find the vectors whose first half serves just the first half of the rows."""
-    leaves = {n: draw[n].clone().requires_grad_() for n in names if draw[n].is_floating_point()}
-    found: set[str] = set()
-    by_name = {site["name"]: site for site in sites_at(run_model, draw | leaves)} if leaves else {}
-    for site in (by_name[row["name"]] for row in rows if row["name"] in by_name):
-        with probing(), suppress(NotImplementedError):
-            terms = unwrap(site)[0].log_prob(
-                torch.as_tensor(site["value"]).detach()
-                if site["is_observed"]
-                else site["value"].detach()
-            )
-            for axis, size in enumerate(terms.shape if terms.requires_grad else ()):
-                early = terms.narrow(axis, 0, size // 2).sum()
-                slopes = torch.autograd.grad(
-                    early, [*leaves.values()], retain_graph=True, materialize_grads=True
-                )
-                found |= {n for n, x in zip(leaves, slopes, strict=True) if _stops_halfway(x, size)}
-    return found
+def find_row_latents(run_model: Callable[[], Any], draw: Values, sites: list[Site]) -> RowLatents:
+    """Find the latents of rows that no plate or ``pyro.markov`` declares as such.
+
+    :param sites: Of a run at that draw.
+    """
+    known = declared_row_latents(sites, draw)
+    others = [s for s in sites if s["name"] in draw.keys() - known and not s["is_observed"]]
+    discrete = [s["name"] for s in others if s["fn"].support.is_discrete and not plates_of(s)]
+    own, steps = set[str](), set[str]()
+    for is_plated in (False, True):
+        leaves = {
+            site["name"]: _nudged(site).requires_grad_()
+            for site in others
+            if bool(plates_of(site)) == is_plated and has_bijection(site["fn"].support)
+        }
+        # A model that cannot be differentiated shows nothing.
+        with suppress(*UNAVAILABLE):
+            # In a plate of their own, latents that the rows index are groups, however small.
+            with _BlockIndexing() if is_plated else nullcontext():
+                run = sites_at(run_model, draw, leaves) if leaves else sites
+            for terms in _terms_by_row(_row_sites(run, draw)):
+                found = _latents_of(terms, leaves)
+                own.update(found["own"], discrete if len(discrete) >= len(terms) else ())
+                steps.update(found["steps"])
+    return {"own": sorted(own), "steps": sorted(steps - own)}
 
 
-def _stops_halfway(gradient: Tensor, size: int) -> bool:
-    """Say whether it is zero on the later half of the rows. A walk has one step fewer than rows."""
-    for axis in (axis for axis, own in enumerate(gradient.shape) if abs(own - size) <= 1 < size):
-        is_used = gradient.movedim(axis, 0).reshape(gradient.shape[axis], -1).ne(0).any(-1)
-        if abs(int(is_used.sum()) - size // 2) <= 1 and is_used[0] and not is_used[-1]:
+def _nudged(site: Site) -> Tensor:
+    """Move a latent a little, as a gradient may be zero at a special value such as a peak."""
+    transform = bijection(site["fn"].support)
+    free = transform.inv(site["value"].detach())
+    return transform(free + _NUDGE * (1 + free.abs()))
+
+
+class _BlockIndexing(TorchFunctionMode):
+    """Lets no gradient through a lookup by an array of indices."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if func is Tensor.__getitem__:
+            parts = args[1] if isinstance(args[1], tuple) else [args[1]]
+            is_lookup = any(isinstance(x, Tensor | np.ndarray | list) for x in parts)
+        else:
+            is_lookup = func.__name__ in ("index_select", "gather", "take", "embedding")
+        return result.detach() if is_lookup else result
+
+
+def _terms_by_row(rows: list[Site]) -> Iterator[Tensor]:
+    """Give the rows' log densities, for each way in which these sites may hold rows.
+
+    Those lie along a site's plates, or else along its longest axis, or else one to a site.
+    """
+    with probing():
+        terms = [unwrap(site)[0].log_prob(torch.as_tensor(site["value"]).detach()) for site in rows]
+    pairs = sorted(zip(rows, terms, strict=True), key=lambda pair: -pair[1].numel())
+    looped = [x for site, x in zip(rows, terms, strict=True) if not plates_of(site)]
+    looped = [x.sum() for x in looped if x.numel() < len(looped)]
+    if len(looped) >= _LEAST_ROWS:
+        yield torch.stack(looped)
+    for site, x in pairs[:_MOST_SITES]:
+        inner = site["fn"].event_dim - unwrap(site)[0].event_dim
+        axes = [frame.dim - inner for frame in site["cond_indep_stack"] if frame.vectorized]
+        for axis in axes or ([x.shape.index(max(x.shape))] if x.dim() else []):
+            if (size := x.shape[axis]) >= _LEAST_ROWS:
+                yield x.movedim(axis, 0).reshape(size, -1).sum(-1)
+
+
+def _latents_of(terms: Tensor, leaves: Values) -> RowLatents:
+    """Find the sites whose entries each serve one of these rows, or begin at one as in a walk."""
+    if not (leaves and terms.requires_grad):
+        return {"own": [], "steps": []}
+    count, rows = len(terms), torch.arange(len(terms), device=terms.device)
+
+    def used_by(chosen: Tensor) -> Values:
+        slopes = torch.autograd.grad(
+            terms[chosen].sum(), [*leaves.values()], retain_graph=True, materialize_grads=True
+        )
+        return {name: x.nan_to_num(0.0) != 0 for name, x in zip(leaves, slopes, strict=True)}
+
+    early, late = used_by(rows < count // 2), used_by(rows >= count // 2)
+    used = {name: early[name] | late[name] for name in leaves}
+    single = [name for name in leaves if used[name].any() and not (early[name] & late[name]).any()]
+    # Any two rows differ in some binary digit of their numbers.
+    for digit in range(count.bit_length()):
+        if single:
+            ones, zeros = (used_by((rows >> digit) % 2 == bit) for bit in (1, 0))
+            single = [name for name in single if not (ones[name] & zeros[name]).any()]
+    single = single if sum(int(used[name].sum()) for name in single) >= _LEAST_ROWS else []
+    walks = [name for name in leaves if _stops_halfway(early[name], count)]
+    steps = [name for name in leaves if late[name].any() and not early[name].any()]
+    return {"own": single + walks, "steps": steps if 2 * len(steps) >= count else []}
+
+
+def _stops_halfway(is_used: Tensor, size: int) -> bool:
+    """Say whether just the first half of a vector is used. A walk has one step fewer than rows."""
+    for axis in (axis for axis, own in enumerate(is_used.shape) if abs(own - size) <= 1):
+        along = is_used.movedim(axis, 0).reshape(is_used.shape[axis], -1).any(-1)
+        if abs(int(along.sum()) - size // 2) <= 1 and along[0] and not along[-1]:
             return True
     return False

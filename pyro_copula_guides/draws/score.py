@@ -95,11 +95,15 @@ def _scored_terms(sites: list[Site]) -> dict[str, list[str]]:
     terms = likelihood_terms(sites)
     if not terms:
         raise ValueError("The model observes nothing with these arguments. Pass the data to score.")
-    counted = {name for own in terms.values() for name in own}
+    return terms | {name: [name] for name in loose_factors(sites)}
+
+
+def loose_factors(sites: list[Site]) -> list[str]:
+    """Name the factors in a plate that holds neither a latent nor observations."""
+    counted = {name for own in likelihood_terms(sites).values() for name in own}
     of_latents = frozenset().union(*(plates_of(site) for site in sites if is_latent(site)))
-    for site in (s for s in sites if role_of(s) is Role.FACTOR and s["name"] not in counted):
-        terms |= {site["name"]: [site["name"]]} if plates_of(site) - of_latents else {}
-    return terms
+    factors = (site for site in sites if role_of(site) is Role.FACTOR)
+    return [s["name"] for s in factors if s["name"] not in counted and plates_of(s) - of_latents]
 
 
 def _is_a_rows_class(site: Site, data: list[Site]) -> bool:

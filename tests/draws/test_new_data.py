@@ -2,7 +2,9 @@
 
 import math
 import pickle
+from functools import partial
 
+import arviz_plots
 import arviz_stats
 import numpy as np
 import pyro
@@ -55,7 +57,15 @@ def without_a_plate(x, y=None):
     pyro.sample("y", dist.Normal(x + z.sum(-1), 0.5).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize("model", [in_a_plate, without_a_plate])
+def in_a_plate_of_its_own(x, y=None):
+    mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+    with pyro.plate("latents", len(x)):
+        z = pyro.sample("z", dist.Normal(mean, 2.0).expand([1]).to_event(1))
+    with pyro.plate("rows", len(x)):
+        pyro.sample("y", dist.Normal(x + z.sum(-1), 0.5), obs=y)
+
+
+@pytest.mark.parametrize("model", [in_a_plate, without_a_plate, in_a_plate_of_its_own])
 def test_a_rows_latent_serves_only_the_rows_that_it_was_drawn_for(model):
     x = torch.zeros(12)
     draws = pickle.loads(pickle.dumps(at(model, x, OLD, mean=1.0, z=OLD[:, None])))
@@ -68,6 +78,116 @@ def test_a_rows_latent_serves_only_the_rows_that_it_was_drawn_for(model):
     assert draws.predict(x + 1, from_prior=True)["y"].mean(0) == pytest.approx([2] * 12, abs=0.5)
     with pytest.raises(ValueError, match="Pass one of them"):
         draws.predict(x, same_rows=True, from_prior=True)
+
+
+def test_other_inputs_are_noticed_however_they_reach_the_model():
+    held = {"shift": torch.zeros(12)}
+
+    def model(first, second, y=None):
+        with pyro.plate("rows", 12):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Bernoulli(logits=z + first - second + held["shift"]), obs=y)
+
+    draws = at(model, OLD, NEW, torch.ones(12), count=5)
+    assert draws.predict(OLD, NEW, torch.ones(12)).keys() == draws.predict(OLD, NEW).keys()
+    with pytest.raises(ValueError, match="same_rows=True"):
+        draws.predict(NEW, OLD)
+    held["shift"] = OLD
+    with pytest.raises(ValueError, match="same_rows=True"):
+        draws.predict(OLD, NEW)
+
+
+def test_coefficients_stay_on_new_rows_that_each_show_one_of_them():
+    def model(x, y=None):
+        slopes = pyro.sample("slopes", dist.Normal(torch.zeros(3, 4), 1.0).to_event(2))
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.Normal(x @ slopes, 0.01).to_event(1), obs=y)
+
+    slopes = OLD.view(3, 4)
+    draws = at(model, torch.randn(12, 3), torch.randn(12, 4), count=5, slopes=slopes)
+    assert draws.predict(torch.eye(3))["y"][0].numpy() == pytest.approx(slopes.numpy(), abs=0.05)
+
+
+@pytest.mark.parametrize("missing", [[1, 2, 3, 4], [0, 5, 9]])
+def test_gaps_that_the_model_fills_by_itself_belong_to_their_rows(missing):
+    def model(missing, y):
+        with pyro.plate("gaps", len(missing)):
+            filler = pyro.sample("filler", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 12):
+            pyro.sample("y", dist.Normal(torch.zeros(12).index_put((missing,), filler), 1.0), obs=y)
+
+    draws = at(model, torch.tensor([2, 3, 7, 11]), OLD, count=2000)
+    with pytest.raises(ValueError, match=r"from_prior=\['filler'\]"):
+        draws.log_predictive(torch.tensor(missing), NEW)
+    scores = draws.log_predictive(torch.tensor(missing), NEW, from_prior=True)["y"]
+    exact = stats.norm(0, 2**0.5).logpdf(NEW[missing])
+    assert scores[missing].numpy() == pytest.approx(exact, abs=0.1)
+
+
+def walk_in_a_loop(loop, is_centred, is_stacked, length, y=None):
+    level, levels = torch.zeros(()), []
+    for t in loop(range(length)):
+        step = pyro.sample(f"x_{t}", dist.Normal(level * is_centred, 1.0))
+        levels.append(level := step + level * (not is_centred))
+        if not is_stacked:
+            pyro.sample(f"y_{t}", dist.Normal(level, 1.0), obs=None if y is None else y[t])
+    if is_stacked:
+        with pyro.plate("rows", length):
+            pyro.sample("y", dist.Normal(torch.stack(levels), 1.0), obs=y)
+    pyro.deterministic("last", level)
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+@pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.parametrize("loop", [iter, pyro.markov])
+def test_states_in_a_loop_go_on_from_their_past_and_serve_no_other_series(
+    loop, is_centred, is_stacked
+):
+    model, y = partial(walk_in_a_loop, loop, is_centred, is_stacked), OLD[:6]
+    states = {f"x_{t}": t + 1.0 if is_centred else 1.0 for t in range(6)}
+    draws = at(model, 6, y, count=1000, **states)
+    for flags in ({}, {"new_groups": True}):
+        assert draws.predict(8, **flags)["last"].mean() == pytest.approx(6, abs=0.2)
+    if loop is iter:
+        with pytest.raises(ValueError, match=r"same_rows=True.*from_prior"):
+            draws.log_predictive(6, -y)
+    anew = list(states) if loop is iter else False
+    scores = torch.stack([*draws.log_predictive(6, -y, from_prior=anew).values()]).flatten()
+    exact = stats.norm(0, np.arange(2, 8) ** 0.5).logpdf(y)
+    assert scores.numpy() == pytest.approx(exact, abs=0.15)
+
+
+def test_rows_in_a_sequential_plate_are_integrated_one_by_one():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        for i in pyro.plate("rows", 3):
+            z = pyro.sample(f"z_{i}", dist.Normal(mean, 2.0))
+            pyro.sample(f"y_{i}", dist.Normal(z, 0.1), obs=y[i])
+
+    draws = Draws({name: torch.ones(20) for name in ("mean", "z_0", "z_1", "z_2")}, model=model)
+    scores = draws.log_predictive(NEW, from_prior=True)
+    exact = stats.norm(1, 4.01**0.5).logpdf(NEW[:3])
+    assert [float(x) for x in scores.values()] == pytest.approx(exact, abs=0.03)
+
+
+def test_a_rows_class_is_summed_out_with_its_continuous_latent():
+    def model(y):
+        share = pyro.sample("share", dist.Beta(2.0, 2.0))
+        with pyro.plate("rows", 12):
+            z = pyro.sample("z", dist.Bernoulli(share))
+            pyro.sample(
+                "y", dist.Normal(pyro.sample("value", dist.Normal(3 * z, 1.0)), 0.05), obs=y
+            )
+
+    def exact(y):
+        return np.log(0.7 * stats.norm(0, 1.00125).pdf(y) + 0.3 * stats.norm(3, 1.00125).pdf(y))
+
+    fitted = {"share": torch.tensor(0.3), "z": torch.zeros(12), "value": OLD}
+    draws = Draws({name: torch.stack([x] * 20) for name, x in fitted.items()}, model=model)
+    scores = draws.log_predictive(NEW, from_prior=True)["y"]
+    assert scores.numpy() == pytest.approx(exact(NEW), abs=0.03)
+    exported = to_arviz(model, draws, OLD)["log_likelihood"]["y"].values[0, 0]
+    assert exported == pytest.approx(exact(OLD), abs=0.03)
 
 
 @pytest.mark.parametrize(("size", "noise"), [(1, 0.5), (5, 0.1), (10, 0.1)])
@@ -178,13 +298,26 @@ def test_a_factor_in_the_rows_plate_is_part_of_their_likelihood():
     assert tree["log_likelihood"]["times"].values[0, 0] == pytest.approx(exact)
 
 
+def test_the_export_names_a_factor_that_it_cannot_place():
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
+        with pyro.plate("failures", 12):
+            pyro.sample("times", dist.Exponential(rate), obs=OLD.abs())
+        with pyro.plate("survivors", 12):
+            pyro.factor("censored", -rate * NEW.abs())
+
+    with pytest.warns(UserWarning, match=r"leaves out the factors \['censored'\]"):
+        to_arviz(model, at(model, count=5))
+
+
 @pytest.mark.slow
-def test_loo_leaves_out_a_rows_latent_with_the_row():
-    result = infer(in_a_plate, torch.zeros(12), OLD, **QUIET)
+@pytest.mark.parametrize("model", [in_a_plate, in_a_plate_of_its_own])
+def test_loo_leaves_out_a_rows_latent_with_the_row(model):
+    result = infer(model, torch.zeros(12), OLD, **QUIET)
     variance = 4.25
     precision = 1 / 100 + 11 / variance
     exact = stats.norm((OLD.sum() - OLD) / variance / precision, (variance + 1 / precision) ** 0.5)
-    found = arviz_stats.loo(to_arviz(in_a_plate, result), pointwise=True).elpd_i.values
+    found = arviz_stats.loo(to_arviz(model, result), pointwise=True).elpd_i.values
     assert found == pytest.approx(exact.logpdf(OLD), abs=0.03)
 
 
@@ -205,6 +338,12 @@ def test_arviz_works_on_masked_counts():
     assert arviz_stats.loo(tree).n_data_points == 9
     assert arviz_stats.loo_pit(tree)["y"].shape == (9,)
     assert arviz_stats.psense_summary(tree).loc["rate", "likelihood"] > 0.01
+    for plot in (
+        arviz_plots.plot_ppc_rootogram,
+        arviz_plots.plot_ppc_pit,
+        arviz_plots.plot_loo_pit,
+    ):
+        assert plot(tree, backend="none").viz["plot"].data_vars.keys() == {"y"}
     expected = stats.gamma(2).logpdf(tree["posterior"]["rate"])
     assert tree["log_prior"]["rate"].values == pytest.approx(expected, abs=1e-4)
 

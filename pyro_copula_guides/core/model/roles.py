@@ -54,8 +54,9 @@ def role_of(site: Site) -> Role:
     return Role.FACTOR if isinstance(fn, Unit) else Role.DATA
 
 
-def plates_of(site: Site) -> frozenset[str]:
-    return frozenset(frame.name for frame in site["cond_indep_stack"])
+def plates_of(site: Site) -> frozenset[tuple[str, int]]:
+    """Name a site's plates. Each pass through a sequential plate counts as one of its own."""
+    return frozenset((frame.name, frame.counter) for frame in site["cond_indep_stack"])
 
 
 def likelihood_terms(sites: list[Site]) -> dict[str, list[str]]:
