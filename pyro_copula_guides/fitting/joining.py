@@ -180,7 +180,7 @@ class Batches:
         """A model that runs on each of the first batches in turn, with the same latents."""
         calls, readings = self.calls[:count], self.readings[:count]
         if readings[0].has_row_latents:
-            raise NotJoinableError("latents lie in their rows, and no array holds those")
+            raise NotJoinableError("latents lie in their rows, and the model takes no longer batch")
         share = sum(reading.share for reading in readings)
 
         def on_each_batch(*args: Any, **kwargs: Any) -> None:

@@ -58,14 +58,12 @@ class Pass:
         """
         self._was_joined = True
         batches, count = self._at_most(affordable)
-        try:
+        with suppress(NotJoinableError):
             is_whole = batches is self.batches
             return batches.joined(count, each_row_once=is_whole and self._has_distinct_rows())
-        except NotJoinableError:
-            if not batches.differ_in_single_values():
-                raise
-        with suppress(NotJoinableError):
-            return batches.stacked(count)
+        if batches.differ_in_single_values():
+            with suppress(NotJoinableError):
+                return batches.stacked(count)
         batches, count = self._at_most(affordable_in_turn)
         return batches.in_turn(count)
 

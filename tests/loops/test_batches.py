@@ -133,13 +133,26 @@ def test_a_part_with_many_rows_for_each_latent_will_do(obstacle, monkeypatch):
     assert (abs(draws.mean(0) - EXACT["weight"].mean()) < 10 * EXACT["weight"].std()).all()
 
 
-def test_batches_that_do_not_add_up_are_not_joined():
+def test_batches_that_do_not_add_up_are_taken_in_turn():
     def centred(x, y):
         in_a_plate(x, y - y.mean())
 
-    with pytest.warns(UserWarning, match="site 'y' depends on which rows share a batch"):
-        guide = trained(centred, WAYS["a plate"][1], shuffled(20), 53)
-    assert not guide.warm_started
+    batches = torch.arange(ROWS).split(206)
+    guide = trained(centred, WAYS["a plate"][1], batches, 5)
+    as_shown = torch.cat([Y[rows] - Y[rows].mean() for rows in batches])
+    assert guide.warm_started
+    assert_recovers(guide, {"weight": stats.norm(*example.exact_posterior(X, as_shown))})
+
+
+def test_a_model_that_takes_only_one_size_of_batch_starts_from_all_of_them():
+    def model(x, y):
+        mean = mean_of(x)
+        with pyro.plate("rows", 206), poutine.scale(scale=5.0):
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+
+    guide = trained(model, WAYS["a plate"][1], Y.argsort().split(206), 5)
+    assert guide.warm_started
+    assert_recovers(guide, EXACT)
 
 
 @pytest.mark.slow
