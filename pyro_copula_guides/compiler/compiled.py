@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..recording.recorded import Recorded, plainly, runs_plainly
-from ..recording.tape import Operation, Tape, tensors_in
+from ..recording.tape import Operation, Tape, name_of, tensors_in
 from ..util.work import spend
 from .kernel import Kernel
-from .lowering import PRODUCTS, Stages, lower, name_of
+from .lowering import PRODUCTS, Stages, lower
 from .program import Program, UncompilableError
 
 #: Which calls are compared with the function: some early ones, and then one in so many. A plain

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..recording.tape import Operation, Tape, memory, replay_of, tensors_in
+from ..recording.tape import Operation, Tape, memory, name_of, replay_of, tensors_in
 from .definitions import BY_COMPARISON, DEFINITIONS, VARYING_INDEX
 from .elementwise import COMPARISONS, ELEMENTWISE, POWERS, same
 from .program import (
@@ -62,10 +62,6 @@ def lower(
         lowering.copy(copy, tensor)
     results = [lowering.declare(copy) for copy in copies]
     return Program(lowering.statements, ports, results, repeated, shared)
-
-
-def name_of(call: Operation) -> str:
-    return call.op.overloadpacket.__name__ if hasattr(call.op, "overloadpacket") else ""
 
 
 class Lowering(Builder):

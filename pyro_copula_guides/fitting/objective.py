@@ -80,6 +80,9 @@ class Objective:
         self.target = target
         # Set by size, never by timing, so that a seed fixes the result.
         affordable = max(2, LIMITS.numbers_per_step // (2 * self.target.size))
+        # Under a budget, it is also known what the model works out between its sites.
+        counted = 2 * self.target.cost.numbers
+        affordable = min(affordable, max(2, LIMITS.numbers_held // max(1, counted)))
         if self.target.loop_reason:  # each draw then costs as much as the first
             affordable = min(affordable, FLAT_PAIRS if active_budget() is None else 2)
         self.parts = {f"part {i}": make(affordable) for i, make in enumerate(makers)}

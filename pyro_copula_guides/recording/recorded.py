@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..util.numerics import agree
-from ..util.work import spend
-from .tape import Operation, Tape, memory, replay_of, share_memory
+from ..util.work import numbers_in_products, spend
+from .tape import Operation, Tape, memory, name_of, replay_of, share_memory
 
 #: The first call fills caches, and shows whether ``vmap`` takes the model.
 _PLAIN_CALLS = 1
@@ -129,8 +129,7 @@ class Recorded:
             with torch.no_grad():
                 share_memory(calls, memory(self._outputs))
                 self._steps = [replay_of(call) for call in calls]
-            sizes = (_NUMBERS_PER_CALL + sum(x.numel() for x in call.results) for call in calls)
-            self._counted_seconds = sum(sizes) * _PER_NUMBER
+            self._counted_seconds = sum(map(_numbers_in, calls)) * _PER_NUMBER
         except Exception as error:
             self._give_up(str(error) or type(error).__name__)
         return outputs
@@ -149,6 +148,12 @@ class Recorded:
     def _give_up(self, reason: str) -> None:
         self.refusal = reason
         self._steps, self._inputs, self._outputs = [], [], []
+
+
+def _numbers_in(call: Operation) -> int:
+    """Count the replay of one operation as so many numbers handled."""
+    products = numbers_in_products(name_of(call), call.args, call.results[0]) if call.results else 0
+    return _NUMBERS_PER_CALL + sum(x.numel() for x in call.results) + products
 
 
 class RecordedInHalves(Recorded):

@@ -34,6 +34,10 @@ class Operation(NamedTuple):
     writes: set[int]
 
 
+def name_of(call: Operation) -> str:
+    return call.op.overloadpacket.__name__ if hasattr(call.op, "overloadpacket") else ""
+
+
 def memory(tensors: Any) -> set[int]:
     """The storages behind some tensors. A tape keeps them alive, so an address is a name."""
     return {tensor.untyped_storage().data_ptr() for tensor in tensors_in(tensors)} - {0}

@@ -5,7 +5,7 @@ a budget runs out, however busy the machine is.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -18,6 +18,13 @@ from tqdm.auto import tqdm
 _PER_CALL = 25e-6
 #: For each number that such a call gives or takes.
 _PER_NUMBER = 2e-9
+#: So many multiplications of a matrix product take as long as handling one number. Up to the
+#: second count, the product's other costs cover them.
+_MULTIPLICATIONS_PER_NUMBER, _FEW_MULTIPLICATIONS = 16, 2**22
+#: ``vmap`` turns a convolution into a grouped one, which is this many times as slow.
+_IN_A_CONVOLUTION = 2
+_PRODUCTS = ("matmul", "linear", "mm", "bmm", "addmm", "baddbmm")
+_FACTORISATIONS = ("cholesky", "solve", "lu", "inv_", "inverse", "logdet", "slogdet", "eig", "svd")
 #: ``vmap`` makes a call this many times as dear, and a replay this many.
 _UNDER_VMAP, _IN_A_REPLAY = 1.7, 0.25
 #: Progress shows once the work has taken this many seconds.
@@ -53,8 +60,28 @@ class Counter(TorchFunctionMode):
             is_cheap = result._base is not None or func is Tensor.__getitem__
             read = () if is_cheap else (x.numel() for x in args if isinstance(x, Tensor))
             numbers = max([0 if result._base is not None else result.numel(), *read])
+            numbers += numbers_in_products(func.__name__, args, result)
             self.cost = Cost(self.cost.calls + 1, self.cost.numbers + numbers)
         return result
+
+
+def numbers_in_products(name: str, args: Sequence[Any], result: Tensor) -> int:
+    """Count a large matrix product, convolution or factorisation as so many numbers handled.
+
+    :param name: Of one of torch's functions or operators.
+    """
+    name, tensors = name.strip("_"), [x for x in args if isinstance(x, Tensor) and x.dim()]
+    count = 0
+    if name == "convolution_backward":
+        count = 2 * _IN_A_CONVOLUTION * tensors[0].numel() * tensors[2][0].numel()
+    elif name.startswith("conv") and len(tensors) > 1:
+        count = _IN_A_CONVOLUTION * result.numel() * tensors[1][0].numel()
+    elif name in _PRODUCTS and len(tensors) > 1:
+        count = result.numel() * tensors[name.startswith(("add", "badd"))].shape[-1]
+    elif f"{name}_".removeprefix("linalg_").startswith(_FACTORISATIONS) and tensors:
+        is_solved = name.endswith(("solve_triangular", "cholesky_solve", "lu_solve"))
+        count = (result if is_solved else tensors[0]).numel() * tensors[0].shape[-1]
+    return count // _MULTIPLICATIONS_PER_NUMBER if count > _FEW_MULTIPLICATIONS else 0
 
 
 class OutOfWork(BaseException):

@@ -12,7 +12,7 @@ from pyro_copula_guides.compiler import lowering
 from pyro_copula_guides.compiler.definitions import DEFINITIONS
 from pyro_copula_guides.compiler.elementwise import ELEMENTWISE
 from pyro_copula_guides.compiler.kernel import Kernel
-from pyro_copula_guides.recording.tape import Tape
+from pyro_copula_guides.recording.tape import Tape, name_of
 
 from .helpers import assert_like_torch, both_ways, program_of, with_gradient
 
@@ -157,7 +157,7 @@ def test_no_operator_goes_untested():
     with Tape() as tape:
         for fn in [*BY_ENTRY.values(), *WHOLE.values()]:
             with_gradient(fn)(x, y)
-    seen = {lowering.name_of(call).removesuffix("_") for call in tape.calls}
+    seen = {name_of(call).removesuffix("_") for call in tape.calls}
     seen = {name.replace("bitwise", "logical") for name in seen}
     known = {*ELEMENTWISE, *DEFINITIONS, *lowering.OPERATORS, *lowering.MOVES}
     assert known - seen <= {"_index_put_impl"}  # which only some versions of torch use

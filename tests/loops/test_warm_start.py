@@ -63,6 +63,24 @@ def test_a_budget_counts_work_and_shows_progress_only_once_it_is_slow(capsys, mo
     assert "slow:  40%" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("operation", "multiplications"),
+    [
+        (lambda x: x @ x, 256**3),
+        (torch.linalg.cholesky, 256**3),
+        (torch.logdet, 256**3),
+        (lambda x: torch.conv2d(x[None], x[None, None, :32, :32]), 225**2 * 32**2),
+        (lambda x: ~(x > 0), 0),
+        (lambda x: x @ x[0], 0),
+    ],
+)
+def test_the_work_inside_large_products_counts(operation, multiplications):
+    matrix = torch.eye(256)
+    with work.Counter() as counter:
+        operation(matrix)
+    assert multiplications / 16 <= counter.cost.numbers <= multiplications / 8 + 2 * 256**2
+
+
 def test_a_warm_start_that_is_no_better_is_not_kept(monkeypatch):
     def spoil(objective, guide):
         guide.loc.data += 100
