@@ -6,7 +6,7 @@ from functools import reduce
 from typing import Any
 
 import torch
-from pyro.distributions import Unit
+from pyro.distributions import NanMaskedMultivariateNormal, NanMaskedNormal, Unit
 from torch import Tensor
 
 from .core.model.handlers import with_parameters
@@ -98,13 +98,22 @@ def warn(message: str, depth: int = 7) -> None:
     warnings.warn(message, stacklevel=depth + 1)
 
 
+def _used_entries(site: Site) -> Tensor | bool:
+    """Say which entries no mask hides. For some distributions, NaN in the data is a mask."""
+    fn, used = unwrap(site)
+    if isinstance(fn, NanMaskedNormal | NanMaskedMultivariateNormal):
+        is_seen = site_value(site).isfinite()
+        return used & (is_seen.any(-1) if fn.event_dim else is_seen)
+    return used
+
+
 def is_counted(site: Site) -> Tensor:
-    """Which entries of the log likelihood no mask hides."""
-    log_prob, (inner, used) = site["fn"].log_prob(site["value"]), unwrap(site)
-    used = torch.as_tensor(used, device=log_prob.device)
+    """Say which entries of the log likelihood no mask hides."""
+    log_prob, inner = site["fn"].log_prob(site["value"]), unwrap(site)[0]
+    used = torch.as_tensor(_used_entries(site), device=log_prob.device)
     for _ in range(min(used.dim(), len(inner.batch_shape) - len(site["fn"].batch_shape))):
         used = used.any(-1)
-    return used.expand(torch.broadcast_shapes(used.shape, log_prob.shape))
+    return torch.broadcast_tensors(used, log_prob)[0]
 
 
 READERS: dict[str, Callable[[Site], Tensor]] = {
@@ -157,7 +166,7 @@ def counted_entries(
     """Say which rows count in each site with masked rows. ArviZ fails on the others."""
     sites, counted = {site["name"]: site for site in inspected.sites}, {}
     for name, own in terms.items():
-        if isinstance(unwrap(sites[name])[1], Tensor):
+        if isinstance(_used_entries(sites[name]), Tensor):
             masks = record(inspected, draws, [sites[each] for each in own], is_counted)
             counted[name] = reduce(torch.logical_or, (mask.any(0) for mask in masks.values()))
     return {name: used for name, used in counted.items() if not used.all()}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from pyro import poutine
+from pyro.distributions import Dirichlet, DirichletMultinomial
 from torch import Tensor
 from torch.distributions import Multinomial
 
@@ -26,6 +27,9 @@ def replicate(site: Site) -> Tensor:
     fn = unwrap(site)[0]
     if isinstance(fn, Multinomial):
         return _with_own_totals(fn.probs, site_value(site))
+    if isinstance(fn, DirichletMultinomial):
+        concentration = torch.broadcast_tensors(fn.concentration, site_value(site))[0]
+        return _with_own_totals(sample_from(Dirichlet(concentration)), site_value(site))
     return sample_from(site["fn"].expand(rows_of(site)))
 
 

@@ -37,6 +37,7 @@ from ..util.devices import seeded
 from .choice import Choice
 from .digest import CallDigest, Match, digest_of, match
 from .predict import predict
+from .rows import sites_at
 from .score import log_predictive
 from .simulate import draw_prior, simulate
 from .table import as_frame, as_html, as_text, entry_labels, summarise
@@ -257,12 +258,13 @@ def describe(
         except Exception as error:  # the user's model must not cost them their draws
             warnings.warn(f"{wanted} are left out, as the model raised {error!r}.", stacklevel=2)
     plates = {name: plate_axes(sites[name]) for name in samples | found if name in sites}
-    imputed = (site for site in inspected.sites if role_of(site) is Role.IMPUTED)
-    unused = {site["name"]: _unused(site) for site in imputed if site["name"] in samples}
-    unused = {name: x for name, x in unused.items() if x.shape == samples[name].shape[1:]}
-    fields = {"deterministic": found, "plates": plates, "unused": unused}
+    fields: dict[str, Any] = {"deterministic": found, "plates": plates}
     with suppress(Exception):  # the same fault has been reported above, or will be by predict
-        fields["call"] = digest_of(model, call, pick(samples, 0))
+        # The model as it was written has the masks, which ``infer`` takes out of its own.
+        written = sites_at(run_model, draw := pick(samples, 0))
+        imputed = (s for s in written if role_of(s) is Role.IMPUTED and s["name"] in samples)
+        fields["unused"] = {site["name"]: _unused(site) for site in imputed}
+        fields["call"] = digest_of(model, call, draw)
     return fields | {"arguments": kept_arguments(*call)}
 
 

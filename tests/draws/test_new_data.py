@@ -246,6 +246,12 @@ def test_imputations_are_integrated_out_of_other_rows_and_unused_ones_are_not_li
     assert list(draws.summary().index) == ["slope", *(f"x_unobserved[{i}]" for i in (0, 3, 6, 9))]
 
 
+@pytest.mark.slow
+def test_infer_lists_no_unused_imputations_either():
+    result = infer(with_gaps, OLD, torch.arange(12) % 6 > 0, 2 * OLD, **QUIET)
+    assert list(result.summary().index) == ["slope", "x_unobserved[0]", "x_unobserved[6]"]
+
+
 def groups(group, y=None):
     with pyro.plate("groups", int(group.max()) + 1):
         effect = pyro.sample("effect", dist.Normal(0.0, 2.0))
@@ -348,6 +354,18 @@ def test_arviz_works_on_masked_counts():
     assert tree["log_prior"]["rate"].values == pytest.approx(expected, abs=1e-4)
 
 
+def test_arviz_leaves_out_the_rows_that_nan_masks():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        with pyro.plate("rows", 12):
+            pyro.sample("y", dist.NanMaskedNormal(mean, 1.0), obs=y)
+
+    y = OLD.where(torch.arange(12) % 4 > 0, math.nan)
+    tree = to_arviz(model, Draws({"mean": y.nanmean() + torch.randn(1000) / 3}), y)
+    assert tree["observed_data"]["y"].values.tolist() == y[y.isfinite()].tolist()
+    assert arviz_stats.loo(tree).n_data_points == arviz_stats.loo_pit(tree)["y"].size == 9
+
+
 def noisy(y=None):
     mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
     noise = pyro.sample("noise", dist.HalfNormal(20.0))
@@ -426,18 +444,22 @@ def test_names_change_nothing():
     assert "signal" in draws.summary().index
 
 
-def test_multinomial_replicates_have_their_rows_own_totals():
+@pytest.mark.parametrize("is_overdispersed", [False, True])
+def test_multinomial_replicates_have_their_rows_own_totals(is_overdispersed):
     counts = torch.tensor([[5.0, 5, 10], [100, 100, 200]])
 
     def model():
         shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        overdispersed = dist.DirichletMultinomial(398 * shares, counts.sum(-1))
+        fn = overdispersed if is_overdispersed else dist.Multinomial(400, shares)
         with pyro.plate("rows", 2):
-            pyro.sample("y", dist.Multinomial(400, shares), obs=counts)
+            pyro.sample("y", fn, obs=counts)
 
     replicates = at(model, count=2000, shares=[0.2, 0.3, 0.5]).predict()["y"]
     assert (replicates.sum(-1) == counts.sum(-1)).all()
     assert replicates.mean(0)[1] == pytest.approx([80, 120, 200], abs=1)
-    assert replicates.var(0)[1] == pytest.approx([64, 84, 100], rel=0.15)
+    variances = replicates.var(0)[1] / (1 + is_overdispersed)
+    assert variances == pytest.approx([64, 84, 100], rel=0.15)
 
 
 def test_a_prior_check_names_a_factor_and_draws_correlations_all_at_once():
