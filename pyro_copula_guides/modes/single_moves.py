@@ -43,8 +43,8 @@ def unreached_modes(target: ModelTarget, latent: Tensor) -> list[str]:
             if flow > LEAST_CHANCE and not Symmetry(target).are_copies(latent, moved).any():
                 return [
                     f"Site {target.layout.site_at(place).name!r} has another mode, which these "
-                    "draws do not reach. If its prior is a mixture, draw the component as a "
-                    "discrete latent in the same plate, and infer will move between them."
+                    "draws do not reach. infer moves between such modes if a discrete latent with "
+                    "few values picks them, in a plate of independent rows."
                 ]
     return []
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
@@ -215,17 +216,12 @@ class Symmetry:
         for place, leaf in enumerate(leaves):
             with suppress(Exception), probing(place):  # the model may need whole numbers there
                 if (moved := _jittered(leaf)) is not leaf:
-                    trial, twin = (
-                        [*leaves[:place], moved, *leaves[place + 1 :]],
-                        copy.copy(self.target),
-                    )
+                    trial = [*leaves[:place], moved, *leaves[place + 1 :]]
                     args, kwargs = tree_unflatten(trial, outline_of_call)
+                    twin = copy.copy(self.target)
                     twin.run_model = partial(bound.func, *args, **kwargs)
-                    if (
-                        self._terms_of(twin, pick(twin.test_points, 0))["likelihood"][1:]
-                        .isfinite()
-                        .any()
-                    ):
+                    terms = self._terms_of(twin, pick(twin.test_points, 0))
+                    if terms["likelihood"][1:].isfinite().any():
                         leaves[place], found = moved, twin
         return found
 
@@ -276,11 +272,14 @@ def _thinned(terms: Tensor) -> Tensor:
 
 
 def _jittered(x: Any) -> Any:
-    """Move a floating argument by a good part of its spread. Others stay as they are."""
+    """Move a float or an array of numbers by a good part of its spread. Others stay as they are."""
     if isinstance(x, float):
         return float(_jittered(torch.tensor(x, device="cpu")))
-    if not (isinstance(x, Tensor) and x.is_floating_point() and x.layout == torch.strided):
+    if isinstance(x, np.ndarray):
+        return _jittered(torch.as_tensor(x)).numpy()
+    if not isinstance(x, Tensor) or x.dtype == torch.bool or x.layout != torch.strided:
         return x
+    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
     finite = x.detach().nan_to_num(0.0, 0.0, 0.0)
     spread = float(finite.std(correction=0)) or float(finite.abs().mean()) or 1.0
     # Upwards only, so that positive numbers stay so.

@@ -30,6 +30,17 @@ def test_a_mirror_image_that_other_inputs_tell_apart_is_a_mode():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("convert", [torch.Tensor.numpy, torch.Tensor.long])
+def test_arrays_and_whole_numbers_are_such_inputs_too(convert):
+    def model(beacons, ranges):
+        ranging(torch.as_tensor(beacons).float(), ranges)
+
+    beacons = torch.tensor([[-3.0, 0], [0, 0], [4, 0]])
+    result = quiet_infer(model, convert(beacons), (beacons - torch.tensor([1.0, 2])).norm(dim=-1))
+    assert [mode.share for mode in result.modes] == pytest.approx([0.5] * 2, abs=0.05)
+
+
 def mixture(y, count, others):
     means = pyro.sample("means", dist.Normal(torch.zeros(count), 10.0).to_event(1))
     weights = pyro.sample("weights", dist.Dirichlet(torch.ones(count)))
