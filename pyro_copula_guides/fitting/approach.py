@@ -24,6 +24,8 @@ _PATIENCE = 10
 _MAX_LOG_SCALE_STEP = 2.0
 #: In standard deviations. Mirrored draws would never leave a point of symmetry without it.
 _NUDGE = 0.3
+#: In nats. A start that loses more may be made this many times as narrow, up to this often.
+_WILD, _NARROWING, _MAX_NARROWINGS = 1e4, 10.0, 6
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,12 @@ class _FixedElbo:
             # Among many latents, some would get only tiny draws, and so a huge scale.
             noise.div_(noise.square().mean(0).sqrt())
 
+    def present(self) -> Tensor:
+        return torch.cat([tensor.reshape(-1) for tensor in self.free])
+
     def start(self) -> Tensor:
         """Mirrored draws would never leave a point of symmetry, such as U = V = 0 in a product."""
-        x, spread = torch.cat([tensor.reshape(-1) for tensor in self.free]), self.spread()
+        x, spread = self.present(), self.spread()
         x[: self.count] += _NUDGE * spread * torch.randn_like(spread)
         return x
 
@@ -141,6 +146,7 @@ def approach(
         rest = torch.full_like(gradient[scales.stop :], 0.5)
         return torch.cat([elbo.spread() / excess, 0.7 / excess, rest])
 
+    _narrow_if_wild(elbo)
     best = elbo.start()
     max_move = torch.full_like(best, math.inf)
     max_move[scales] = _MAX_LOG_SCALE_STEP
@@ -156,6 +162,25 @@ def approach(
                 break
     finally:
         elbo.place(best)
+
+
+def _narrow_if_wild(elbo: _FixedElbo) -> None:
+    """Narrow a start whose draws climb a wall, such as the exponential of a calendar year.
+
+    The gradient there is too large to follow, or is not finite at all.
+    """
+    trial = best = elbo.present()
+    value = elbo(best)[0]
+    for _ in range(0 if value > -_WILD else _MAX_NARROWINGS):
+        trial = trial.clone()
+        trial[elbo.scales] -= math.log(_NARROWING)
+        found = elbo(trial)[0]
+        # Against a normal density, the loss would fall only by the square.
+        if found > value / _NARROWING**3 or (math.isnan(value) and not math.isnan(found)):
+            best, value = trial, found
+        if value > -_WILD or not (best is trial or math.isnan(value)):
+            break
+    elbo.place(best)
 
 
 def approach_by_signs(

@@ -134,3 +134,26 @@ def test_a_covariance_with_few_factors_is_recovered(rank, float64):
     scale, factor = FactorMixing(rank, 10).closest_to(torch.linalg.cholesky(covariance))
     found = (torch.eye(10) + factor @ factor.T) * scale.outer(scale)
     assert (torch.linalg.eigvals(torch.linalg.solve(covariance, found)) - 1).abs().max() < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_on_calendar_years_start_beside_a_wall(Guide, seed):
+    years, counts = torch.arange(2001.0, 2013), torch.tensor([0.0, 0, 1, 0, 0, 1, 0, 1, 2, 1, 3, 2])
+
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 100.0))
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        with pyro.plate("years", 12):
+            pyro.sample("y", dist.Poisson((level + slope * years).exp()), obs=counts)
+
+    # On a grid over the slope and the log rate in the middle year.
+    slopes, middles = torch.linspace(-0.2, 0.3, 1001).double(), torch.linspace(-3, 2, 400)[:, None]
+    rates = (middles[..., None] + slopes[:, None] * (years - 2006)).exp()
+    heights = dist.Poisson(rates).log_prob(counts).sum(-1) - slopes**2 / 2
+    heights -= ((middles - 2006 * slopes) / 100) ** 2 / 2
+    below = heights.logsumexp(0).softmax(0).cumsum(0)
+    exact = slopes[torch.searchsorted(below, below.new_tensor([0.025, 0.975]))]
+    pyro.set_rng_seed(seed)
+    assert fit(model, guide := Guide(model), progress_bar=False).converged
+    assert_same(guide.quantiles([0.025, 0.975])["slope"], exact.float(), atol=0.005, rtol=0)
