@@ -33,7 +33,7 @@ from ..util.devices import seeded
 from ..util.limits import LIMITS
 from ..util.numerics import without_subnormals
 from .coverage import MASS, find_groups, is_underweighted, remoteness_on, some_of, typical
-from .mean_field import Normals, ascend, climb, elbos_of, outline, polish, valley_between
+from .mean_field import Density, Normals, ascend, climb, elbos_of, outline, polish, valley_between
 from .row_classes import find_row_classes
 from .settings import SEARCH
 from .starts import (
@@ -62,6 +62,8 @@ _PEAKS_APART = 10.0
 _DRAWS_PER_START = 16
 #: One rough fit in this many begins wider than the priors. The others begin narrow.
 _WIDE_EVERY = 8
+#: A second try begins this much narrower, and takes steps of its own size as it widens.
+_CAUTIOUS_SCALE = 1e-5
 #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
 _MAX_EVIDENCE_ERROR = 2.0
 #: The chains that explore a rival get a trial's windows of tuning, within this many steps.
@@ -281,7 +283,21 @@ def rough_fit_from_the_start(target: ModelTarget, on_step: Callable[[], object])
         return target(points)
 
     loc, units = spread_starts(target, prior_draws(target, _DRAWS_PER_START, 0), 1)
-    return polish(counted, climb(counted, Normals(loc, units / 10), units, SEARCH.steps))
+    return _rough_fits(target, counted, Normals(loc, units / 10), units)
+
+
+def _rough_fits(target: ModelTarget, density: Density, starts: Normals, units: Tensor) -> Normals:
+    """Fit each start. The first is the guide's own, and gets a second try if all end far below it.
+
+    Steps of the prior's size can leap over a steep wall, as the exponential of a year makes.
+    """
+    ends = polish(density, climb(density, starts, units, SEARCH.steps))
+    heights = target.log_density(torch.cat([starts.loc[:1], ends.loc]))
+    if not heights[1:].max() < heights[0] - SEARCH.negligible - ends.loc.shape[-1]:
+        return ends
+    narrow = Normals(starts.loc[:1], _CAUTIOUS_SCALE * starts.scale[:1])
+    again = polish(density, climb(density, narrow, None, SEARCH.steps))
+    return Normals.joined([again, ends.rows(slice(1, None))])
 
 
 class GradientSearch(Search):
@@ -301,8 +317,7 @@ class GradientSearch(Search):
         # Modes may share their centre and differ in width, so some fits shrink rather than grow.
         scale = units / 10
         scale[2::_WIDE_EVERY] *= 10
-        ends = climb(self._counted, Normals(loc, scale), units, SEARCH.steps)
-        ends = polish(self._counted, ends)
+        ends = _rough_fits(target, self._counted, Normals(loc, scale), units)
         elbos = elbos_of(target, ends)
         # The more latents, the further a rough fit can fall short of its mode's evidence.
         lowest = elbos.max() - SEARCH.negligible - 4 * math.sqrt(loc.shape[-1])

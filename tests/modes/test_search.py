@@ -17,6 +17,7 @@ from examples.field import sparse
 from pyro_copula_guides import AutoGaussianCopula, ConvergenceWarning, diagnose, fit, refine
 from pyro_copula_guides.inferring.prepared import Prepared
 from pyro_copula_guides.modes.mean_field import Normals, climb, polish, valley_between
+from pyro_copula_guides.modes.search import find_modes, plan_search, rough_fit_from_the_start
 from pyro_copula_guides.modes.starts import scale_peaks
 
 quiet_fit = functools.partial(fit, progress_bar=False)
@@ -62,6 +63,25 @@ def test_newton_steps_that_diverge_show_no_mode_at_another_scale():
         wide = Normals(loc, torch.full_like(loc, 2.0))
         for peak in scale_peaks(target, wide, wide, target.full_size):
             assert target.log_density(peak.normals.loc) > target.log_density(loc) - 100
+
+
+@pytest.mark.parametrize("num_starts", [1, None])
+@pytest.mark.parametrize("family", [dist.Poisson, dist.Exponential])
+@torch.no_grad()
+def test_a_start_is_found_where_usual_steps_leap_over_a_wall(family, num_starts):
+    group, years = torch.arange(120) % 20, 2000.0 + torch.arange(120) // 20
+    y = family(torch.ones(120)).sample()
+
+    def model():
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        effect = pyro.sample("effect", dist.Normal(torch.zeros(20), 1.0).to_event(1))
+        with pyro.plate("rows", 120):
+            pyro.sample("y", family((slope * years + effect[group]).exp()), obs=y)
+
+    target = Prepared(model, (), {}, True).target
+    search = find_modes(target, plan_search(target, num_starts))
+    start = search.best_start() if search else rough_fit_from_the_start(target, lambda: None)
+    assert target.log_density(start.loc) > target.log_density(target.centre()[None]) - 20
 
 
 @pytest.mark.slow

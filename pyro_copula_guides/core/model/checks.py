@@ -245,7 +245,8 @@ def check_near_the_start(run_model: Callable[[], Any], first: poutine.Trace, is_
 
     for _ in range(2):
         leaves.clear()
-        with torch.enable_grad(), poutine.block():
+        # On unscaled data, even this small step can make a rate overflow.
+        with torch.enable_grad(), poutine.block(), validation(False):
             sites = sample_sites(poutine.trace(SetLatents(otherwise=nudged)(run_model)).get_trace())
             for site in sites:
                 check_masked_gradient(site, list(leaves.values()))
