@@ -95,6 +95,15 @@ def _mvlgamma(x: Tensor, size: int) -> Tensor:
     return (x.unsqueeze(-1) - halves).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)
 
 
+def _log_ndtr(x: Tensor) -> Tensor:
+    """Work in float64, and turn to the asymptotic series before its ``erfc`` underflows."""
+    wide = x.double()
+    tail = (wide.abs() / math.sqrt(2)).erfc() / 2
+    series = (3 / wide**4 - 1 / wide**2 - 15 / wide**6 + 105 / wide**8).log1p()
+    far = series - wide**2 / 2 - (-wide * math.sqrt(2 * math.pi)).log()
+    return (-tail).log1p().where(wide > 0, far.where(wide < -37, tail.log())).to(x.dtype)
+
+
 def _extreme(find: Any, x: Tensor, dim: int, keepdim: bool = False) -> list[Tensor]:
     """Give the value, and the first place that has it."""
     x = x.movedim(dim, -1)
@@ -153,6 +162,7 @@ DEFINITIONS: dict[str, Callable[..., Tensor | list[Tensor]]] = {
     "max": partial(_extreme, torch.amax),
     "min": partial(_extreme, torch.amin),
     "mvlgamma": _mvlgamma,
+    "special_log_ndtr": _log_ndtr,
     "mean": _mean,
     "var": _var,
     "std": lambda *args, **kwargs: _var(*args, **kwargs).sqrt(),

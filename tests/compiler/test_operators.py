@@ -38,6 +38,7 @@ BY_ENTRY = {
     "nan_to_num with values": lambda x, y: x.nan_to_num(1.0, 2.0, -3.0),
     "sgn": lambda x, y: x.detach().sgn(),
     "digamma": lambda x, y: x.detach().digamma(),
+    "log_ndtr": lambda x, y: torch.special.log_ndtr(x) + torch.special.log_ndtr(20 * y.detach()),
     "xlog1py": torch.special.xlog1py,
     "softplus": lambda x, y: functional.softplus(x) + functional.softplus(y, 2, 3),
     "logsigmoid": lambda x, y: functional.logsigmoid(x),
