@@ -12,6 +12,7 @@ from ..modes.coverage import MASS, find_groups, is_underweighted, remoteness_on,
 from ..modes.mean_field import Normals, outline
 from ..modes.search import (
     COPIES_NOTE,
+    GIVEN_UP_NOTE,
     Missing,
     Search,
     TemperedSearch,
@@ -263,7 +264,8 @@ class AllModes:
         try:
             with self.bar.within(_SEARCH_SHARE):
                 self._search = find_modes(self.target, effort, self.bar.update)
-            self.search_scope = effort.scope()
+            self.search_scope = effort.scope() if self._search else ""
+            self.notes += [GIVEN_UP_NOTE] * bool(effort.starts and not self._search)
         except OutOfTime:
             self.problems.append(_NO_TIME_TO_SEARCH)
         self.first.start = (self._search and self._search.best_start()) or self.first.start

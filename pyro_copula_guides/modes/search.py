@@ -64,6 +64,9 @@ _DRAWS_PER_START = 16
 _WIDE_EVERY = 8
 #: A second try begins this much narrower, and takes steps of its own size as it widens.
 _CAUTIOUS_SCALE = 1e-5
+#: A peak is moved by these multiples of its rounding. No real one is so many nats high, and then
+#: changes by as many.
+_NUDGES, _MAX_ROUNDING = (0, -64, -8, 8, 64), 1e4
 #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
 _MAX_EVIDENCE_ERROR = 2.0
 #: The chains that explore a rival get a trial's windows of tuning, within this many steps.
@@ -136,7 +139,7 @@ def search_bar(is_shown: bool) -> tqdm:
 def find_modes(
     target: ModelTarget, effort: SearchEffort, on_step: Callable[[], object] = lambda: None
 ) -> "Search | None":
-    """Run the kind of search that the effort allows, or give ``None``.
+    """Run the kind of search that the effort allows. Give ``None`` if there is none, or it fails.
 
     Call it under ``torch.no_grad()``. ``on_step`` is told of each evaluation of the model.
     """
@@ -145,7 +148,20 @@ def find_modes(
     with without_subnormals():
         if effort.points and _raises_within_prior(target):
             effort = effort._replace(starts=min(effort.starts, SEARCH.starts), points=0)
-        return (TemperedSearch if effort.points else GradientSearch)(target, effort, on_step)
+        search = (TemperedSearch if effort.points else GradientSearch)(target, effort, on_step)
+        return None if any(_is_rounding(target, x) for x in search.ends()) else search
+
+
+def _is_rounding(target: ModelTarget, points: Tensor) -> bool:
+    """Say whether the highest of these points owes its height to rounding.
+
+    At extreme scales, terms that should cancel can leave any number, as in a Kalman filter.
+    """
+    highest = points[target.log_density(points).argmax()]
+    nudge = torch.finfo(highest.dtype).eps * (1 + highest.abs())
+    heights = target.log_density(highest + highest.new_tensor(_NUDGES)[:, None] * nudge)
+    lowest, top = heights.aminmax()
+    return bool(top > _MAX_ROUNDING and top - lowest > _MAX_ROUNDING)
 
 
 def _raises_within_prior(target: ModelTarget) -> bool:
@@ -167,6 +183,10 @@ class Search:
         self.symmetry = Symmetry(target)
         #: Whether some mode has turned out to have a relabelled or mirrored copy.
         self.has_copies = False
+
+    def ends(self) -> list[Tensor]:
+        """Give the sets of points at which it has ended."""
+        raise NotImplementedError
 
     def best_start(self) -> Normals | None:
         """Give a start in the heaviest mode, unless the model fails everywhere."""
@@ -256,6 +276,9 @@ class TemperedSearch(Search):
         is_jump = unexplained > (rises.abs().sum(-1) / 2).clamp(min=SEARCH.valley_depth / 4)
         return bool((is_jump.float().mean(0) >= 0.5).any())
 
+    def ends(self) -> list[Tensor]:
+        return [population.points[: LIMITS.few_points] for population in self.found]
+
     def best_start(self) -> Normals | None:
         groups = []
         for points, evidence in self.found:
@@ -331,6 +354,9 @@ class GradientSearch(Search):
         is_usable = elbos[0] > elbos.max() - SEARCH.negligible
         if is_usable and not self._are_apart(ends.rows([0]), self.fits[0]):
             self.fits[0] = ends.rows([0])
+
+    def ends(self) -> list[Tensor]:
+        return [fit.loc for fit in self.fits[:1]]
 
     def best_start(self) -> Normals | None:
         if not self.fits:
@@ -411,6 +437,10 @@ class GradientSearch(Search):
         return answers[1:]
 
 
+GIVEN_UP_NOTE = (
+    "The search for other modes was given up, as the log density is lost to rounding at extreme "
+    "values. Priors that keep the scales away from zero would allow it."
+)
 COPIES_NOTE = (
     "The posterior has copies of this mode in which only labels or signs differ. They fit the "
     "data equally well, so they count as one answer."
@@ -449,7 +479,7 @@ def check_for_missing_mass(
     effort = plan_search(target, num_starts)
     notes = (effort.note,) if effort.note else ()
     if (search := find_modes(target, effort, on_step)) is None:
-        return Findings((), notes)
+        return Findings((), (*notes, *[GIVEN_UP_NOTE] * bool(effort.starts)))
     points, evidence = draws()
     missing = find_missing(
         search, search.populations(points, evidence), [Population(points, evidence)]

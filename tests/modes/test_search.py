@@ -20,6 +20,8 @@ from pyro_copula_guides.modes.mean_field import Normals, climb, polish, valley_b
 from pyro_copula_guides.modes.search import find_modes, plan_search, rough_fit_from_the_start
 from pyro_copula_guides.modes.starts import scale_peaks
 
+from ..helpers import assert_same
+
 quiet_fit = functools.partial(fit, progress_bar=False)
 quiet_refine = functools.partial(refine, progress_bar=False, num_samples=2000)
 frequency, load_frequency, _ = FALSE_MODES["frequency"]
@@ -82,6 +84,22 @@ def test_a_start_is_found_where_usual_steps_leap_over_a_wall(family, num_starts)
     search = find_modes(target, plan_search(target, num_starts))
     start = search.best_start() if search else rough_fit_from_the_start(target, lambda: None)
     assert target.log_density(start.loc) > target.log_density(target.centre()[None]) - 20
+
+
+@pytest.mark.slow
+def test_a_peak_that_rounding_has_made_in_a_kalman_filter_is_no_mode():
+    y, one = 0.3 * torch.randn(60).cumsum(0) + 0.5 * torch.randn(60), torch.ones(1)
+
+    def model():
+        scales = (one, *(pyro.sample(name, dist.HalfNormal(1.0)) for name in ("step", "noise")))
+        first, step, noise = (dist.Normal(0 * one, scale).to_event(1) for scale in scales)
+        hmm = dist.GaussianHMM(first, one.diag(), step, one.diag(), noise, duration=60)
+        pyro.sample("y", hmm, obs=y[:, None])
+
+    assert quiet_fit(model, guide := AutoGaussianCopula(model)).converged
+    assert_same(guide.median(), {"step": 0.3 * one[0], "noise": 0.5 * one[0]}, atol=0.2, rtol=0)
+    report = diagnose(model, guide)
+    assert report.reliable and "was given up" in str(report)
 
 
 @pytest.mark.slow
