@@ -196,6 +196,10 @@ class ModelTarget(LogJoint, Target):
 
 
 _POINTS_ON_A_LINE = 24
+#: A point's nearest neighbours lie at these multiples of its rounding.
+_NUDGES = range(-64, 65, 16)
+#: In nats. Rounding of this size can make a peak where the posterior has none.
+_LOST = 20.0
 
 
 class Rounding(NamedTuple):
@@ -213,6 +217,18 @@ def rounding_noise(target: Target, point: Tensor, direction: Tensor) -> float:
     heights = target.log_density(point + way.unsqueeze(-1) * direction)
     # Fourth differences hold nothing of a smooth density, and their median nothing of its jumps.
     return float(heights.diff(n=4).nan_to_num(0.0, 0.0, 0.0).abs().median()) * 1.5 / math.sqrt(70)
+
+
+def is_lost_to_rounding(target: Target, point: Tensor) -> bool:
+    """Say whether the log density jumps about between the nearest neighbours of a point.
+
+    At extreme scales, terms that should cancel can leave any number, as in a Kalman filter.
+    """
+    nudge = torch.finfo(point.dtype).eps * (1 + point.abs())
+    heights = target.log_density(point + point.new_tensor(_NUDGES)[:, None] * nudge)
+    # On a real peak, however sharp, third differences are small beside the whole range.
+    roughness = heights.diff(n=3).abs().max()
+    return bool(roughness > _LOST and roughness > (heights.max() - heights.min()) / 2)
 
 
 def measure_rounding(target: ModelTarget, point: Tensor, spread: Tensor) -> Rounding:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..density.target import ModelTarget
+from ..density.target import ModelTarget, is_lost_to_rounding
 from ..sampling.adaptation import Warmup
 from ..sampling.chains import Budget, Chains, OutOfSteps
 from ..sampling.evidence import (
@@ -64,9 +64,6 @@ _DRAWS_PER_START = 16
 _WIDE_EVERY = 8
 #: A second try begins this much narrower, and takes steps of its own size as it widens.
 _CAUTIOUS_SCALE = 1e-5
-#: A peak is moved by these multiples of its rounding. No real one is so many nats high, and then
-#: changes by as many.
-_NUDGES, _MAX_ROUNDING = (0, -64, -8, 8, 64), 1e4
 #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
 _MAX_EVIDENCE_ERROR = 2.0
 #: The chains that explore a rival get a trial's windows of tuning, within this many steps.
@@ -149,19 +146,8 @@ def find_modes(
         if effort.points and _raises_within_prior(target):
             effort = effort._replace(starts=min(effort.starts, SEARCH.starts), points=0)
         search = (TemperedSearch if effort.points else GradientSearch)(target, effort, on_step)
-        return None if any(_is_rounding(target, x) for x in search.ends()) else search
-
-
-def _is_rounding(target: ModelTarget, points: Tensor) -> bool:
-    """Say whether the highest of these points owes its height to rounding.
-
-    At extreme scales, terms that should cancel can leave any number, as in a Kalman filter.
-    """
-    highest = points[target.log_density(points).argmax()]
-    nudge = torch.finfo(highest.dtype).eps * (1 + highest.abs())
-    heights = target.log_density(highest + highest.new_tensor(_NUDGES)[:, None] * nudge)
-    lowest, top = heights.aminmax()
-    return bool(top > _MAX_ROUNDING and top - lowest > _MAX_ROUNDING)
+        highest = (points[target.log_density(points).argmax()] for points in search.ends())
+        return None if any(is_lost_to_rounding(target, point) for point in highest) else search
 
 
 def _raises_within_prior(target: ModelTarget) -> bool:
@@ -439,7 +425,7 @@ class GradientSearch(Search):
 
 GIVEN_UP_NOTE = (
     "The search for other modes was given up, as the log density is lost to rounding at extreme "
-    "values. Priors that keep the scales away from zero would allow it."
+    "values. Priors that keep the latents away from those would allow it."
 )
 COPIES_NOTE = (
     "The posterior has copies of this mode in which only labels or signs differ. They fit the "

@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from ..density.target import ModelTarget
+from ..density.target import ModelTarget, is_lost_to_rounding, measure_rounding
 from ..util.devices import seeded
 from ..util.limits import LIMITS
 from .class_check import LEAST_CHANCE, missed_classes
@@ -40,13 +40,21 @@ def unreached_modes(target: ModelTarget, latent: Tensor) -> list[str]:
             is_apart = is_outside & (between < here.minimum(there) - SEARCH.valley_depth)
             # Metropolis moves lead to a place no more often than the posterior lies there.
             flow = ((there - here).exp().clamp(max=1).nan_to_num(0.0) * is_apart).mean()
-            if flow > LEAST_CHANCE and not Symmetry(target).are_copies(latent, moved).any():
+            if flow > LEAST_CHANCE and _is_another_answer(target, latent, moved):
                 return [
                     f"Site {target.layout.site_at(place).name!r} has another mode, which these "
                     "draws do not reach. infer moves between such modes if a discrete latent with "
                     "few values picks them, in a plate of independent rows."
                 ]
     return []
+
+
+def _is_another_answer(target: ModelTarget, latent: Tensor, points: Tensor) -> bool:
+    """Say whether these points are neither a copy of the draws nor an artefact of rounding."""
+    if measure_rounding(target, points[0], points.std(0)).bias > SEARCH.valley_depth:
+        return False
+    is_lost = any(is_lost_to_rounding(target, point) for point in points[: LIMITS.test_points])
+    return not (is_lost or Symmetry(target).are_copies(latent, points).any())
 
 
 def _promising_moves(

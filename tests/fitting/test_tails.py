@@ -155,5 +155,6 @@ def test_counts_on_calendar_years_start_beside_a_wall(Guide, seed):
     below = heights.logsumexp(0).softmax(0).cumsum(0)
     exact = slopes[torch.searchsorted(below, below.new_tensor([0.025, 0.975]))]
     pyro.set_rng_seed(seed)
-    assert fit(model, guide := Guide(model), progress_bar=False).converged
+    guide = Guide(model)
+    assert fit(model, guide, progress_bar=False).converged
     assert_same(guide.quantiles([0.025, 0.975])["slope"], exact.float(), atol=0.005, rtol=0)

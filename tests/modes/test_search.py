@@ -96,7 +96,8 @@ def test_a_peak_that_rounding_has_made_in_a_kalman_filter_is_no_mode():
         hmm = dist.GaussianHMM(first, one.diag(), step, one.diag(), noise, duration=60)
         pyro.sample("y", hmm, obs=y[:, None])
 
-    assert quiet_fit(model, guide := AutoGaussianCopula(model)).converged
+    guide = AutoGaussianCopula(model)
+    assert quiet_fit(model, guide).converged
     assert_same(guide.median(), {"step": 0.3 * one[0], "noise": 0.5 * one[0]}, atol=0.2, rtol=0)
     report = diagnose(model, guide)
     assert report.reliable and "was given up" in str(report)
