@@ -74,9 +74,7 @@ class Names:
         return spellings
 
     def dimensions(self, site: Site, count: int) -> list[str]:
-        """Name the dimensions for an array of ``count`` dimensions that starts as the site's value
-        does.
-        """
+        """Name the ``count`` dimensions of an array that starts as the site's value does."""
         names = [f"{self.sites[site['name']]}_dim_{axis}" for axis in range(count)]
         for plate, axis in plate_axes(site).items():
             names[axis] = self.plates[plate]

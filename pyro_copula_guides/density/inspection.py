@@ -246,9 +246,7 @@ class InspectedModel:
         return value.movedim(axis, 1)[draws.unsqueeze(-1), rows[plate]].movedim(1, axis)
 
     def _plates_with_unread_rows(self) -> list[str]:
-        """List the plates that hold data but never read their row numbers, as with a caller's
-        batch.
-        """
+        """List the plates of data that never read their row numbers, as with a caller's batch."""
         if not self.minibatched:
             return []
         rows = {n: r.as_subclass(WatchedRows) for n, r in first_rows(self.minibatched).items()}

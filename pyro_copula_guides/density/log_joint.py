@@ -326,8 +326,7 @@ class LogJoint(InspectedModel):
                 self.run(draw, pick(batches.rows, batch))
 
     def _checked_density(self) -> Callable[[Callable[[], Any]], Tensor]:
-        """Choose our own sum over the sites if it equals Pyro's. A model's error reaches the
-        caller.
+        """Choose our own sum over the sites if it equals Pyro's, and pass on a model's error.
 
         Over discrete latents it is always ours, as Pyro's loses terms that are far apart.
         """

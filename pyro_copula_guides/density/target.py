@@ -128,9 +128,7 @@ class Curvature(NamedTuple):
 
 
 def curvature_along(target: Target, point: Tensor, directions: Tensor) -> Curvature:
-    """Measure it by central differences of the gradient, one whole step along each row of
-    ``directions``.
-    """
+    """Measure the curvature by central differences, one whole step along each direction."""
     up, down, middle = (
         precise(target(point + steps)[1] @ directions.mT)
         for steps in (directions, -directions, 0 * directions[:1])
@@ -178,9 +176,7 @@ class ModelTarget(LogJoint, Target):
         )
 
     def centre(self) -> Tensor:
-        """Give the point where the guide stood when the model was inspected, as an unconstrained
-        vector.
-        """
+        """Give the unconstrained point at which the guide stood when the model was inspected."""
         if self._given_layout is None:
             return self.layout.start()
         return self.layout.pack(self.example).nan_to_num(0.0, 0.0, 0.0)

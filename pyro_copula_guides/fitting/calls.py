@@ -165,9 +165,7 @@ class Reader:
 
     @cached_property
     def unread_plates(self) -> list[str]:
-        """List the plates with a ``subsample_size`` to which the caller passes a batch all the
-        same.
-        """
+        """List the plates that have a ``subsample_size``, and yet are passed a batch."""
         sites, log = self._run(self.first.of(self.model))
         frames = (frame for site in sites for frame in site["cond_indep_stack"])
         if all(frame.name in log.chosen_by_caller for frame in filter(is_subsampled, frames)):

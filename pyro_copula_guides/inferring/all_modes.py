@@ -301,8 +301,7 @@ class AllModes:
             self._sample_modes()
 
     def _sample_each(self, parts: list[Prepared]) -> None:
-        """Sample each value of the discrete latents apart, as chains would never cross between
-        them.
+        """Sample each value of the discrete latents apart, as no chain would cross between them.
 
         Each value's own posterior is a part of the whole, and its evidence is that part's mass.
         """

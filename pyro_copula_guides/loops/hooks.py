@@ -106,9 +106,7 @@ class Step:
             self.optimizer.state[parameter]["ax"].copy_(average)
 
     def _swap(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
-        """Swap parameters in the present groups, which ``load_state_dict`` may have replaced since
-        ``put_in``.
-        """
+        """Swap parameters in the present groups, which ``load_state_dict`` may have replaced."""
         takers = {id(giver): taker for giver, taker in pairs}
         for group in self.optimizer.param_groups if pairs else []:
             group["params"][:] = [takers.get(id(each), each) for each in group["params"]]

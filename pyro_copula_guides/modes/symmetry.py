@@ -179,9 +179,7 @@ class Symmetry:
         return bool(torch.as_tensor(site.support.lower_bound + site.support.upper_bound != 0).any())
 
     def _peak(self, point: Tensor, scale: Tensor) -> Tensor | None:
-        """Find a peak by Newton's method, if that is affordable and there is one. A funnel has
-        none.
-        """
+        """Find a peak by Newton's method, if that is affordable. A funnel has none."""
         if len(point) > LIMITS.max_dense:
             return None
         directions = scale[0].diag()

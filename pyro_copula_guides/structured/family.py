@@ -55,9 +55,7 @@ _MAX_LOCALS_WITH_HIDDEN = 10**4
 
 
 class Minibatch(NamedTuple):
-    """Says where the shared latents and some rows lie in the full vector, and how often each
-    counts.
-    """
+    """Says where a minibatch's latents lie in the full vector, and how often each counts."""
 
     layout: Layout
     arrangement: Arrangement

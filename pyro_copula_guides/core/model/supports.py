@@ -169,9 +169,7 @@ class CorrelationCholesky(Saturating, CorrCholeskyTransform):
         return torch.Size([*shape[:-1], size, size])
 
     def _pieces(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Give three pieces as matrices: ``x``, ``log(1 - tanh(x)^2)``, and the sums of that to its
-        left.
-        """
+        """Give three matrices: ``x``, ``log(1 - tanh(x)^2)``, and the sums of that to its left."""
         size = self.forward_shape(x.shape)[-1]
         rows, columns = torch.tril_indices(size, size, -1, device=x.device)
         lower = x.new_zeros(*x.shape[:-1], size * size).index_add(-1, rows * size + columns, x)
