@@ -18,6 +18,8 @@ from .settings import SEARCH
 
 #: After Adam, L-BFGS follows ridges for at most this many steps.
 _POLISH_STEPS = 150
+#: A second try begins this much narrower, and takes steps of its own size as it widens.
+_CAUTIOUS_SCALE = 1e-5
 
 #: Gives a log density and its gradient at each row of a matrix.
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -68,6 +70,22 @@ def estimate(density: Density, normals: Normals, noise: Tensor) -> Estimate:
     failed = ~(elbo + by_log_scale.sum(-1)).isfinite()
     gradients = (x.masked_fill_(failed.unsqueeze(-1), 0.0) for x in (by_loc, by_log_scale))
     return Estimate(elbo.masked_fill(failed, -math.inf), *gradients)
+
+
+def rough_fits(
+    density: Density, starts: Normals, units: Tensor, steps: int = SEARCH.steps
+) -> Normals:
+    """Fit each start. The first gets a second try if all end far below it.
+
+    Steps in those units can leap over a steep wall, as the exponential of a year makes.
+    """
+    ends = polish(density, climb(density, starts, units, steps))
+    heights = density(torch.cat([starts.loc[:1], ends.loc]))[0]
+    if not heights[1:].max() < heights[0] - SEARCH.negligible - ends.loc.shape[-1]:
+        return ends
+    narrow = Normals(starts.loc[:1], _CAUTIOUS_SCALE * starts.scale[:1])
+    again = polish(density, climb(density, narrow, None, SEARCH.steps))
+    return Normals.joined([again, ends.rows(slice(1, None))])
 
 
 def climb(density: Density, normals: Normals, units: Tensor | None, steps: int) -> Normals:

@@ -33,7 +33,16 @@ from ..util.devices import seeded
 from ..util.limits import LIMITS
 from ..util.numerics import without_subnormals
 from .coverage import MASS, find_groups, is_underweighted, remoteness_on, some_of, typical
-from .mean_field import Density, Normals, ascend, climb, elbos_of, outline, polish, valley_between
+from .mean_field import (
+    Normals,
+    ascend,
+    climb,
+    elbos_of,
+    outline,
+    polish,
+    rough_fits,
+    valley_between,
+)
 from .row_classes import find_row_classes
 from .settings import SEARCH
 from .starts import (
@@ -62,8 +71,6 @@ _PEAKS_APART = 10.0
 _DRAWS_PER_START = 16
 #: One rough fit in this many begins wider than the priors. The others begin narrow.
 _WIDE_EVERY = 8
-#: A second try begins this much narrower, and takes steps of its own size as it widens.
-_CAUTIOUS_SCALE = 1e-5
 #: In nats. Where an evidence has a larger error, the rough fits' ELBOs are compared instead.
 _MAX_EVIDENCE_ERROR = 2.0
 #: The chains that explore a rival get a trial's windows of tuning, within this many steps.
@@ -103,12 +110,10 @@ def plan_search(
     check_memory(num_starts or 0, numbers_each, "num_starts")
     is_looped = bool(target.loop_reason)  # each draw then costs as much as the first
     affordable, fewest = size // target.full_size, SEARCH.starts // 8
-    rough_fits = affordable // 2
-    if rough_fits < SEARCH.starts and size == SEARCH.numbers_per_step and target.is_compiled():
-        rough_fits = (
-            min(_COMPILED_GAIN * size // target.full_size, size // len(target.centre())) // 2
-        )
-    starts = num_starts or min(rough_fits, fewest if is_looped else SEARCH.starts)
+    num_fits = affordable // 2
+    if num_fits < SEARCH.starts and size == SEARCH.numbers_per_step and target.is_compiled():
+        num_fits = min(_COMPILED_GAIN * size // target.full_size, size // len(target.centre())) // 2
+    starts = num_starts or min(num_fits, fewest if is_looped else SEARCH.starts)
     if not num_starts and starts < fewest:
         return SearchEffort(
             note="The search for other modes was skipped for its cost; see num_starts."
@@ -292,21 +297,7 @@ def rough_fit_from_the_start(target: ModelTarget, on_step: Callable[[], object])
         return target(points)
 
     loc, units = spread_starts(target, prior_draws(target, _DRAWS_PER_START, 0), 1)
-    return _rough_fits(target, counted, Normals(loc, units / 10), units)
-
-
-def _rough_fits(target: ModelTarget, density: Density, starts: Normals, units: Tensor) -> Normals:
-    """Fit each start. The first is the guide's own, and gets a second try if all end far below it.
-
-    Steps of the prior's size can leap over a steep wall, as the exponential of a year makes.
-    """
-    ends = polish(density, climb(density, starts, units, SEARCH.steps))
-    heights = target.log_density(torch.cat([starts.loc[:1], ends.loc]))
-    if not heights[1:].max() < heights[0] - SEARCH.negligible - ends.loc.shape[-1]:
-        return ends
-    narrow = Normals(starts.loc[:1], _CAUTIOUS_SCALE * starts.scale[:1])
-    again = polish(density, climb(density, narrow, None, SEARCH.steps))
-    return Normals.joined([again, ends.rows(slice(1, None))])
+    return rough_fits(counted, Normals(loc, units / 10), units)
 
 
 class GradientSearch(Search):
@@ -326,7 +317,7 @@ class GradientSearch(Search):
         # Modes may share their centre and differ in width, so some fits shrink rather than grow.
         scale = units / 10
         scale[2::_WIDE_EVERY] *= 10
-        ends = _rough_fits(target, self._counted, Normals(loc, scale), units)
+        ends = rough_fits(self._counted, Normals(loc, scale), units)
         elbos = elbos_of(target, ends)
         # The more latents, the further a rough fit can fall short of its mode's evidence.
         lowest = elbos.max() - SEARCH.negligible - 4 * math.sqrt(loc.shape[-1])

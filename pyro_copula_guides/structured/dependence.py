@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.model.layout import Layout
 from ..density.target import Target, curvature_along
-from ..modes.mean_field import Normals, climb, polish
+from ..modes.mean_field import Normals, rough_fits
 from ..modes.settings import SEARCH
 from ..util.devices import precise
 from ..util.limits import LIMITS
@@ -31,7 +31,7 @@ _MIN_SHARED = 0.8
 #: How far a latent is moved. The probed point is jittered by a fifth of that, so that a move
 #: crosses any kink between two latents.
 _MOVE = 0.5
-#: Moves are shrunk by these in turn, as a model of unscaled data can overflow.
+#: Moves are shrunk by these in turn, as a model of unscaled data can overflow or saturate.
 _SHRINKS = (1.0, 1e-2, 1e-4, 1e-6)
 #: A latent that two thirds of this many random sets of this size move is a hub.
 _HUB_PROBES = 32
@@ -121,6 +121,8 @@ def find_graph(
     size, units = len(start), torch.ones_like(start) if units is None else units
     for shrink in _SHRINKS:
         point = start + shrink * _MOVE / 5 * units * (2 * torch.rand_like(start) - 1)
+        if shrink != _SHRINKS[-1] and _has_saturated(gradient, start, point):
+            continue
         try:
             probe = _Probe(gradient, point, shrink * _MOVE, units, sizes or [size])
             if size <= MAX_MOVED_ALONE and (graph := _move_alone(probe)):
@@ -129,6 +131,16 @@ def find_graph(
         except _OverflowError:
             continue
     return _symmetric(size, [], [], complete=False)
+
+
+def _has_saturated(gradient: Callable[[Tensor], Tensor], start: Tensor, point: Tensor) -> bool:
+    """Say whether the gradient changes less on the way's second half than over a far shorter step.
+
+    A logistic function of an unscaled covariate is then flat at the point, and shows no links.
+    """
+    ends = start + start.new_tensor(_SHRINKS).unsqueeze(-1) * (point - start)
+    changes = (gradient(ends) - gradient((start + ends) / 2)).abs().amax(-1)
+    return bool((changes[1:] > changes[0]).any())
 
 
 Found = tuple[Tensor, Tensor, Tensor]  # what moved, what it changed, and by how much
@@ -222,8 +234,7 @@ def _symmetric(size: int, found: list[Found], hubs: list[int], *, complete: bool
 def rough_fit(target: Target, start: Tensor) -> Normals:
     """Independent normals near the posterior."""
     ones = torch.ones_like(start).unsqueeze(0)
-    ends = climb(target, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
-    return polish(target, ends)
+    return rough_fits(target, Normals(start * ones, ones / 10), ones, SEARCH.steps // 2)
 
 
 def find_shrinkages(target: Target, near: Normals, is_free: Tensor) -> dict[str, float]:

@@ -139,3 +139,18 @@ def test_every_scale_of_crossed_effects_is_global_whatever_its_name(names):
         pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.arange(600.0).sin())
 
     assert set(found(model).global_sites) - {"level"} == set(names)
+
+
+@pytest.mark.parametrize("size", [1, 20])
+@pytest.mark.parametrize("is_logistic", [False, True])
+def test_unscaled_covariates_hide_no_dependence(is_logistic, size):
+    x = (torch.randn(100, size) + 6) * torch.logspace(4, 1, size)
+
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 100.0))
+        mean = level + x @ pyro.sample("slopes", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+        fn = dist.Bernoulli(logits=mean) if is_logistic else dist.Poisson(mean.exp())
+        pyro.sample("y", fn.to_event(1), obs=torch.arange(100.0) % 2)
+
+    (guide := AutoStructuredCopula(model))()
+    assert guide.rank == "full"
