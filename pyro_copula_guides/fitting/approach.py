@@ -15,6 +15,7 @@ from ..recording.recorded import Nested
 from ..util.devices import precise
 from ..util.limits import LIMITS
 from ..util.numerics import two_loop_recursion
+from ..util.work import Budget
 from .objective import Batch, Objective
 from .settings import APPROACH
 
@@ -219,16 +220,19 @@ def approach_by_signs(
     elbo.place(x)
 
 
-def newton(objective: Objective) -> bool:
-    """Give a small guide the Gaussian that the curvature suggests, if it suggests one.
+def newton(objective: Objective, budget: Budget) -> bool:
+    """Give a guide's few correlated latents the Gaussian that the curvature suggests, if any.
 
     Adam would need hundreds of steps to build up a correlation near 1.
     """
     part, *others = objective.parts.values()
-    is_plain = objective.is_exact and not others
-    if not (is_plain and part.suits_newton):
+    if (places := part.for_newton) is None or others or not objective.is_exact:
         return False
-    loc, root = part.placement().loc.clone(), part.spread().diag()
+    cost = objective.target.cost_of_gradients(2 * APPROACH.newton_steps * len(places))
+    if not budget.affords(cost, 1.0):
+        return False
+    loc, spread = part.placement().loc.clone(), part.spread()[places]
+    root = loc.new_zeros(len(loc), len(places)).index_copy(0, places, spread.diag())
     for _ in range(APPROACH.newton_steps):
         curvature, gradient, _ = curvature_along(objective.target, loc, root.mT)
         precisions, axes = torch.linalg.eigh(curvature)
@@ -238,7 +242,9 @@ def newton(objective: Objective) -> bool:
         inverse_root = axes / precisions.clamp(min=floor).sqrt() @ axes.mT
         root = root @ inverse_root.to(root)
         loc = loc + root @ (gradient @ inverse_root).to(root)
-    part.place_jointly(loc, root)
+    if (root[places].norm(dim=-1) < part.least_widening * spread).all():
+        return False
+    part.place_jointly(loc, root[places])
     return True
 
 

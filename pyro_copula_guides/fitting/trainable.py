@@ -81,8 +81,10 @@ class Trainable(ABC):
     pairs: int
     #: The number of windows without a gain after which the fit counts as settled.
     patience = 3
-    #: Whether it is small, and can hold correlations but has none yet.
-    suits_newton = False
+    #: The few latents for Newton's method, which it can correlate but has not correlated yet.
+    for_newton: Tensor | None = None
+    #: That method's result is tried only if it makes some latent at least this many times as wide.
+    least_widening = 0.0
     #: Whether it has a slant that has yet to find its direction.
     has_short_slant = False
     #: The most steps of a warm start. They cost about as much as that many steps of SVI.
@@ -124,7 +126,7 @@ class Trainable(ABC):
         self.placement().scales[0] = scale.log()
 
     def place_jointly(self, loc: Tensor, root: Tensor) -> None:
-        """Fit a guide that ``suits_newton`` to this location and the covariance ``root root'``."""
+        """Take this location, and the covariance ``root root'`` for the latents ``for_newton``."""
         raise NotImplementedError
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
@@ -150,7 +152,8 @@ class FlatTrainable(Trainable):
     def __init__(self, parameters: CopulaParameters, layout: Layout, pairs: int) -> None:
         self.parameters, self.layout, mixing = parameters, layout, parameters.mixing
         is_small = mixing.size <= mixing.max_for_newton and parameters.build().standardize
-        self.suits_newton = is_small and not parameters.tensors["factor"].any()
+        if is_small and not parameters.tensors["factor"].any():
+            self.for_newton = torch.arange(mixing.size, device=parameters.tensors["loc"].device)
         base, usual = parameters.build().base, min(pairs, FLAT_PAIRS)
         self.has_short_slant = isinstance(base, SkewNormalBase) and bool(base.slant.norm() < 1)
         free = min(pairs // _FREE_SHARE, _LATENTS_TIMES_PAIRS // mixing.size)
@@ -181,6 +184,8 @@ class StructuredTrainable(Trainable):
 
     # The ELBO hardly shows an error in the globals, which a lower rate still takes away.
     warm_start_steps, warm_start_patience = 600, 3
+    # Its own stages learn a milder correlation in good time, and know more of funnels.
+    least_widening = 30.0
 
     def __init__(
         self, family: StructuredFamily, leaves: Named, pairs: int, batch_sizes: dict[str, int]
@@ -196,6 +201,10 @@ class StructuredTrainable(Trainable):
         self.preconditioner = StructuredPreconditioner(self.selection, self.pairs)
         self._correlated, self._like = self.preconditioner.copula, tensors["loc"]
         self.noise_dim = self.count_noise()
+        is_small = 1 < family.mixing.size <= family.mixing.max_for_newton
+        is_plain = not any(family.axes(self._like)) and not tensors["weights"].any()
+        if is_small and is_plain and not tensors["factor"].any():
+            self.for_newton = family.arranged({}, self._like.device)[1].order[: family.mixing.size]
 
     def count_noise(self) -> int:
         return self.selection.copula().base.noise_dim
@@ -219,6 +228,13 @@ class StructuredTrainable(Trainable):
     def place(self, loc: Tensor, scale: Tensor) -> None:
         axes = self.family.axes(loc)
         super().place(axes.inverse(loc), axes.spread_along(scale))
+
+    def place_jointly(self, loc: Tensor, root: Tensor) -> None:
+        scale, factor = self.family.mixing.closest_to(precise(root))
+        tensors = self.selection.all_rows
+        tensors["loc"].copy_(loc)
+        tensors["log_unit"][0, self.for_newton] = scale.log().to(loc)
+        tensors["factor"].copy_(factor)
 
     def selected_placement(self) -> tuple[Placement, Tensor | None]:
         tensors = self.selection.tensors

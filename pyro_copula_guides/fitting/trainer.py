@@ -34,7 +34,7 @@ from .schedule import (
     judge_on_batches,
     typical_range,
 )
-from .settings import APPROACH, STEPS
+from .settings import STEPS
 from .slant import promising_starts
 from .whitening import Named
 
@@ -409,9 +409,7 @@ class Trainer:
                         break
             self._keep_if_no_worse(self._state())
             self._restore()
-            draws = 2 * APPROACH.newton_steps * objective.latent_dim
-            is_affordable = self._budget.affords(objective.target.cost_of_gradients(draws), 1.0)
-            if is_affordable and newton(objective):
+            if newton(objective, self._budget):
                 is_near = self._keep_if_no_worse(self._state(), judge_a_leap) is Outcome.BETTER
                 self._restore()
         self.is_placed = True

@@ -13,7 +13,7 @@ from pyro.optim import Adam
 
 from benchmarks.optimum import TAILS, Posterior
 from examples.skewed import SKEWED
-from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, fit
+from pyro_copula_guides import AutoGaussianCopula, AutoSkewNormalCopula, AutoStructuredCopula, fit
 from pyro_copula_guides.core.guides.mixing import FactorMixing
 from pyro_copula_guides.distributions import DenseCorrelation, FactorCorrelation
 from pyro_copula_guides.fitting import shapes
@@ -158,3 +158,29 @@ def test_counts_on_calendar_years_start_beside_a_wall(Guide, seed):
     guide = Guide(model)
     assert fit(model, guide, progress_bar=False).converged
     assert_same(guide.quantiles([0.025, 0.975])["slope"], exact.float(), atol=0.005, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hierarchy_on_calendar_years_has_its_ridge_after_the_warm_start(seed):
+    group, years = torch.arange(240) % 30, 2000.0 + torch.arange(240) // 30
+    y = 0.1 * (years - 2004) + torch.randn(30)[group] + torch.randn(240)
+
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1000.0))
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 30):
+            effect = pyro.sample("effect", dist.Normal(0.0, spread))
+        with pyro.plate("rows", 240):
+            pyro.sample("y", dist.Normal(level + slope * years + effect[group], 1.0), obs=y)
+
+    # Every group has every year, so the effects say nothing about the slope.
+    centred = years - years.mean()
+    precision = centred @ centred + 1 + (years.mean() / 1000) ** 2
+    exact = centred @ y / precision + torch.tensor([-1.96, 1.96]) / precision.sqrt()
+    pyro.set_rng_seed(seed)
+    guide = AutoStructuredCopula(model)
+    SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO()).step()
+    errors = (guide.quantiles([0.025, 0.975])["slope"] - exact) * precision.sqrt()
+    assert errors.abs().max() < 0.4
