@@ -73,11 +73,15 @@ def is_hidden(site: Site, rows: list[Site]) -> bool:
 
 
 def _row_sites(sites: list[Site], draw: Values) -> list[Site]:
-    """Observations that the caller has left out are latent in a run, but have no draws."""
+    """List the sites that hold rows. A factor outside of all plates may well be a prior.
+
+    Observations that the caller has left out are latent in a run, but have no draws.
+    """
     return [
         site
         for site in sites
-        if role_of(site) in (Role.DATA, Role.FACTOR)
+        if role_of(site) is Role.DATA
+        or (role_of(site) is Role.FACTOR and plates_of(site))
         or (role_of(site) is Role.LATENT and site["name"] not in draw)
     ]
 

@@ -100,6 +100,7 @@ def test_other_inputs_are_noticed_however_they_reach_the_model():
 def test_coefficients_stay_on_new_rows_that_each_show_one_of_them():
     def model(x, y=None):
         slopes = pyro.sample("slopes", dist.Normal(torch.zeros(3, 4), 1.0).to_event(2))
+        pyro.factor("penalty", -slopes.abs())
         with pyro.plate("rows", len(x)):
             pyro.sample("y", dist.Normal(x @ slopes, 0.01).to_event(1), obs=y)
 
