@@ -121,7 +121,7 @@ def find_graph(
     size, units = len(start), torch.ones_like(start) if units is None else units
     for shrink in _SHRINKS:
         point = start + shrink * _MOVE / 5 * units * (2 * torch.rand_like(start) - 1)
-        if shrink != _SHRINKS[-1] and _has_saturated(gradient, start, point):
+        if size > 1 and shrink != _SHRINKS[-1] and _has_saturated(gradient, start, point):
             continue
         try:
             probe = _Probe(gradient, point, shrink * _MOVE, units, sizes or [size])
