@@ -25,8 +25,9 @@ from .fitting.calls import Call
 from .fitting.guide import Sampler, prepare
 from .fitting.joining import Joined
 from .fitting.loader import NOT_ONCE, Loader
+from .modes.class_check import missed_classes
+from .modes.row_classes import find_row_classes
 from .modes.search import Findings, check_for_missing_mass
-from .modes.single_moves import unreached_modes
 from .sampling.convergence import margin_distances, tail_distances, worst_margins
 from .sampling.evidence import Evidence
 from .sampling.settings import SIZE
@@ -318,8 +319,8 @@ def _diagnose_call(
         modes = check_for_missing_mass(
             target, partial(_points, target, sampler, weighing), num_starts
         )
-        if not target.why_no_layout():
-            missed = unreached_modes(target, _points(target, sampler, weighing)[0])
+        if find_row_classes(target):
+            missed = missed_classes(target, _points(target, sampler, weighing)[0])
             modes = modes._replace(problems=(*missed, *modes.problems))
         advise = partial(suggestions, sampler, target, Joined(model, call, 1.0))
         return _verdict(sampler, weighing, advise, modes)

@@ -25,6 +25,7 @@ from ..modes.search import (
     start_among,
 )
 from ..modes.settings import SEARCH
+from ..modes.single_moves import allows_single_moves, unreached_modes
 from ..modes.starts import kernels, neighbourhoods
 from ..refining.rounds import Fallback, Plan, Round, Run, sample, without_a_guide
 from ..sampling.adaptation import Warmup
@@ -297,8 +298,12 @@ class AllModes:
         is_large = sum(self.target.layout.sizes) > SEARCH.max_tempered
         if is_large and (parts := self.prepared.parts()):
             self._sample_each(parts)
-        else:
-            self._sample_modes()
+            return
+        self._sample_modes()
+        is_settled = self.problems or self._tempered
+        if not is_settled and allows_single_moves(self.target, self.num_starts):
+            draws = torch.cat([each.draws for each in self.sampled])
+            self.problems += unreached_modes(self.target, draws)
 
     def _sample_each(self, parts: list[Prepared]) -> None:
         """Sample each value of the discrete latents apart, as no chain would cross between them.

@@ -8,7 +8,7 @@ miss periodic modes, and give wrong shares on a ring, a comb of peaks, or a dens
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -45,6 +45,7 @@ from .mean_field import (
 )
 from .row_classes import find_row_classes
 from .settings import SEARCH
+from .single_moves import allows_single_moves, unreached_modes
 from .starts import (
     PRIOR_RUNS,
     ScalePeak,
@@ -451,18 +452,20 @@ def check_for_missing_mass(
 ) -> Findings:
     """Search, and compare what is found with the draws of a guide or of chains.
 
-    :param draws: Gives them, unconstrained, and their mass. It is called only if there is a search.
+    :param draws: Gives them, unconstrained, and their mass. It is called only if it is needed.
     """
     effort = plan_search(target, num_starts)
     notes = (effort.note,) if effort.note else ()
-    if (search := find_modes(target, effort, on_step)) is None:
-        return Findings((), (*notes, *[GIVEN_UP_NOTE] * bool(effort.starts)))
-    points, evidence = draws()
-    missing = find_missing(
-        search, search.populations(points, evidence), [Population(points, evidence)]
-    )
-    problems = (describe(target, missing, points),) if missing else ()
-    return Findings(problems, (*notes, *[COPIES_NOTE] * search.has_copies), effort.scope())
+    findings = Findings((), (*notes, *[GIVEN_UP_NOTE] * bool(effort.starts)))
+    draws = cache(draws)
+    if search := find_modes(target, effort, on_step):
+        points, evidence = own = Population(*draws())
+        missing = find_missing(search, search.populations(points, evidence), [own])
+        problems = (describe(target, missing, points),) if missing else ()
+        findings = Findings(problems, (*notes, *[COPIES_NOTE] * search.has_copies), effort.scope())
+    if findings.problems or not allows_single_moves(target, num_starts):
+        return findings
+    return findings._replace(problems=tuple(unreached_modes(target, draws()[0])))
 
 
 def find_missing(

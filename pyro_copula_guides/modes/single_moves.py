@@ -11,7 +11,7 @@ from torch import Tensor
 from ..density.target import ModelTarget, is_lost_to_rounding, measure_rounding
 from ..util.devices import seeded
 from ..util.limits import LIMITS
-from .class_check import LEAST_CHANCE, missed_classes
+from .class_check import LEAST_CHANCE
 from .coverage import some_of
 from .row_classes import find_row_classes
 from .settings import SEARCH
@@ -24,12 +24,15 @@ _MOVES = 2048
 _BEST_MOVES, _DRAWS = 4, 32
 
 
+def allows_single_moves(target: ModelTarget, num_starts: int | None) -> bool:
+    """Say whether the check is wanted and affordable. Rows with classes have one of their own."""
+    if num_starts == 1 or target.full_size * _DRAWS > LIMITS.numbers_held:
+        return False
+    return not (target.why_no_layout() or target.why_inexact() or find_row_classes(target))
+
+
 def unreached_modes(target: ModelTarget, latent: Tensor) -> list[str]:
-    """Say where these unconstrained draws miss a mode of one row or one latent, if they do."""
-    if find_row_classes(target):
-        return missed_classes(target, latent)
-    if target.why_inexact() or target.full_size * _DRAWS > LIMITS.numbers_held:
-        return []
+    """Say where these unconstrained draws miss a mode of one latent, if they do."""
     with seeded(0):
         draws, ends = some_of(latent, _DRAWS), latent.aminmax(dim=0)
         for place, shift in _promising_moves(target, draws, ends):

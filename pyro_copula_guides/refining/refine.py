@@ -25,8 +25,8 @@ from ..draws.result import Draws, describe, kept_arguments
 from ..fitting.calls import Call
 from ..fitting.fit import ConvergenceWarning
 from ..fitting.guide import Sampler, VectorGuide, copula_parts, draw_in_chunks, prepare
+from ..modes.class_check import missed_classes
 from ..modes.search import Findings, check_for_missing_mass, plan_search, search_bar
-from ..modes.single_moves import unreached_modes
 from ..sampling.chains import Budget
 from ..sampling.convergence import effective_share, margin_distances, worst_margins
 from ..sampling.settings import SIZE
@@ -238,7 +238,7 @@ def report(target: ModelTarget, last: Round, num_samples: int) -> RefineResult:
     problems = (
         *last.verdict.problems,
         *find_faults(target, latent),
-        *unreached_modes(target, latent),
+        *missed_classes(target, latent),
     )
     return RefineResult(
         samples=samples,
