@@ -273,7 +273,7 @@ class AllModes:
 
     def _chains_for(self, fit: GuideFit) -> Run:
         """Begin without the guide, unless it is needed to fit the model's own parameters."""
-        budget = Budget(self.plan.max_steps, self.bar.update, self.bar.expect)
+        budget = Budget(self.plan.steps_on(self.target), self.bar.update, self.bar.expect)
 
         def in_noise(struggling: Warmup) -> Warmup:
             fit.start = start_among(struggling.recent_latents())

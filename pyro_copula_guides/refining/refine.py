@@ -135,7 +135,7 @@ def refine(
     :param args: Passed to the model and the guide, as are ``kwargs``.
     :param num_samples: The number of draws, over all chains.
     :param max_steps: The most gradient evaluations for each chain. By default the chains share
-        about two million.
+        about two million, or in :func:`infer` up to eight million if they are cheap.
     :param progress_bar: Whether to show progress.
     :param num_starts: As in :func:`fit`.
     :param num_chains: By default there are 16 chains, or 8 if the model runs draw by draw.

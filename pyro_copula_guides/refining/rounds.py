@@ -28,6 +28,10 @@ from .charts import GuideNoise, NonCentring, centred_sites
 
 #: The default limit on gradients, over all chains. NUTS makes as many on a hard posterior.
 MAX_GRADIENTS = 2**21
+#: A small compiled model makes those in a second, so its limit rises until they take this many
+#: counted seconds. It rises by this factor at most, as the work between gradients is not counted.
+_BRIEF_SECONDS = 4.0
+_MAX_RISE = 4
 #: A space without funnels is preferred at up to this many times the cost.
 _COST_OF_SAFETY = 3.0
 #: If more of all transitions diverge, the chains leave the guide's noise whatever that costs.
@@ -73,6 +77,13 @@ class Plan(NamedTuple):
         steps = max_steps or MAX_GRADIENTS // min(count, SIZE.chains[1])
         length = max(4, math.ceil(draws / count))
         return cls(count, length, steps, float(target_accept), max_steps is not None)
+
+    def steps_on(self, target: ModelTarget) -> int:
+        """Give each chain's limit on gradients, whose default rises where they cost little."""
+        seconds = self.max_steps * target.cost_of_gradients(self.num_chains)
+        if self.is_limited or not 0 < seconds < _BRIEF_SECONDS:
+            return self.max_steps
+        return round(self.max_steps * min(_MAX_RISE, _BRIEF_SECONDS / seconds))
 
     def among(self, target: Target, points: Tensor, budget: Budget) -> Warmup:
         """Untuned chains, at some of these points. Each group of chains shares its start."""

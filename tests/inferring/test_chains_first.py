@@ -172,3 +172,11 @@ def test_states_whose_lags_are_copied_with_a_tiny_jitter():
     assert result.converged
     found = torch.stack([result.samples[name].mean() for name in ("level", "season")])
     assert ((found - means).abs() < 0.12 * (weights @ (pairs - means).square()).sqrt()).all()
+
+
+def test_cheap_gradients_raise_the_default_limit_but_never_the_users(monkeypatch):
+    steps = 900  # the chains need about twice as many
+    monkeypatch.setattr("pyro_copula_guides.refining.rounds.MAX_GRADIENTS", 16 * steps)
+    assert quiet_infer(conjugate, num_starts=1).converged
+    with pytest.warns(ConvergenceWarning, match="stopped early"):
+        quiet_infer(conjugate, num_starts=1, max_steps=steps)

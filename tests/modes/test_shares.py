@@ -179,7 +179,7 @@ def assert_no_wrong_share_passes(count, size, is_prior, seed, narrowest):
 
 
 def test_the_population_stands_in_for_chains_that_ran_out_while_tuning(monkeypatch):
-    monkeypatch.setattr("pyro_copula_guides.refining.rounds.MAX_GRADIENTS", 80 * 30)
+    monkeypatch.setattr("pyro_copula_guides.refining.rounds.MAX_GRADIENTS", 20 * 30)
     result = quiet_infer(lambda: pyro.sample("x", dist.Normal(2.0, 3.0)), seed=0)
     assert result.converged and "tempered" in str(result)
     assert result.samples["x"].shape == (4000,)
