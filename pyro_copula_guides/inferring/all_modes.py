@@ -298,7 +298,11 @@ class AllModes:
         is_large = sum(self.target.layout.sizes) > SEARCH.max_tempered
         if is_large and (parts := self.prepared.parts()):
             self._sample_each(parts)
-            return
+        else:
+            self._sample_and_check()
+
+    def _sample_and_check(self) -> None:
+        """Sample the modes that the search finds, and then look for those of single latents."""
         self._sample_modes()
         is_settled = self.problems or self._tempered
         if not is_settled and allows_single_moves(self.target, self.num_starts):
@@ -314,7 +318,7 @@ class AllModes:
             part = AllModes(prepared, self.plan, self.bar, self.num_starts)
             try:
                 part.locate()
-                part._sample_modes()
+                part._sample_and_check()
             finally:
                 self.sampled += part.sampled
             self.problems += [line for line in part.problems if line not in self.problems]

@@ -94,6 +94,24 @@ def test_rows_with_a_mixture_prior_pass_only_if_they_mix(spread):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:infer has not converged")
+@pytest.mark.parametrize("spread", [0.15, 1.0])
+def test_rows_are_checked_when_each_value_of_a_discrete_latent_is_sampled_apart(spread):
+    parts = dist.Normal(torch.tensor([0.0, 3]), spread)
+
+    @config_enumerate
+    def model():
+        shift = 0.1 * pyro.sample("is_shifted", dist.Bernoulli(0.5))
+        with pyro.plate("rows", len(Y)):
+            prior = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.6, 0.4])), parts)
+            pyro.sample("y", dist.Normal(pyro.sample("value", prior) + shift, 1.5), obs=Y)
+
+    result = quiet_infer(model)
+    assert result.converged == (spread == 1)
+    assert any("'value' has another mode" in line for line in result.problems) == (spread < 1)
+
+
+@pytest.mark.slow
 def test_a_markov_chain_of_classes_with_a_continuous_latent_at_each_step():
     y, moves = torch.tensor([0.0, 1, 4, 2]), torch.tensor([[0.7, 0.3], [0.3, 0.7]])
 
