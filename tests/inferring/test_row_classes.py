@@ -90,7 +90,9 @@ def test_rows_with_a_mixture_prior_pass_only_if_they_mix(spread):
     assert result.converged == (spread == 1)
     assert any("'value' has another mode" in line for line in result.problems) == (spread < 1)
     report = diagnose(model, result.guide)
-    assert any("nother mode" in line for line in report.advice) == (spread < 1)
+    about_modes = [line for line in report.advice if "another mode" in line.lower()]
+    assert bool(about_modes) == (spread < 1)
+    assert all("There value[" in line for line in about_modes)
 
 
 @pytest.mark.slow
