@@ -232,6 +232,8 @@ def processes() -> None:
         guide = AutoGaussianCopula(wide)
         result, seconds = timed(fit, wide, guide, batches=batches, progress_bar=False)
         row(readings, len(result.history), seconds, result.elbo)
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
 
 
 if __name__ == "__main__":

@@ -302,6 +302,7 @@ def test_the_name_of_an_encoders_layer_changes_nothing():
 
 
 def in_two_processes(*arguments):
+    """Run a script, which must destroy its group: a Gloo thread that outlives Python aborts."""
     launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
     return subprocess.run([*launch, *arguments], capture_output=True, text=True, timeout=300)
 
@@ -338,6 +339,7 @@ try:
     fit(model, AutoGaussianCopula(model), batches=loader.make_loader(416, 100))
 except Exception as error:
     pathlib.Path(sys.argv[1], str(rank)).write_text(repr(error))
+torch.distributed.destroy_process_group()
 """
 
 
@@ -359,6 +361,7 @@ rank, data = torch.distributed.get_rank(), TensorDataset(*loader.simulate(600))
 batches = DataLoader(data, [100, 150][rank], sampler=DistributedSampler(data))
 fit(loader.model, guide := AutoGaussianCopula(loader.model), batches=batches, size=600)
 torch.save(guide.state_dict(), f"{sys.argv[1]}/{rank}")
+torch.distributed.destroy_process_group()
 """
 
 
